@@ -1,0 +1,35 @@
+BIN := .venv/bin
+PYTHON ?= python3
+
+.PHONY: setup demo test lint bench lock
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml requirements.lock
+	deploy/system-packages.sh build
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --requirement requirements.lock
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+demo: setup
+	$(BIN)/mpcd demo
+
+test: setup
+	deploy/system-packages.sh test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# mypy finds packages by folder name, so it is shown adapters/ under the name that it installs as.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p .venv/typed && ln -sfn ../../adapters .venv/typed/mpcd_adapters
+	MYPYPATH=.venv/typed $(BIN)/mypy --strict --package mpcd --package mpcd_adapters
+	$(BIN)/lint-imports --no-cache
+
+bench: setup
+	$(BIN)/python -m benchmarks
+
+lock:
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-header \
+		--no-annotate --output-file requirements.lock pyproject.toml

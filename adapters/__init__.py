@@ -1,0 +1,1 @@
+"""The outside world: OPC UA, files and the simulated plant."""

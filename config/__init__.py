@@ -1,0 +1,1 @@
+"""Site files that ship with mpcd."""

@@ -1,0 +1,47 @@
+"""Gather the commands, and turn errors into one line and an exit code."""
+
+import importlib
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from mpcd import __version__
+from mpcd.cli import commands
+from mpcd.errors import InputError, MpcdError
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mpcd {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Plan and control pressure and self-cleaning in a water network. Try `mpcd demo`."""
+
+
+def build() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for module in pkgutil.iter_modules(commands.__path__):
+        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    return app
+
+
+def run() -> None:
+    try:
+        build()(prog_name="mpcd")
+    except MpcdError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,1 @@
+"""Read-only pages, API and metrics over the run log."""

@@ -1,0 +1,1 @@
+"""The control cycle, its ports, and the daemon that repeats it."""

@@ -1,0 +1,65 @@
+"""Read files however they were saved, and write them whole or not at all."""
+
+import codecs
+import os
+from pathlib import Path
+
+from mpcd.errors import InputError, suggestion
+
+MAX_FILE_MB = 200
+
+
+def read_bytes(path: Path, what: str) -> bytes:
+    """Read a user's file; `what` names its kind in errors."""
+    try:
+        if path.stat().st_size > MAX_FILE_MB * 1e6:
+            raise InputError(f"{path}: the {what} is over {MAX_FILE_MB} MB. Use a smaller one.")
+        return path.read_bytes()
+    except FileNotFoundError:
+        beside = [p.name for p in path.parent.glob("*") if p.suffix.lower() == path.suffix.lower()]
+        remedy = suggestion(path.name, beside, "Check the path.")
+        raise InputError(f"{path}: no such {what}. {remedy}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the {what}: {error.strerror}.") from None
+
+
+def read_text(path: Path, what: str) -> str:
+    """Read a user's text file, in any usual encoding and with any line ends."""
+    return decode(read_bytes(path, what))
+
+
+def decode(raw: bytes) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = raw.decode("utf-32", "replace")
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16", "replace")
+    elif (head := raw[:200]).count(0) > len(head) // 3:
+        little_endian = head[1::2].count(0) > head[::2].count(0)
+        text = raw.decode("utf-16-le" if little_endian else "utf-16-be", "replace")
+    else:
+        try:
+            text = raw.decode("utf-8")
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252", "replace")
+    # Ctrl-Z ends files from old DOS tools, and NULs pad files from some exporters.
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace the file in one move, so that a reader never sees half of it."""
+    draft = path.parent / f".{path.name}.{os.getpid()}"
+    try:
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write: {error.strerror}. Choose another path.") from None
+
+
+def spreadsheet_text(text: str) -> str:
+    """Keep a CSV cell from being taken for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

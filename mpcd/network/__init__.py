@@ -1,0 +1,1 @@
+"""The pipe network as immutable arrays, its hydraulics, and EPANET."""

@@ -1,0 +1,1 @@
+"""The run log: tables, migrations and queries."""

@@ -1,0 +1,46 @@
+"""The sections that name what is measured in the field, and how mpcd learns from it."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from mpcd.site.fields import Id, Positive, Section
+
+
+class Source(Section):
+    """A reservoir whose head is read each cycle. Others follow the model."""
+
+    node: Id
+    """The reservoir."""
+
+
+class Tank(Section):
+    """A tank whose level is read each cycle. Others carry on from the last plan."""
+
+    node: Id
+    """The tank."""
+
+
+class Logger(Section):
+    """A pressure logger."""
+
+    junction: Id
+    """The junction that it measures."""
+
+
+class Meter(Section):
+    """A flow meter. Flow is positive from the link's first node to its second."""
+
+    link: Id
+    """The link that it measures."""
+
+
+class Feedback(Section):
+    """How loggers and meters correct the model."""
+
+    enabled: bool = True
+    """Whether measurements correct the plans."""
+    confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.99
+    """The share of forecast errors that the margins cover; 0.5 leaves only the fixed margins."""
+    max_offset_m: Positive = 10
+    """The largest correction to a pressure."""
