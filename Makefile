@@ -25,7 +25,7 @@ lint: setup
 	$(BIN)/ruff format --check .
 	mkdir -p .venv/typed && ln -sfn ../../adapters .venv/typed/mpcd_adapters
 	MYPYPATH=.venv/typed $(BIN)/mypy --strict --package mpcd --package mpcd_adapters
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 
 bench: setup
 	$(BIN)/python -m benchmarks
