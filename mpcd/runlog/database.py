@@ -1,0 +1,152 @@
+"""Connections to SQLite and Postgres that give up in a bounded time, with errors fit to show."""
+
+import os
+import socket
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from mpcd.control.ports import LogError
+from mpcd.errors import InputError
+from mpcd.runlog.address import Address
+from mpcd.runlog.migrations import revision_of
+from mpcd.runlog.secrets import secret
+from mpcd.runlog.tables import REVISION
+
+TIMEOUT_S = 5.0
+
+
+class Database:
+    """Connects only when it is used. Unless `writable`, the database itself refuses writes."""
+
+    def __init__(self, address: Address, *, writable: bool, timeout_s: float = TIMEOUT_S) -> None:
+        self.address = address
+        self._writable = writable
+        self._timeout_s = timeout_s
+        self._password: str | None = None
+        if address.url is not None:
+            self.engine = sa.create_engine(address.url, poolclass=sa.NullPool)
+            sa.event.listen(self.engine, "do_connect", self._prepare_postgres)
+        else:
+            # The writer stays connected: closing SQLite's last connection rewrites the file.
+            pool = sa.QueuePool if writable else sa.NullPool
+            self.engine = sa.create_engine("sqlite://", creator=self._open_sqlite, poolclass=pool)
+            begin = "BEGIN IMMEDIATE" if writable else "BEGIN"
+            sa.event.listen(self.engine, "begin", lambda opened: opened.exec_driver_sql(begin))
+
+    @contextmanager
+    def transaction(self) -> Iterator[sa.Connection]:
+        with (
+            self.explained(),
+            self.engine.connect() as connection,
+            self.watched(connection),
+            connection.begin(),
+        ):
+            yield connection
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Turn any failure into a `LogError` of one line, without SQL, data or password."""
+        try:
+            yield
+        except (sa.exc.SQLAlchemyError, OSError, InputError) as error:
+            self.close()
+            cause = str(getattr(error, "orig", None) or error).strip().partition("\n")[0]
+            if self._password:
+                cause = cause.replace(self._password, "***")
+            raise self.error(f"{' '.join(cause.split()).rstrip('.')}.") from None
+
+    @contextmanager
+    def watched(self, connection: sa.Connection) -> Iterator[None]:
+        """Hang up on a Postgres that has frozen, which no timeout of its own would do."""
+        if self.address.url is None:
+            yield
+            return
+        with socket.socket(fileno=os.dup(connection.connection.fileno())) as line:
+            timer = threading.Timer(2 * self._timeout_s, _hang_up, [line])
+            timer.daemon = True
+            timer.start()
+            try:
+                yield
+            finally:
+                timer.cancel()
+                timer.join()
+
+    def revision(self, connection: sa.Connection) -> str | None:
+        """Return the log's revision, unless this mpcd is too old for it."""
+        found = revision_of(connection)
+        if found is not None and found > REVISION:
+            formats = f"its format is {found}, and this one knows {REVISION}"
+            raise self.error(f"a newer mpcd wrote it ({formats}). Upgrade mpcd.")
+        return found
+
+    def error(self, message: str) -> LogError:
+        return LogError(f"run log {self.address.name}: {message}")
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    def _prepare_postgres(self, _dialect: Any, _record: Any, _args: Any, given: Any) -> None:
+        self._password = secret("log-password") or given.get("password")
+        if self._password:
+            given["password"] = self._password
+        milliseconds = round(1000 * self._timeout_s)
+        given["options"] = (
+            f"{given.get('options', '')} -c statement_timeout={milliseconds}"
+            f" -c default_transaction_read_only={'off' if self._writable else 'on'}"
+            # The server frees the lock of a host that has vanished within a minute.
+            " -c tcp_keepalives_idle=30 -c tcp_keepalives_interval=10 -c tcp_keepalives_count=3"
+        )
+        given.setdefault("connect_timeout", max(2, round(self._timeout_s)))
+        given.setdefault("application_name", "mpcd")
+        given.setdefault("client_encoding", "utf8")
+
+    def _open_sqlite(self) -> sqlite3.Connection:
+        file = self.address.file
+        assert file is not None
+        if self._writable:
+            file.parent.mkdir(parents=True, exist_ok=True)
+        connection = sqlite3.connect(
+            f"{file.as_uri()}?{'mode=rwc' if self._writable else _reading_mode(file)}",
+            uri=True,
+            timeout=self._timeout_s,
+            isolation_level=None,
+            check_same_thread=False,
+        )
+        if self._writable:
+            try:
+                _write_ahead(connection, self._timeout_s)
+            except sqlite3.Error:
+                connection.close()
+                raise
+        return connection
+
+
+def _reading_mode(file: Path) -> str:
+    # With no writer there is no -wal file. A reader that made one would need to write to the
+    # folder, and would leave a file that the daemon's user might not be able to open.
+    return "mode=ro" if Path(f"{file}-wal").exists() else "mode=ro&immutable=1"
+
+
+def _write_ahead(connection: sqlite3.Connection, timeout_s: float) -> None:
+    """Let readers and the writer pass each other. SQLite does not wait its turn for this."""
+    deadline = time.monotonic() + timeout_s
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode=WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if "locked" not in str(error) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.02)
+
+
+def _hang_up(line: socket.socket) -> None:
+    with suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)

@@ -1,0 +1,156 @@
+"""Keep two daemons from controlling one site."""
+
+import fcntl
+import hashlib
+import os
+import re
+import threading
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from mpcd.control.ports import LogError
+from mpcd.errors import InputError
+from mpcd.runlog.address import address_of
+from mpcd.runlog.database import TIMEOUT_S, Database
+from mpcd.site.schema import Site
+
+
+class FileLock:
+    """Excludes daemons on this host. The kernel frees it when its process dies."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._descriptor: int | None = None
+
+    def acquire(self) -> bool:
+        if self._is_current():
+            return True
+        self.release()
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            # Read-only, so that a file left by another user can still be locked.
+            descriptor = os.open(self.path, os.O_RDONLY | os.O_CREAT, 0o644)
+        except OSError as error:
+            remedy = "Let mpcd's user write in that folder."
+            raise InputError(f"{self.path}: cannot lock: {error.strerror}. {remedy}") from None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            os.close(descriptor)
+            return False
+        self._descriptor = descriptor
+        return True
+
+    def held(self) -> bool:
+        """If the file was deleted, lock a new one, unless another daemon already has."""
+        try:
+            return self._descriptor is not None and self.acquire()
+        except InputError:
+            return False
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _is_current(self) -> bool:
+        try:
+            return self._descriptor is not None and os.path.samestat(
+                os.fstat(self._descriptor), self.path.stat()
+            )
+        except OSError:
+            return False
+
+
+class AdvisoryLock:
+    """Excludes daemons on any host, for as long as its connection to Postgres lasts."""
+
+    def __init__(self, database: Database, key: int) -> None:
+        self._database = database
+        self._key = key
+        self._connection: sa.Connection | None = None
+
+    def take(self) -> bool | None:
+        """Take or confirm the lock. None means that Postgres is out of reach."""
+        # A connection that has died says nothing about a new one.
+        for _ in range(1 if self._connection is None else 2):
+            try:
+                taken = self._ask()
+            except LogError:
+                self.release()
+                continue
+            if not taken:
+                self.release()
+            return taken
+        return None
+
+    def release(self) -> None:
+        if self._connection is not None:
+            self._connection.invalidate()
+            self._connection.close()
+            self._connection = None
+
+    def _ask(self) -> bool:
+        question = sa.select(sa.true())
+        with self._database.explained():
+            if self._connection is None:
+                self._connection = self._database.engine.connect()
+                self._connection.execution_options(isolation_level="AUTOCOMMIT")
+                question = sa.select(sa.func.pg_try_advisory_lock(self._key))
+            with self._database.watched(self._connection):
+                return bool(self._connection.scalar(question))
+
+
+class SiteLock:
+    """Both locks. While Postgres is out of reach, its last answer stands, unless `strict`."""
+
+    def __init__(self, file: FileLock, advisory: AdvisoryLock | None, *, strict: bool) -> None:
+        self._file = file
+        self._advisory = advisory
+        self._strict = strict
+        self._last_answer = True
+        self._calls = threading.Lock()
+
+    def acquire(self) -> bool:
+        """Try once, without waiting for the holder."""
+        with self._calls:
+            return self._file.acquire() and self._confirm()
+
+    def held(self) -> bool:
+        """Check the lock, and take it again if it lapsed and nobody else has it."""
+        with self._calls:
+            if self._file.held():
+                return self._confirm()
+            self._release()
+            return False
+
+    def release(self) -> None:
+        with self._calls:
+            self._release()
+
+    def _confirm(self) -> bool:
+        answer = self._advisory.take() if self._advisory else True
+        if answer is None:
+            answer = self._last_answer and not self._strict
+        self._last_answer = answer
+        if not answer:
+            self._release()
+        return answer
+
+    def _release(self) -> None:
+        if self._advisory:
+            self._advisory.release()
+        self._file.release()
+
+
+def site_lock(site: Site, *, timeout_s: float = TIMEOUT_S) -> SiteLock:
+    address = address_of(site)
+    digest = hashlib.sha256(f"mpcd site {site.name}".encode()).digest()
+    name = f".{re.sub(r'[^A-Za-z0-9_-]', '_', site.name)[:40]}-{digest[:4].hex()}.lock"
+    if address.file is not None:
+        return SiteLock(FileLock(address.file.parent / name), None, strict=False)
+    folder = Path(os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or site.path.parent)
+    database = Database(address, writable=False, timeout_s=timeout_s)
+    advisory = AdvisoryLock(database, int.from_bytes(digest[:8], signed=True))
+    return SiteLock(FileLock(folder / name), advisory, strict=site.log.require_lock)

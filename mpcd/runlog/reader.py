@@ -1,0 +1,152 @@
+"""Everyone else's side of the run log: it never writes, migrates or creates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from mpcd.control.ports import LogError
+from mpcd.control.record import Beat, Run, Snapshot
+from mpcd.errors import InputError
+from mpcd.runlog.address import Address
+from mpcd.runlog.codec import decode
+from mpcd.runlog.database import Database
+from mpcd.runlog.tables import REVISION, beats, runs, snapshots
+
+
+class NotFound(InputError):
+    """The log has no such run or site."""
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Which runs are meant. `since` is inclusive, and `until` is not."""
+
+    site: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+    outcomes: tuple[str, ...] = ()
+
+    def clauses(self) -> list[sa.ColumnElement[bool]]:
+        return [
+            *([runs.c.site == self.site] if self.site is not None else []),
+            *([runs.c.started >= self.since] if self.since else []),
+            *([runs.c.started < self.until] if self.until else []),
+            *([runs.c.outcome.in_(self.outcomes)] if self.outcomes else []),
+        ]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A run's line in a list."""
+
+    id: str
+    site: str
+    started: datetime
+    mode: str
+    trigger: str
+    outcome: str
+    summary: str
+    fingerprint: str
+    objective: float | None
+
+
+_ENTRIES = sa.select(*(runs.c[field.name] for field in fields(Entry)))
+
+
+class Reader:
+    """Each call is one short transaction. A log that does not exist yet reads as empty."""
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self._database = Database(address, writable=False)
+
+    def sites(self) -> list[str]:
+        query = sa.union(sa.select(runs.c.site).distinct(), sa.select(beats.c.site))
+        return sorted(site for (site,) in self._rows(query))
+
+    def entries(self, wanted: Filter, limit: int | None = None, offset: int = 0) -> list[Entry]:
+        """List runs by their start, newest first."""
+        query = _ENTRIES.where(*wanted.clauses())
+        query = query.order_by(runs.c.started.desc(), runs.c.number.desc())
+        return [Entry(*row) for row in self._rows(query.limit(limit).offset(offset))]
+
+    def latest(self, wanted: Filter, count: int = 1) -> list[Entry]:
+        """List the runs that were logged last, whatever the clock said."""
+        query = _ENTRIES.where(*wanted.clauses()).order_by(runs.c.number.desc()).limit(count)
+        return [Entry(*row) for row in self._rows(query)]
+
+    def counts(self, wanted: Filter) -> dict[str, int]:
+        """Count runs by outcome."""
+        query = sa.select(runs.c.outcome, sa.func.count()).where(*wanted.clauses())
+        return {row[0]: row[1] for row in self._rows(query.group_by(runs.c.outcome))}
+
+    def run(self, start_of_id: str) -> Run:
+        """Find a run by its id, or by as much of it as is unique."""
+        records = sa.select(runs.c.record)
+        found: Sequence[Sequence[Any]] = []
+        if start_of_id.isprintable() and start_of_id:
+            begins = runs.c.id.startswith(start_of_id.lower(), autoescape=True)
+            found = self._rows(records.where(runs.c.id == start_of_id)) or self._rows(
+                records.where(begins).limit(2)
+            )
+        if not found:
+            raise NotFound(f"no run has the id '{start_of_id}'. `mpcd runs list` gives the ids.")
+        if len(found) > 1:
+            raise NotFound(f"several runs have ids that begin '{start_of_id}'. Give more of it.")
+        return decode(Run, found[0][0])
+
+    def runs(self, entries: Sequence[Entry]) -> list[Run]:
+        """Fetch whole records in the same order, without any that is damaged or has been pruned."""
+        query = sa.select(runs.c.id, runs.c.record).where(runs.c.id.in_([e.id for e in entries]))
+        records = {row[0]: row[1] for row in self._rows(query)}
+        found = []
+        for entry in entries:
+            try:
+                found.append(decode(Run, records[entry.id]))
+            except (KeyError, LogError):
+                continue
+        return found
+
+    def before(self, run: Run, count: int) -> list[Entry]:
+        """List the site's runs that were logged before this one, nearest first."""
+        query = _ENTRIES.where(runs.c.site == run.site, runs.c.number < _number_of(run))
+        query = query.order_by(runs.c.number.desc())
+        return [Entry(*row) for row in self._rows(query.limit(count))]
+
+    def after(self, run: Run, count: int) -> list[Entry]:
+        query = _ENTRIES.where(runs.c.site == run.site, runs.c.number > _number_of(run))
+        return [Entry(*row) for row in self._rows(query.order_by(runs.c.number).limit(count))]
+
+    def beat(self, site: str) -> Beat | None:
+        found = self._rows(sa.select(beats.c.record).filter_by(site=site))
+        return decode(Beat, found[0][0]) if found else None
+
+    def settings(self, fingerprint: str) -> dict[str, Any]:
+        """Return a snapshot's settings, or nothing if the log lacks it."""
+        found = self._rows(sa.select(snapshots.c.settings).filter_by(fingerprint=fingerprint))
+        return dict(found[0][0]) if found else {}
+
+    def snapshot(self, fingerprint: str) -> Snapshot:
+        found = self._rows(sa.select(snapshots.c.record).filter_by(fingerprint=fingerprint))
+        if not found:
+            raise self._database.error("it does not hold the model that this run used.")
+        return decode(Snapshot, found[0][0])
+
+    def _rows(self, query: sa.Executable) -> Sequence[Sequence[Any]]:
+        with self._database.explained():
+            if self.address.file is not None and not self.address.file.exists():
+                return []
+        with self._database.transaction() as connection:
+            revision = self._database.revision(connection)
+            if revision is None:
+                return []
+            if revision != REVISION:
+                raise self._database.error("an older mpcd wrote it. `mpcd run` upgrades it.")
+            return connection.execute(query).all()
+
+
+def _number_of(run: Run) -> sa.ScalarSelect[int]:
+    return sa.select(runs.c.number).filter_by(id=run.id).correlate(None).scalar_subquery()

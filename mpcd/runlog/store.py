@@ -1,0 +1,169 @@
+"""The daemon's side of the run log."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+
+from mpcd.control.ports import LogError
+from mpcd.control.record import Beat, Run, Snapshot
+from mpcd.errors import MpcdError
+from mpcd.runlog.address import address_of
+from mpcd.runlog.codec import decode, encode, plain
+from mpcd.runlog.database import TIMEOUT_S, Database
+from mpcd.runlog.migrations import upgrade
+from mpcd.runlog.tables import REVISION, beats, runs, snapshots
+from mpcd.site.schema import Site
+
+_MIGRATION_LOCK = int.from_bytes(b"mpcd")
+_PRUNE_BATCH = 500
+# Alembic keeps the migration under way in module globals.
+_migrating = threading.Lock()
+
+
+class SqlRunLog:
+    """A `RunLog` that connects, creates and migrates when it is used. Any thread may call it."""
+
+    def __init__(self, site: Site, *, timeout_s: float = TIMEOUT_S) -> None:
+        self._site = site.name
+        self._database = Database(address_of(site), writable=True, timeout_s=timeout_s)
+        self._snapshot: Snapshot | None = None
+
+    def save(self, run: Run) -> None:
+        with self._transaction() as connection:
+            _upsert(connection, runs.c.id, row_of(run))
+            # The log may have been moved away, or restored from a backup, since it was saved.
+            if self._snapshot and self._snapshot.fingerprint == run.fingerprint:
+                stored = sa.exists().where(snapshots.c.fingerprint == run.fingerprint)
+                if not connection.scalar(sa.select(stored)):
+                    _store_snapshot(connection, self._snapshot)
+
+    def save_snapshot(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        with self._transaction() as connection:
+            _store_snapshot(connection, snapshot)
+
+    def save_beat(self, beat: Beat) -> None:
+        with self._transaction() as connection:
+            _upsert(connection, beats.c.site, {"site": beat.site, "record": encode(beat)})
+
+    def recent(self, count: int) -> list[Run]:
+        latest = sa.select(runs.c.record).filter_by(site=self._site).order_by(runs.c.number.desc())
+        with self._transaction() as connection:
+            records = connection.scalars(latest.limit(count)).all()
+        found = []
+        for record in records:
+            with suppress(LogError):
+                found.append(decode(Run, record))
+        return found
+
+    def prune(self, before: datetime) -> int:
+        old = sa.select(runs.c.number).where(runs.c.site == self._site, runs.c.started < before)
+        # In batches, so that other sites' daemons never wait long.
+        batch = runs.delete().where(runs.c.number.in_(old.limit(_PRUNE_BATCH)))
+        deleted = 0
+        while True:
+            with self._transaction() as connection:
+                gone = connection.scalars(batch.returning(runs.c.fingerprint)).all()
+                for fingerprint in set(gone):
+                    in_use = sa.exists().where(runs.c.fingerprint == fingerprint)
+                    connection.execute(
+                        snapshots.delete().where(snapshots.c.fingerprint == fingerprint, ~in_use)
+                    )
+            deleted += len(gone)
+            if len(gone) < _PRUNE_BATCH:
+                return deleted
+
+    def close(self) -> None:
+        self._database.close()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sa.Connection]:
+        file = self._database.address.file
+        if file is not None and not os.access(file, os.F_OK):
+            self._database.close()  # or we would go on writing to a file that has been deleted
+        with self._database.transaction() as connection:
+            if self._database.revision(connection) != REVISION:
+                self._migrate(connection)
+            yield connection
+
+    def _migrate(self, connection: sa.Connection) -> None:
+        # Of two processes that start at once, one waits here. On SQLite it waited at BEGIN.
+        if connection.dialect.name == "postgresql":
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+        with _migrating:
+            upgrade(connection)
+
+
+def row_of(run: Run) -> dict[str, Any]:
+    return {
+        "id": run.id,
+        "site": run.site,
+        "started": run.started,
+        "mode": run.mode,
+        "trigger": run.trigger,
+        "outcome": run.outcome,
+        # It may quote a server's error, with characters that no text column takes.
+        "summary": run.summary.replace("\x00", "").encode(errors="replace").decode(),
+        "fingerprint": run.fingerprint,
+        "objective": plain(run.plan.objective) if run.plan else None,
+        "record": encode(run),
+    }
+
+
+def probe(site: Site) -> list[str]:
+    """List what would keep the daemon from logging, and create nothing."""
+    try:
+        database = Database(address_of(site), writable=False)
+        file = database.address.file
+        if file is not None and (problem := _file_problem(file)):
+            raise database.error(problem)
+        if file is None or file.exists():
+            with database.transaction() as connection:
+                revision = database.revision(connection)
+                if file is None and not _may_write(connection, has_tables=revision is not None):
+                    raise database.error("this user cannot write to it. Make it the owner.")
+    except MpcdError as error:
+        return [str(error)]
+    return []
+
+
+def _file_problem(file: Path) -> str | None:
+    folder = next(parent for parent in file.parents if os.access(parent, os.F_OK))
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        return f"cannot write in {folder}. Change its owner, or log.url."
+    if file.is_dir():
+        return "this is a folder. Add a file name, such as runs.sqlite."
+    if file.exists() and not os.access(file, os.R_OK | os.W_OK):
+        return "cannot write to the file. Change its owner, or log.url."
+    return None
+
+
+def _may_write(connection: sa.Connection, *, has_tables: bool) -> bool:
+    needed = [sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")]
+    if has_tables:
+        needed = [
+            sa.func.has_table_privilege(table.name, privilege)
+            for table in (runs, snapshots, beats)
+            for privilege in ("INSERT", "UPDATE", "DELETE")
+        ]
+    return all(connection.execute(sa.select(~sa.func.pg_is_in_recovery(), *needed)).one())
+
+
+def _store_snapshot(connection: sa.Connection, snapshot: Snapshot) -> None:
+    # An upsert: settings that only matter for display can change under one fingerprint.
+    row = {"fingerprint": snapshot.fingerprint, "settings": plain(snapshot.settings)}
+    _upsert(connection, snapshots.c.fingerprint, {**row, "record": encode(snapshot)})
+
+
+def _upsert(connection: sa.Connection, key: sa.ColumnElement[Any], row: dict[str, Any]) -> None:
+    dialect: Any = postgresql if connection.dialect.name == "postgresql" else sqlite
+    insert = dialect.insert(key.table).values(row)
+    changes = {name: insert.excluded[name] for name in row}
+    connection.execute(insert.on_conflict_do_update(index_elements=[key], set_=changes))

@@ -1,0 +1,38 @@
+from contextlib import closing
+
+import pytest
+
+from mpcd.runlog.address import address_of
+from mpcd.runlog.reader import Reader
+from mpcd.runlog.store import SqlRunLog
+from tests.postgres import Postgres
+from tests.runlog.samples import site_at
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(autouse=True)
+def state_directory(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path_factory.mktemp("state")))
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def site(request, tmp_path):
+    if request.param == "sqlite":
+        return site_at(tmp_path / "odd ?#% folder" / "runs.sqlite")
+    return site_at(request.getfixturevalue("postgres").new_database())
+
+
+@pytest.fixture
+def log(site):
+    with closing(SqlRunLog(site)) as log:
+        yield log
+
+
+@pytest.fixture
+def reader(site):
+    return Reader(address_of(site))
