@@ -3,6 +3,7 @@
 import json
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from datetime import datetime
 from functools import cache
@@ -13,6 +14,8 @@ from pydantic import TypeAdapter
 from mpcd.control.ports import LogError
 
 Record = TypeVar("Record")
+
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 def plain(value: Any, *, exact: bool = False) -> Any:
@@ -45,8 +48,3 @@ def decode(kind: type[Record], stored: bytes) -> Record:
         what = kind.__name__.lower()
         raise LogError(f"the {what}'s record is damaged, or comes from a newer mpcd.") from None
     return record
-
-
-@cache
-def _adapter(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)

@@ -144,13 +144,20 @@ class SiteLock:
         self._file.release()
 
 
+def state_folder(site: Site) -> Path:
+    """Where the daemon keeps files: beside the SQLite log, else systemd's or the site file's."""
+    if file := address_of(site).file:
+        return file.parent
+    return Path(os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or site.path.parent)
+
+
 def site_lock(site: Site, *, timeout_s: float = TIMEOUT_S) -> SiteLock:
     address = address_of(site)
     digest = hashlib.sha256(f"mpcd site {site.name}".encode()).digest()
     name = f".{re.sub(r'[^A-Za-z0-9_-]', '_', site.name)[:40]}-{digest[:4].hex()}.lock"
+    file = FileLock(state_folder(site) / name)
     if address.file is not None:
-        return SiteLock(FileLock(address.file.parent / name), None, strict=False)
-    folder = Path(os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or site.path.parent)
+        return SiteLock(file, None, strict=False)
     database = Database(address, writable=False, timeout_s=timeout_s)
     advisory = AdvisoryLock(database, int.from_bytes(digest[:8], signed=True))
-    return SiteLock(FileLock(folder / name), advisory, strict=site.log.require_lock)
+    return SiteLock(file, advisory, strict=site.log.require_lock)
