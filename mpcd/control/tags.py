@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mpcd.site.control import Mode
+from mpcd.site.plant import TagMapping
 from mpcd.site.schema import Site
 
-Quantity = Literal["pressure", "head", "level", "flow", "count", "flag"]
+Quantity = Literal["pressure", "head", "level", "flow", "time", "count", "flag"]
+"""A time is whole seconds since 1970 in UTC."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,26 @@ def afv(node: str, part: str) -> str:
 
 HEARTBEAT = "heartbeat"
 ALARM = "alarm"
+START = "plan.start"
+STEP = "plan.step_s"
+EXPIRY = "plan.expiry"
+CHECKSUM = "plan.checksum"
+COMMIT = "plan.commit"
+ACKNOWLEDGED = "plan.acknowledged"
+REFUSAL = "plan.refusal"
+ACTIVE = "plan.active"
+ADVICE_START = "advice.start"
+
+_PLAN_TAGS = (
+    Tag(START, "write", "time", "Start of the staged plan"),
+    Tag(STEP, "write", "count", "Seconds in each of its steps"),
+    Tag(EXPIRY, "write", "time", "Its end"),
+    Tag(CHECKSUM, "write", "count", "Its checksum"),
+    Tag(COMMIT, "write", "count", "Sequence number; a change commits the staged plan"),
+    Tag(ACKNOWLEDGED, "read", "count", "Sequence number of the last commit answered"),
+    Tag(REFUSAL, "read", "count", "Why that commit was refused; 0 if it was accepted"),
+    Tag(ACTIVE, "read", "count", "Checksum of the plan being followed; 0 in local control"),
+)
 
 
 def input_tags(site: Site) -> list[Tag]:
@@ -71,3 +94,48 @@ def input_tags(site: Site) -> list[Tag]:
         *(Tag(enabled, "read", "flag", "Operator's enable") for enabled, _, _ in valves),
         *(Tag(name, "read", quantity, "Setpoint in force") for _, name, quantity in valves),
     ]
+
+
+def valve_tags(site: Site, part: str, meaning: str, length: int | None = None) -> list[Tag]:
+    """List one written part of every valve: the PCVs, then the AFVs, in the site file's order."""
+    return [
+        *(Tag(pcv(v.link, part), "write", "pressure", meaning, length) for v in site.pcv),
+        *(Tag(afv(v.node, part), "write", "flow", meaning, length) for v in site.afv),
+    ]
+
+
+def output_tags(site: Site, mode: Mode) -> list[Tag]:
+    """List what a mode needs besides the input tags."""
+    steps = site.horizon.steps
+    if mode == "shadow":
+        return []
+    if mode == "advisory":
+        start = Tag(ADVICE_START, "write", "time", "Start of the advice; 0 while it is written")
+        return [*valve_tags(site, "advice", "Advised schedule", steps), start]
+    setpoints = valve_tags(site, "setpoint", "Setpoint of the current step")
+    signals = [
+        Tag(HEARTBEAT, "write", "count", "Changes while a valid plan exists; 0 hands back"),
+        Tag(ALARM, "write", "flag", "mpcd needs an operator"),
+    ]
+    if site.control.handover == "scalar":
+        return [*setpoints, *signals]
+    schedules = valve_tags(site, "schedule", "Staged schedule", steps)
+    return [*schedules, *_PLAN_TAGS, *setpoints[: len(site.pcv)], *signals]
+
+
+def all_tags(site: Site) -> list[Tag]:
+    """List what the plant needs to take this site from shadow to control."""
+    return [*input_tags(site), *output_tags(site, "advisory"), *output_tags(site, "control")]
+
+
+def mappable_tags(site: Site) -> dict[str, Tag]:
+    """Add the tags of other `[control]` settings, so that a change there strands no mapping."""
+    found: dict[str, Tag] = {}
+    for handover in ("schedule", "scalar"):
+        control = site.control.model_copy(update={"handover": handover, "forecast": "scada"})
+        found |= {tag.name: tag for tag in all_tags(site.model_copy(update={"control": control}))}
+    return found
+
+
+def mapping(site: Site, name: str) -> TagMapping | None:
+    return site.tags.get(name)

@@ -1,0 +1,7 @@
+"""The plant over OPC UA."""
+
+import logging
+
+# asyncua logs a traceback for each fault that it also raises, and mpcd reports those itself.
+logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+logging.getLogger("asyncuagds").setLevel(logging.CRITICAL)
