@@ -56,7 +56,8 @@ class Conditions:
     disabled_pcvs: tuple[str, ...] = ()
     """These stay at their setpoint in force, which must be given."""
     disabled_afvs: tuple[str, ...] = ()
-    """These stay shut."""
+    """These are scheduled shut, and taken to stay at their flow in force, if one is given."""
+    flow_in_force_l_s: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from mpcd.errors import suggestion
 from mpcd.site.fields import Id, Limit, NonNegative, Positive, Section, TimeOfDay, Weekday
 
 MAX_STEPS = 2016
+DEFAULT_THRESHOLD_M_S = 0.2
 
 Method = Literal["two-level", "standard", "centralized"]
 
@@ -112,7 +113,7 @@ class Cleaning(Section):
     """The local start and end, such as `["6:00", "8:00"]`. It may cross midnight."""
     days: tuple[Weekday, ...] = ()
     """The days on which the window starts; every day if empty."""
-    threshold_m_s: Positive = 0.2
+    threshold_m_s: Positive = DEFAULT_THRESHOLD_M_S
     """The velocity above which a pipe cleans itself."""
     pipes: tuple[Id, ...] = ()
     """The pipes that count, with `*` and `?` as wildcards; all if empty."""

@@ -10,7 +10,7 @@ from mpcd.site.control import Control
 from mpcd.site.fields import Id, Section
 from mpcd.site.measurements import Feedback, Logger, Meter, Source, Tank
 from mpcd.site.planning import Afv, Cleaning, Horizon, Limits, NetworkSettings, Pcv, Solver, Zone
-from mpcd.site.plant import OpcUa, Simulation, TagMapping
+from mpcd.site.plant import OpcUa, Simulation, Tags
 from mpcd.site.records import Console, Log
 
 
@@ -35,7 +35,7 @@ class Site(Section):
     feedback: Feedback = Field(default_factory=Feedback)
     control: Control = Field(default_factory=Control)
     opcua: OpcUa = Field(default_factory=OpcUa)
-    tags: dict[str, TagMapping] = Field(default_factory=dict)
+    tags: Tags = Field(default_factory=dict)
     simulation: Simulation = Field(default_factory=Simulation)
     log: Log = Field(default_factory=Log)
     console: Console = Field(default_factory=Console)

@@ -1,0 +1,124 @@
+"""The graph that the hydraulics are solved on.
+
+Its nodes are the junctions that have a supply. Its branches are the links that can be open, and
+then one for each outflow that depends on pressure, which runs to the open air.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.network.codes import LinkKind
+from mpcd.network.network import Network
+
+SHUT_LOSS_COEFFICIENT = 1e8
+_ORIFICE = 4.8149766 * 0.3048**0.5 * 1e-3  # EPANET's 0.6 sqrt(2g), in L/s for each mm² at 1 m
+
+
+@dataclass(frozen=True, eq=False)
+class Outflows:
+    """Emitters and leaks, then demands that depend on pressure: `coefficient * p ** exponent`."""
+
+    node: Ints
+    coefficient: Floats
+    exponent: Floats
+    two_way: Bools
+    is_demand: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    junctions: Ints
+    """The network's index of each node."""
+    links: Ints
+    """The network's index of each of the first branches."""
+    outflows: Outflows
+    tail: Ints
+    """Each branch's first node, where the node count stands for any fixed head."""
+    tip: Ints
+    balance: sparse.csr_array
+    """Takes branch flows to each node's net outflow."""
+    assembly: sparse.csr_array
+    """Takes branch conductances to the entries of `matrix`."""
+    matrix: sparse.csc_array
+    """The pattern of the upper triangle of the nodal matrix."""
+
+
+def supplied_nodes(network: Network) -> Bools:
+    """Mark the nodes that some open path joins to a reservoir or a tank."""
+    throttled_shut = (network.link_kind == LinkKind.TCV) & (
+        network.initial.setting >= SHUT_LOSS_COEFFICIENT
+    )
+    passable = ~(network.initial.closed | throttled_shut) | network.switched
+    component = components(len(network.node_ids), network.link_ends[passable])
+    return np.isin(component, component[network.junction_count :])
+
+
+def components(node_count: int, link_ends: Ints) -> Ints:
+    """Number the connected parts of a graph, and give each node's."""
+    graph = sparse.coo_array((np.ones(len(link_ends)), link_ends.T), (node_count, node_count))
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)
+
+
+def build_circuit(network: Network, supplied: Bools, with_demand: Ints) -> Circuit:
+    """`with_demand` lists the junctions whose demand may depend on pressure."""
+    junctions = np.flatnonzero(supplied[: network.junction_count])
+    count = len(junctions)
+    node_of = np.full(len(network.node_ids), count)
+    node_of[junctions] = np.arange(count)
+    can_open = ~network.initial.closed | network.switched
+    links = np.flatnonzero(can_open & supplied[network.link_ends].all(axis=1))
+    outflows = _outflows(network, junctions, np.isin(junctions, with_demand))
+    tail = np.concatenate([node_of[network.link_ends[links, 0]], outflows.node])
+    tip = np.concatenate([node_of[network.link_ends[links, 1]], np.full(len(outflows.node), count)])
+
+    branch = np.tile(np.arange(len(tail)), 3)
+    ones = np.ones(len(tail))
+    rows = np.concatenate([tail, tip, np.minimum(tail, tip)])
+    columns = np.concatenate([tail, tip, np.maximum(tail, tip)])
+    signs = np.concatenate([ones, ones, -ones])
+    inside = columns < count
+    keys, entry = np.unique(columns[inside] * count + rows[inside], return_inverse=True)
+    starts = np.searchsorted(keys, np.arange(count + 1) * count)
+    ends = slice(2 * len(tail))
+    balance = (np.concatenate([ones, -ones]), (rows[ends], branch[ends]))
+    return Circuit(
+        junctions,
+        links,
+        outflows,
+        tail,
+        tip,
+        balance=sparse.csr_array(balance, (count + 1, len(tail)))[:count],
+        assembly=sparse.csr_array((signs[inside], (entry, branch[inside])), (len(keys), len(tail))),
+        matrix=sparse.csc_array((np.ones(len(keys)), keys % count, starts), (count, count)),
+    )
+
+
+def _outflows(network: Network, junctions: Ints, has_demand: Bools) -> Outflows:
+    # A pipe's leakage is shared between those of its ends that are junctions.
+    at_junction = network.link_ends < network.junction_count
+    hundreds_of_m = network.length / 100 / np.maximum(at_junction.sum(axis=1), 1)
+
+    def leak(area: Floats) -> Floats:
+        shares = np.repeat(_ORIFICE * area * hundreds_of_m, 2)
+        return np.bincount(network.link_ends.ravel(), shares, len(network.node_ids))[junctions]
+
+    demand = network.pressure_demand
+    kinds = [
+        (network.emitter[junctions], network.emitter_exponent),
+        (leak(network.leak_area), 0.5),
+        (leak(network.leak_expansion), 1.5),
+        (has_demand * float(demand is not None), demand.exponent if demand else 1.0),
+    ]
+    coefficients = np.array([coefficient for coefficient, _ in kinds])
+    kind, node = np.nonzero(coefficients)
+    return Outflows(
+        node,
+        coefficient=coefficients[kind, node],
+        exponent=np.array([exponent for _, exponent in kinds])[kind],
+        two_way=(kind == 0) & network.emitter_backflow,
+        is_demand=kind == len(kinds) - 1,
+    )

@@ -1,0 +1,94 @@
+"""Changes to an open EPANET project: our valves, and a start other than time zero."""
+
+import ctypes
+from collections.abc import Collection
+
+from mpcd.network.codes import NO_SETTING, Count, Link, LinkKind, Node, NodeKind
+from mpcd.network.epanet import Project
+
+_TIMER = 2  # a simple control's kind
+_ELAPSED_TIME = 9  # a rule's variable
+_NEVER_S = 1e9
+
+
+def close_link(project: Project, link: int) -> None:
+    if project.integer("getlinktype", link) == LinkKind.CHECK_VALVE:  # which has no status to set
+        project.call("setlinktype", ctypes.byref(ctypes.c_int(link)), LinkKind.PIPE, 0)
+    project.call("setlinkvalue", link, Link.INITIAL_STATUS, 0.0)
+
+
+def fit_prv(project: Project, link: str, outlet: str) -> str:
+    """Return the PRV that regulates `outlet`, adding one at the end of `link` if need be."""
+    index = project.integer("getlinkindex", link)
+    if project.integer("getlinktype", index) == LinkKind.PRV:
+        return link
+    name = f"pcv~{index}"
+    inlet = project.integer("addnode", name, NodeKind.JUNCTION)
+    end = project.integer("getnodeindex", outlet)
+    elevation = project.number("getnodevalue", end, Node.ELEVATION)
+    project.call("setnodevalue", inlet, Node.ELEVATION, elevation)
+    ends = project.get("getlinknodes", "ii", index)
+    project.call("setlinknodes", index, *(inlet if node == end else node for node in ends))
+    valve = project.integer("addlink", name, LinkKind.PRV, name, outlet)
+    if diameter := project.number("getlinkvalue", index, Link.DIAMETER):
+        project.call("setlinkvalue", valve, Link.DIAMETER, diameter)
+    return name
+
+
+def set_at(project: Project, link: int, setting: float, seconds: int) -> None:
+    """Add a control that gives the link a setting at a time."""
+    project.integer("addcontrol", _TIMER, link, setting, 0, float(seconds))
+
+
+def set_aside_controls(project: Project, links: Collection[str]) -> list[str]:
+    """Stop controls and rules from acting on these links, and return those that had any."""
+    names = {project.integer("getlinkindex", link): link for link in links}
+    affected = set()
+    for control in reversed(project.indexes(Count.CONTROLS)):
+        if (link := project.get("getcontrol", "iidid", control)[1]) in names:
+            project.call("deletecontrol", control)
+            affected.add(link)
+    for rule in reversed(project.indexes(Count.RULES)):
+        affected |= _set_aside_actions(project, rule, names)
+    return [names[link] for link in sorted(affected)]
+
+
+def _set_aside_actions(project: Project, rule: int, links: Collection[int]) -> set[int]:
+    _, *counts, _ = project.get("getrule", "iiid", rule)
+    clauses = {
+        clause: [project.get(f"get{clause}action", "iid", rule, k + 1) for k in range(count)]
+        for clause, count in zip(("then", "else"), counts, strict=True)
+    }
+    acted_on = {action[0] for actions in clauses.values() for action in actions}
+    if acted_on <= set(links):
+        project.call("deleterule", rule)
+        return acted_on
+    # An action cannot be deleted, so it repeats another of its clause, or else does nothing.
+    for clause, actions in clauses.items():
+        kept = [action for action in actions if action[0] not in links]
+        for k, (link, _, _) in enumerate(actions, 1):
+            if link in links:
+                stand_in = kept[0] if kept else (link, 0, NO_SETTING)
+                project.call(f"set{clause}action", rule, k, *stand_in)
+    return acted_on & set(links)
+
+
+def advance_timers(project: Project, seconds: int, period_s: int) -> None:
+    """Begin `seconds` into the model's run, whose timed controls repeat every `period_s`."""
+    seconds %= period_s
+    controls = [
+        (k, *project.get("getcontrol", "iidid", k)) for k in project.indexes(Count.CONTROLS)
+    ]
+    timers = sorted((c for c in controls if c[1] == _TIMER), key=lambda control: control[5])
+    for control, _, link, setting, _, at in timers:
+        enabled = project.integer("getcontrolenabled", control)
+        project.call("setcontrol", control, _TIMER, link, setting, 0, _NEVER_S)
+        if enabled:
+            # Those already past act at once, in their order, and again in the next period.
+            set_at(project, link, setting, max(int(at) - seconds, 0))
+            set_at(project, link, setting, int(at) - seconds + period_s)
+    for rule in project.indexes(Count.RULES):
+        for premise in range(1, project.get("getrule", "iiid", rule)[0] + 1):
+            *_, variable, _, _, at = project.get("getpremise", "iiiiiid", rule, premise)
+            if variable == _ELAPSED_TIME:
+                project.call("setpremisevalue", rule, premise, at - seconds)

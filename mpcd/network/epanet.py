@@ -1,0 +1,151 @@
+"""The EPANET 2.3 toolkit, through ctypes, which reads a whole array in one call.
+
+Indexes here are EPANET's, from 1. Arrays come back in the same order, from 0.
+"""
+
+import ctypes
+import importlib.util
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.errors import MpcdError
+from mpcd.network.codes import LITRES_PER_SECOND, METRES, Count, Link, Node, Option
+
+KW_PER_HORSEPOWER = 0.7457
+
+_FIRST_ERROR_CODE = 100  # lower codes are warnings
+_PARSER_LOCK = threading.Lock()  # EPANET's parser keeps global state
+_C_TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
+
+
+class EpanetError(MpcdError):
+    """EPANET refused a call. `report` has its details, where it wrote any."""
+
+    def __init__(self, code: int, report: str = "") -> None:
+        message = ctypes.create_string_buffer(256)
+        _library().EN_geterror(code, message, 255)
+        super().__init__(f"EPANET: {message.value.decode()}")
+        self.code = code
+        self.report = report
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    spec = importlib.util.find_spec("epanet")
+    if spec is None or spec.origin is None:
+        raise MpcdError("The EPANET library is missing. Install owa-epanet or epanet-plus.")
+    module = Path(spec.origin)
+    # owa-epanet keeps the library beside its package's files; epanet-plus is the library.
+    if module.suffix == ".py":
+        module = next(module.parent.glob("libepanet2.*"))
+    return ctypes.CDLL(str(module))
+
+
+def _to_c(value: object) -> object:
+    if isinstance(value, str):
+        return value.encode()
+    if isinstance(value, float):
+        return ctypes.c_double(value)
+    if isinstance(value, int | np.integer):
+        return ctypes.c_long(int(value))
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
+    return value
+
+
+class Project:
+    """An open model. A Python float is passed as a C double, and an int as an integer."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._handle = ctypes.c_void_p()
+        _library().EN_createproject(ctypes.byref(self._handle))
+
+    def call(self, function: str, *arguments: object) -> int:
+        """Call `EN_<function>`, and return its warning code."""
+        code: int = getattr(_library(), "EN_" + function)(self._handle, *map(_to_c, arguments))
+        if code >= _FIRST_ERROR_CODE:
+            raise EpanetError(code)
+        return code
+
+    def get(self, function: str, results: str, *arguments: object) -> list[Any]:
+        """Call a function whose last arguments are results, of C types (i)nt, (l)ong, (d)ouble."""
+        places = [_C_TYPES[letter]() for letter in results]
+        self.call(function, *arguments, *map(ctypes.byref, places))
+        return [place.value for place in places]
+
+    def integer(self, function: str, *arguments: object) -> int:
+        return int(self.get(function, "i", *arguments)[0])
+
+    def number(self, function: str, *arguments: object) -> float:
+        return float(self.get(function, "d", *arguments)[0])
+
+    def seconds(self, function: str, *arguments: object) -> int:
+        return int(self.get(function, "l", *arguments)[0])
+
+    def name(self, function: str, index: int) -> str:
+        text = ctypes.create_string_buffer(64)
+        self.call(function, index, text)
+        return text.value.decode(errors="replace")
+
+    def indexes(self, what: Count) -> range:
+        return range(1, self.integer("getcount", what) + 1)
+
+    def node_values(self, what: Node) -> Floats:
+        values = np.empty(len(self.indexes(Count.NODES)))
+        self.call("getnodevalues", what, values)
+        return values
+
+    def link_values(self, what: Link) -> Floats:
+        values = np.empty(len(self.indexes(Count.LINKS)))
+        self.call("getlinkvalues", what, values)
+        return values
+
+    def text(self) -> str:
+        """Return the model as an INP file."""
+        saved = self._folder / "saved.inp"
+        self.call("saveinpfile", str(saved))
+        return saved.read_text(encoding="utf-8", errors="replace")
+
+    def close(self) -> None:
+        _library().EN_deleteproject(self._handle)
+
+
+@contextmanager
+def open_project(inp: str) -> Iterator[Project]:
+    """Open the text of an INP file, in L/s and metres whatever its own units."""
+    with tempfile.TemporaryDirectory(prefix="mpcd-") as name:
+        folder = Path(name)
+        model, report = folder / "model.inp", folder / "report.txt"
+        model.write_text(inp, encoding="utf-8")
+        project = Project(folder)
+        try:
+            with _PARSER_LOCK:
+                project.call("open", str(model), str(report), "")
+            project.call("setstatusreport", 0)
+            _convert_units(project)
+            yield project
+        except EpanetError as error:
+            project.call("close")  # flushes the report
+            details = report.read_text(errors="replace") if report.exists() else ""
+            raise EpanetError(error.code, details) from None
+        finally:
+            project.close()
+
+
+def _convert_units(project: Project) -> None:
+    project.call("setflowunits", LITRES_PER_SECOND)
+    project.call("setoption", Option.PRESSURE_UNITS, float(METRES))
+    # EPANET 2.3 holds a pump's power in horsepower, yet in metric units it runs and saves that
+    # number as kilowatts. Handing it kilowatts gives the power that the file meant.
+    for index, horsepower in enumerate(project.link_values(Link.POWER), 1):
+        if horsepower > 0:
+            project.call("setlinkvalue", index, Link.POWER, horsepower * KW_PER_HORSEPOWER)

@@ -1,0 +1,205 @@
+"""Flows and heads for given controls, by Newton's method on the nodal equations.
+
+The controls are the outlet heads of the PCVs, and then the flows of the AFVs. A regulating valve
+that is active adds one unknown, its throttling, and one equation, the head that it holds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import qdldl
+
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.errors import MpcdError
+from mpcd.network.circuit import Circuit
+from mpcd.network.elements import Step
+from mpcd.network.laws import CLOSED_SLOPE
+
+OPEN, ACTIVE, SHUT = 0, 1, 2
+
+_TOLERANCE = 1e-7  # in metres and in litres per second
+_HEAD_HYSTERESIS_M = 1e-5
+_FLOW_HYSTERESIS_L_S = 1e-3
+_ACTIVE_SLOPE = 0.1  # arbitrary, since the throttling takes up the difference
+_MAX_ITERATIONS = 300
+_PATIENCE = 25  # iterations before steps are damped
+
+
+class HydraulicsError(MpcdError):
+    """Newton's method found no steady state."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    heads: Floats
+    flows: Floats
+    status: Ints
+    """Each branch's: `OPEN` but for regulators that are `ACTIVE` or `SHUT`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """The equations, linearised at one state."""
+
+    conductance: Floats
+    active: Ints
+    """The branches of the active regulators."""
+    held: Ints
+    """The nodes whose heads they hold."""
+    responses: Floats
+    """The heads' response to each one's throttling, as [regulator, node]."""
+    inverse: Floats
+    """Takes changes in the held heads to the throttling that makes them."""
+
+
+class Hydraulics:
+    """Solves steps on one circuit, with one symbolic factorisation. Not for use by two threads."""
+
+    def __init__(self, circuit: Circuit, flushed: Ints) -> None:
+        self.circuit = circuit
+        self.flushed = flushed
+        self._matrix = circuit.matrix.copy()
+        self._matrix.data[:] = circuit.assembly @ np.ones(len(circuit.tail))
+        self._solver = qdldl.Solver(self._matrix, upper=True)
+        self._conductance: Floats | None = None
+        self._padded = np.zeros(len(circuit.junctions) + 1)
+
+    def solve(
+        self,
+        step: Step,
+        outlet_heads: Floats,
+        flush_flows: Floats,
+        guess: State | None = None,
+        forced: Bools | None = None,
+    ) -> State:
+        """PCVs that are `forced` stay active even against reverse flow, which keeps this smooth."""
+        demand = step.demand.copy()
+        demand[self.flushed] += flush_flows
+        targets = np.concatenate([outlet_heads, step.regulators.head[len(outlet_heads) :]])
+        pinned = np.zeros(len(targets), dtype=bool)
+        if forced is not None:
+            pinned[: len(forced)] = forced
+        count = len(self.circuit.tail)
+        cold = State(np.zeros(len(demand)), step.laws.typical_flow, np.full(count, OPEN))
+        for start in filter(None, (guess, cold)):
+            if state := self._newton(step, demand, targets, pinned, start):
+                return state
+        raise HydraulicsError("the hydraulics did not converge")
+
+    def _newton(
+        self, step: Step, demand: Floats, targets: Floats, pinned: Bools, start: State
+    ) -> State | None:
+        regulators = step.regulators
+        heads, flows = start.heads, start.flows
+        status = np.where(pinned, ACTIVE, start.status[regulators.branch])
+        tried: list[bytes] = []
+        since_review = 0
+        for iteration in range(_MAX_ITERATIONS):
+            loss, slope = step.laws.loss_and_slope(flows)
+            drop = self.drop(heads) + step.fixed_drop
+            throttling = (drop - loss)[regulators.branch]
+            misfit = _misfit(drop - loss, drop, flows, regulators.branch, status)
+            imbalance = self.circuit.balance @ flows + demand
+            shortfall = targets - heads[regulators.node]
+            error = max(
+                np.abs(part).max(initial=0)
+                for part in (misfit, 0.1 * imbalance, shortfall[status == ACTIVE])
+            )
+            if not np.isfinite(error):
+                return None
+            since_review += 1
+            if len(status) and (error < 1e-2 or since_review > 6):
+                since_review = 0
+                below = regulators.side * shortfall
+                wanted = _review(status, flows[regulators.branch], throttling, below)
+                wanted[pinned] = ACTIVE
+                if (wanted != status).any():
+                    status = _without_cycling(status, wanted, tried)
+                    continue
+            # Rounding grows with the heads, which are huge where demand has no supply.
+            if error < _TOLERANCE * max(1, np.abs(heads).max() / 1e3):
+                every_status = np.full(len(flows), OPEN)
+                every_status[regulators.branch] = status
+                return State(heads, flows, every_status)
+            factored = self.factor(step, slope, status)
+            head_step, flow_step = self.respond(
+                factored, misfit, -imbalance, shortfall[status == ACTIVE]
+            )
+            damping = 0.5 if iteration > _PATIENCE and iteration % 3 else 1.0
+            heads, flows = heads + damping * head_step, flows + damping * flow_step
+        return None
+
+    def drop(self, heads: Floats) -> Floats:
+        """Return the drop along each branch, taking fixed heads as zero."""
+        self._padded[:-1] = heads
+        return self._padded.take(self.circuit.tail) - self._padded.take(self.circuit.tip)
+
+    def factor(self, step: Step, slope: Floats, status: Ints) -> Factored:
+        """Linearise with these slopes of the laws, and this status of each regulator."""
+        regulators = step.regulators
+        active, held = regulators.branch[status == ACTIVE], regulators.node[status == ACTIVE]
+        conductance = 1 / slope
+        conductance[regulators.branch[status == SHUT]] = 1 / CLOSED_SLOPE
+        conductance[active] = 1 / _ACTIVE_SLOPE
+        responses = np.empty((len(active), len(self.circuit.junctions)))
+        for row, branch in enumerate(active):
+            push = np.zeros(len(self._padded))
+            push[self.circuit.tail[branch]] = conductance[branch]
+            push[self.circuit.tip[branch]] = -conductance[branch]
+            responses[row] = self.solve_nodal(conductance, push[:-1])
+        # The nudge keeps this regular where a valve cannot change the head that it is to hold.
+        coupling = responses[:, held].T - np.diag(1e-9 * regulators.side[status == ACTIVE])
+        return Factored(conductance, active, held, responses, np.linalg.inv(coupling))
+
+    def solve_nodal(self, conductance: Floats, inflow: Floats) -> Floats:
+        """Return the heads that these inflows make in a linear network of these conductances."""
+        if conductance is not self._conductance:
+            self._matrix.data[:] = self.circuit.assembly @ conductance
+            self._solver.update(self._matrix, upper=True)
+            self._conductance = conductance
+        heads: Floats = self._solver.solve(inflow)
+        return heads
+
+    def respond(
+        self, factored: Factored, misfit: Floats, inflow: Floats, held_change: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the changes in heads and flows that solve the linearised equations."""
+        conductance = factored.conductance
+        heads = self.solve_nodal(
+            conductance, inflow - self.circuit.balance @ (conductance * misfit)
+        )
+        throttling = factored.inverse @ (held_change - heads[factored.held])
+        heads += throttling @ factored.responses
+        drop = self.drop(heads) + misfit
+        drop[factored.active] -= throttling
+        return heads, conductance * drop
+
+
+def _misfit(misfit: Floats, drop: Floats, flows: Floats, regulators: Ints, status: Ints) -> Floats:
+    """Put the equations of active and shut regulators in place of their open laws."""
+    shut = regulators[status == SHUT]
+    misfit[regulators[status == ACTIVE]] = 0
+    misfit[shut] = drop[shut] - CLOSED_SLOPE * flows[shut]
+    return misfit
+
+
+def _review(status: Ints, flow: Floats, throttling: Floats, below: Floats) -> Ints:
+    """Return each regulator's next status; `below` is positive where it would open further."""
+    wanted = status.copy()
+    wanted[(status == ACTIVE) & (throttling < -_HEAD_HYSTERESIS_M)] = OPEN
+    wanted[(status == OPEN) & (below < -_HEAD_HYSTERESIS_M)] = ACTIVE
+    wanted[(status != SHUT) & (flow < -_FLOW_HYSTERESIS_L_S)] = SHUT
+    reopens = (status == SHUT) & (below > _HEAD_HYSTERESIS_M) & (throttling > _HEAD_HYSTERESIS_M)
+    wanted[reopens] = np.where(throttling > below, ACTIVE, OPEN)[reopens]
+    return wanted
+
+
+def _without_cycling(status: Ints, wanted: Ints, tried: list[bytes]) -> Ints:
+    """Change every valve that wants to, unless that was tried before: then only one, in turn."""
+    repeats = tried.count(wanted.tobytes())
+    tried.append(wanted.tobytes())
+    if not repeats:
+        return wanted
+    changing = np.flatnonzero(wanted != status)
+    one = changing[repeats % len(changing)]
+    return np.where(np.arange(len(status)) == one, wanted, status)

@@ -1,0 +1,109 @@
+"""Read an open EPANET project into arrays."""
+
+import ctypes
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.network.codes import Count, Formula, Link, LinkKind, Node, NodeKind, Option, Time
+from mpcd.network.demands import Demands, Patterns
+from mpcd.network.epanet import EpanetError, Project
+from mpcd.network.network import LinkStates, Network, PressureDemand
+
+_REGULATING = 2  # a valve's initial status when it follows its setting
+_CURVE_OF = {
+    LinkKind.PUMP: Link.HEAD_CURVE,
+    LinkKind.GPV: Link.LOSS_CURVE,
+    LinkKind.POSITIONAL: Link.OPENING_CURVE,
+}
+
+
+def read_network(project: Project) -> Network:
+    nodes, links = project.indexes(Count.NODES), project.indexes(Count.LINKS)
+    link_kind = np.array([project.integer("getlinktype", link) for link in links])
+    first_source = len(nodes) - len(project.indexes(Count.SOURCES_AND_TANKS))
+    node_kind = np.full(len(nodes), NodeKind.JUNCTION, dtype=np.intp)
+    node_kind[first_source:] = [project.integer("getnodetype", n) for n in nodes[first_source:]]
+    pressure_driven, *pressure_demand = project.get("getdemandmodel", "iddd")
+    return Network(
+        node_ids=tuple(project.name("getnodeid", node) for node in nodes),
+        node_kind=node_kind,
+        elevation=project.node_values(Node.ELEVATION),
+        emitter=project.node_values(Node.EMITTER),
+        link_ids=tuple(project.name("getlinkid", link) for link in links),
+        link_kind=link_kind,
+        link_ends=np.array([project.get("getlinknodes", "ii", link) for link in links]) - 1,
+        length=project.link_values(Link.LENGTH) * (link_kind <= LinkKind.PIPE),
+        diameter=project.link_values(Link.DIAMETER) / 1000,
+        roughness=project.link_values(Link.ROUGHNESS),
+        minor_loss=project.link_values(Link.MINOR_LOSS),
+        leak_area=project.link_values(Link.LEAK_AREA),
+        leak_expansion=project.link_values(Link.LEAK_EXPANSION),
+        power_kw=project.link_values(Link.POWER),
+        curves={
+            int(link): _read_curve(project, curve)
+            for kind, code in _CURVE_OF.items()
+            for link in np.flatnonzero(link_kind == kind)
+            if (curve := int(project.number("getlinkvalue", link + 1, code)))
+        },
+        initial=_read_initial_states(project, link_kind),
+        switched=(project.link_values(Link.IN_CONTROL) + project.link_values(Link.PATTERN)) > 0,
+        formula=Formula(int(project.number("getoption", Option.HEADLOSS_FORMULA))),
+        viscosity=project.number("getoption", Option.VISCOSITY),
+        emitter_exponent=project.number("getoption", Option.EMITTER_EXPONENT),
+        emitter_backflow=bool(project.number("getoption", Option.EMITTER_BACKFLOW)),
+        pressure_demand=PressureDemand(*pressure_demand) if pressure_driven else None,
+    )
+
+
+def _read_curve(project: Project, index: int) -> Floats:
+    points = np.empty((2, project.integer("getcurvelen", index)))
+    name, count = ctypes.create_string_buffer(64), ctypes.c_int()
+    project.call("getcurve", index, name, ctypes.byref(count), points[0], points[1])
+    return points
+
+
+def _read_initial_states(project: Project, link_kind: np.ndarray) -> LinkStates:
+    status = project.link_values(Link.INITIAL_STATUS)
+    fixed_valve = (link_kind > LinkKind.PUMP) & (status != _REGULATING)
+    setting = np.where(fixed_valve, np.nan, project.link_values(Link.INITIAL_SETTING))
+    return LinkStates((status == 0) | ((link_kind == LinkKind.PUMP) & (setting == 0)), setting)
+
+
+def read_patterns(project: Project) -> Patterns:
+    factors = [np.ones(1)]
+    for index in project.indexes(Count.PATTERNS):
+        periods = range(1, project.integer("getpatternlen", index) + 1)
+        factors.append(
+            np.array([project.number("getpatternvalue", index, k) for k in periods] or [1.0])
+        )
+    step, start, clock = (
+        project.seconds("gettimeparam", code)
+        for code in (Time.PATTERN_STEP, Time.PATTERN_START, Time.START_CLOCK)
+    )
+    return Patterns(tuple(factors), step, start, clock)
+
+
+def read_demands(project: Project, junction_count: int) -> Demands:
+    default = int(project.number("getoption", Option.DEFAULT_PATTERN))
+    multiplier = project.number("getoption", Option.DEMAND_MULTIPLIER)
+    entries, bases = [], []
+    for node in range(1, junction_count + 1):
+        for category in range(1, project.integer("getnumdemands", node) + 1):
+            if base := project.number("getbasedemand", node, category):
+                pattern = project.integer("getdemandpattern", node, category) or default
+                entries.append((node - 1, category, pattern))
+                bases.append(base * multiplier)
+    junction, categories, patterns = np.array(entries, dtype=np.intp).reshape(-1, 3).T
+    return Demands(junction, categories, np.array(bases), patterns)
+
+
+def read_coordinates(project: Project) -> dict[str, tuple[float, float]]:
+    coordinates = {}
+    for node in project.indexes(Count.NODES):
+        try:
+            x, y = project.get("getcoord", "dd", node)
+        except EpanetError:  # the node has none
+            continue
+        coordinates[project.name("getnodeid", node)] = (x, y)
+    return coordinates

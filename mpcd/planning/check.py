@@ -1,0 +1,129 @@
+"""Judge a schedule by EPANET and the site file, with no help from the optimiser."""
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.planning.model import Model
+from mpcd.planning.objectives import azp_m, scc_percent
+from mpcd.planning.plan import Conditions, Performance, Schedule, Verdict, Violation
+from mpcd.planning.simulate import Simulation, simulate
+from mpcd.planning.timeline import cleaning_steps
+from mpcd.site.planning import Pcv
+from mpcd.site.schema import Site
+
+HEAD_TOLERANCE_M = 0.02
+VELOCITY_TOLERANCE_M_S = 0.01
+TANK_RESERVE = 0.1
+_ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floats
+
+
+def check(model: Model, conditions: Conditions, schedule: Schedule) -> Verdict:
+    """Run the schedule, which starts at `conditions.start`, and the same steps with no control."""
+    unchanged = simulate(model, conditions, None, schedule.steps)
+    return judge(model, conditions, schedule, simulate(model, conditions, schedule), unchanged)
+
+
+def judge(
+    model: Model,
+    conditions: Conditions,
+    schedule: Schedule,
+    planned: Simulation,
+    unchanged: Simulation,
+) -> Verdict:
+    faults = valve_faults(model.site, conditions, schedule)
+    if not planned.balanced.all():
+        faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
+    faults += [f"tank {model.tanks[tank]} drains" for tank in drained_tanks(planned, unchanged)]
+    worse = np.minimum(unchanged.pressure_m, model.min_pressure_m) - planned.pressure_m
+    if not worse.max() <= HEAD_TOLERANCE_M:
+        step, junction = np.unravel_index(np.argmax(worse), worse.shape)
+        faults.append(
+            f"in step {step}, junction {model.junctions[junction]} is under the minimum "
+            f"pressure, at {planned.pressure_m[step, junction]:.2f} m against "
+            f"{unchanged.pressure_m[step, junction]:.2f} m with no control"
+        )
+    flushed = sum(map(sum, schedule.flow_l_s.values())) * schedule.step_s / 1000
+    return Verdict(
+        tuple(faults),
+        _violations(model, schedule, planned),
+        _performance(model, schedule, planned, flushed),
+        _performance(model, schedule, unchanged, 0.0),
+    )
+
+
+def drained_tanks(planned: Simulation, unchanged: Simulation) -> list[int]:
+    """List the tanks that the plan takes into their reserve, and lower than no control does."""
+    allowed = np.minimum(TANK_RESERVE, unchanged.tank_reserve - 0.01)
+    return [int(tank) for tank in np.flatnonzero(planned.tank_reserve < allowed)]
+
+
+def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list[str]:
+    """List what the schedule asks of a valve that the site file does not allow."""
+    faults = []
+    for pcv in site.pcv:
+        setpoints = np.array(schedule.pressure_m.get(pcv.link, ()), dtype=float)
+        if len(setpoints) != schedule.steps or not np.isfinite(setpoints).all():
+            faults.append(f"PCV {pcv.link} lacks a setpoint for some step")
+        elif fault := _setpoint_fault(pcv, conditions, setpoints):
+            faults.append(f"PCV {pcv.link} {fault}")
+    cleaning = cleaning_steps(site, schedule.start, schedule.steps)
+    for afv in site.afv:
+        flows = np.array(schedule.flow_l_s.get(afv.node, ()), dtype=float)
+        if len(flows) != schedule.steps or not np.isfinite(flows).all():
+            faults.append(f"AFV {afv.node} lacks a flow for some step")
+        elif flows.min() < 0 or flows.max() > afv.max_flow_l_s:
+            faults.append(f"AFV {afv.node} is outside 0 to {afv.max_flow_l_s:g} L/s")
+        elif flows[~cleaning].any():
+            faults.append(f"AFV {afv.node} opens outside the cleaning window")
+        elif flows.any() and afv.node in conditions.disabled_afvs:
+            faults.append(f"AFV {afv.node} opens although it is disabled")
+    return faults
+
+
+def _setpoint_fault(pcv: Pcv, conditions: Conditions, setpoints: Floats) -> str | None:
+    in_force = conditions.setpoint_in_force_m.get(pcv.link)
+    if pcv.link in conditions.disabled_pcvs:
+        fixed = in_force is not None and np.abs(setpoints - in_force).max() <= _ROUNDING
+        return None if fixed else "is disabled, but does not stay at its setpoint in force"
+    if setpoints.min() < pcv.min_setpoint_m - _ROUNDING:
+        return f"goes under min_setpoint_m, to {setpoints.min():g} m"
+    if setpoints.max() > (pcv.max_setpoint_m or np.inf) + _ROUNDING:
+        return f"goes over max_setpoint_m, to {setpoints.max():g} m"
+    move = np.abs(np.diff(setpoints, prepend=setpoints[0] if in_force is None else in_force)).max()
+    if move > (pcv.max_move_m or np.inf) + _ROUNDING:
+        return f"moves {move:g} m in one step, which is over max_move_m"
+    return None
+
+
+def _violations(model: Model, schedule: Schedule, run: Simulation) -> tuple[Violation, ...]:
+    limits, pressure = model.site.limits, run.pressure_m
+    too_fast = run.speed_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
+    too_wide = pressure - pressure.min(axis=0) - (limits.max_range_m or np.inf)
+    found = []
+    for limit, elements, excess, tolerance in (
+        ("min_pressure_m", model.junctions, model.min_pressure_m - pressure, HEAD_TOLERANCE_M),
+        ("max_velocity_m_s", model.links, too_fast, VELOCITY_TOLERANCE_M_S),
+        ("max_range_m", model.junctions, too_wide, HEAD_TOLERANCE_M),
+    ):
+        worst = excess.max(axis=0)
+        for element in sorted(np.flatnonzero(worst > tolerance), key=lambda k: -worst[k]):
+            time = schedule.time_of(int(excess[:, element].argmax()))
+            found.append(Violation(limit, elements[element], time, round(float(worst[element]), 3)))
+    return tuple(found)
+
+
+def _performance(model: Model, schedule: Schedule, run: Simulation, flushed: float) -> Performance:
+    cleaning = cleaning_steps(model.site, schedule.start, schedule.steps)
+    azp = azp_m(model, run.pressure_m[~cleaning])
+    scc = scc_percent(model, run.speed_m_s[cleaning])
+    # With every junction exempt, the margin is the lowest pressure itself.
+    minimum = model.min_pressure_m if np.isfinite(model.min_pressure_m).any() else 0
+    return Performance(
+        objective=float(azp.sum() - scc.sum()),
+        mean_azp_m=float(azp.mean()) if len(azp) else None,
+        mean_scc_percent=float(scc.mean()) if len(scc) else None,
+        pressure_margin_m=float((run.pressure_m - minimum).min()),
+        widest_range_m=float(np.ptp(run.pressure_m, axis=0).max()),
+        fastest_m_s=float((run.speed_m_s * model.network.is_pipe).max()),
+        flushed_m3=flushed,
+    )

@@ -1,0 +1,17 @@
+"""A model or a plan as an INP file."""
+
+from mpcd.planning.model import Model, open_as_it_stands
+from mpcd.planning.plan import Conditions, Schedule
+from mpcd.planning.scenario import open_scenario
+
+
+def export_inp(
+    model: Model, conditions: Conditions | None = None, schedule: Schedule | None = None
+) -> str:
+    """Return the model in L/s and metres; given conditions, the horizon that begins with them."""
+    if conditions is None:
+        with open_as_it_stands(model.site, model.inp) as project:
+            return project.text()
+    steps = schedule.steps if schedule else model.site.horizon.steps
+    with open_scenario(model, conditions, schedule, steps) as project:
+        return project.text()

@@ -1,0 +1,95 @@
+"""Demands and source heads over a horizon: the model's patterns, scaled to the forecasts."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+from scipy import sparse
+
+from mpcd.arrays import Floats, Ints
+from mpcd.errors import InputError, suggestion
+from mpcd.planning.model import Model
+from mpcd.planning.plan import Conditions, Series
+from mpcd.planning.timeline import model_seconds, step_times
+
+_NO_ZONE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """Arrays have one row for each step."""
+
+    model_s: Ints
+    zone_of_demand: Ints
+    """The column of `zone_scale` for each of the model's demands."""
+    zone_scale: Floats
+    """The last column is 1, for inflows and for junctions in no zone."""
+    zone_demand: Floats
+    fixed_heads: Floats
+    """Of reservoirs and tanks; those of tanks mean nothing."""
+
+
+def loads(model: Model, conditions: Conditions, steps: int) -> Loads:
+    times = step_times(model.site, conditions.start, steps)
+    model_s = np.array([model_seconds(model, instant) for instant in times])
+    factors = model.patterns.at(model_s)
+    demands, network = model.demands, model.network
+    zone_of_junction = np.full(network.junction_count, _NO_ZONE)
+    for zone, members in enumerate(model.zones.values()):
+        zone_of_junction[model.supplied[members]] = zone
+    zone_of_demand = np.where(demands.base > 0, zone_of_junction[demands.junction], _NO_ZONE)
+    bases = np.zeros((factors.shape[1], len(model.zones) + 1))
+    np.add.at(bases, (demands.pattern, zone_of_demand), demands.base)
+    modelled = factors @ bases
+
+    scale = np.ones_like(modelled)
+    for name, forecast in conditions.zone_demand_l_s.items():
+        zone = _place(name, "zone", tuple(model.zones))
+        wanted = _series(forecast, steps, f"zone '{name}'")
+        np.divide(wanted, modelled[:, zone], out=scale[:, zone], where=modelled[:, zone] > 0)
+    heads = network.elevation[network.junction_count :] * factors[:, model.head_patterns]
+    for name, series in conditions.source_head_m.items():
+        _place(name, "reservoir", model.sources)
+        column = network.node_index[name] - network.junction_count
+        heads[:, column] = _series(series, steps, f"reservoir '{name}'")
+    return Loads(model_s, zone_of_demand, scale, (modelled * scale)[:, :-1], heads)
+
+
+def junction_demands(model: Model, load: Loads) -> Floats:
+    """Return the demand in each step at each of the network's junctions."""
+    demands, zones = model.demands, load.zone_scale.shape[1]
+    kinds, kind = np.unique(
+        demands.pattern * zones + load.zone_of_demand % zones, return_inverse=True
+    )
+    factors = model.patterns.at(load.model_s)[:, kinds // zones] * load.zone_scale[:, kinds % zones]
+    shape = (model.network.junction_count, len(kinds))
+    bases = sparse.csr_array((demands.base, (demands.junction, kind)), shape)
+    return np.ascontiguousarray((bases @ factors.T).T)
+
+
+def modelled_conditions(model: Model, start: datetime, steps: int | None = None) -> Conditions:
+    """Return each zone's demand and each reservoir's head as the model's patterns give them."""
+    load = loads(model, Conditions(start), steps or model.site.horizon.steps)
+    first = model.network.junction_count
+    return Conditions(
+        start,
+        {name: tuple(load.zone_demand[:, k].tolist()) for k, name in enumerate(model.zones)},
+        {
+            name: tuple(load.fixed_heads[:, model.network.node_index[name] - first].tolist())
+            for name in model.sources
+        },
+    )
+
+
+def _place(name: str, what: str, known: tuple[str, ...]) -> int:
+    if name not in known:
+        remedy = suggestion(name, known, f"It has {', '.join(known[:10]) or 'none'}.")
+        raise InputError(f"The site has no {what} '{name}'. {remedy}")
+    return known.index(name)
+
+
+def _series(values: Series, steps: int, owner: str) -> Floats:
+    series = np.array(values[:steps], dtype=float)
+    if len(series) < steps or not np.isfinite(series).all():
+        raise InputError(f"The series for {owner} is short or has gaps. Give {steps} numbers.")
+    return series

@@ -1,0 +1,236 @@
+"""A site's network, with everything that the site file says about it resolved to arrays."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.errors import InputError, suggestion
+from mpcd.files import read_text
+from mpcd.network.circuit import Circuit, build_circuit, supplied_nodes
+from mpcd.network.codes import Count, Link, Node, NodeKind
+from mpcd.network.demands import Demands, Patterns
+from mpcd.network.edit import close_link, fit_prv, set_aside_controls
+from mpcd.network.epanet import EpanetError, Project, open_project
+from mpcd.network.inp import tidy
+from mpcd.network.network import Network
+from mpcd.network.read import read_coordinates, read_demands, read_network, read_patterns
+from mpcd.planning.selection import check_elements, find, node_ids, select, zone_members
+from mpcd.site.schema import Site
+
+MAX_JUNCTION_STEPS = 20_000_000
+
+# Where the plant, the log and the workers are makes no difference to a plan.
+_NOT_FINGERPRINTED: dict[str, bool | dict[str, bool]] = {
+    **dict.fromkeys(("control", "opcua", "tags", "simulation", "log", "console"), True),
+    "network": {"inp": True},
+    "solver": {"workers": True, "scheduler": True},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Arrays by junction cover `junctions`: those that have a supply."""
+
+    site: Site
+    inp: str
+    warnings: tuple[str, ...]
+    network: Network
+    """The model as it stands."""
+    fitted: Network
+    """With a PRV for each PCV. Added junctions and links follow the others."""
+    prvs: tuple[str, ...]
+    circuit: Circuit
+    """Of the fitted network. Its first nodes are `junctions`."""
+    demands: Demands
+    patterns: Patterns
+    head_patterns: Ints
+    """Each reservoir's and tank's."""
+    supplied: Ints
+    """The network's index of each of `junctions`."""
+    zones: dict[str, Ints]
+    min_pressure_m: Floats
+    azp_weights: Floats
+    scc_weights: Floats
+
+    @cached_property
+    def fingerprint(self) -> str:
+        settings = self.site.model_dump_json(exclude=_NOT_FINGERPRINTED, exclude_defaults=True)
+        return hashlib.sha256((settings + self.inp).encode()).hexdigest()[:16]
+
+    @cached_property
+    def junctions(self) -> tuple[str, ...]:
+        return tuple(self.network.node_ids[node] for node in self.supplied)
+
+    @cached_property
+    def junction_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.junctions)}
+
+    @cached_property
+    def elevation_m(self) -> Floats:
+        return self.network.elevation[self.supplied]
+
+    @property
+    def links(self) -> tuple[str, ...]:
+        return self.network.link_ids
+
+    @cached_property
+    def link_ends(self) -> tuple[tuple[str, str], ...]:
+        names = self.network.node_ids
+        return tuple((names[first], names[second]) for first, second in self.network.link_ends)
+
+    @cached_property
+    def sources(self) -> tuple[str, ...]:
+        return node_ids(self.network, NodeKind.RESERVOIR)
+
+    @cached_property
+    def tanks(self) -> tuple[str, ...]:
+        return node_ids(self.network, NodeKind.TANK)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a step depends on those before it, through a tank or a control."""
+        return bool(self.tanks) or bool(self.network.switched.any())
+
+    @cached_property
+    def coordinates(self) -> dict[str, tuple[float, float]]:
+        with open_project(self.inp) as project:
+            return read_coordinates(project)
+
+
+def load_model(site: Site, inp: str | None = None) -> Model:
+    """Read the site's INP file, or take `inp` as its text."""
+    path = site.resolve(site.network.inp)
+    tidied = tidy(read_text(path, "network file") if inp is None else inp, str(path))
+    with open_as_it_stands(site, tidied.text) as project:
+        network = read_network(project)
+        count = network.junction_count
+        has_supply = supplied_nodes(network)
+        supplied = np.flatnonzero(has_supply[:count])
+        _check_size(site, len(supplied))
+        check_elements(site, network, has_supply)
+        demands, patterns = read_demands(project, count), read_patterns(project)
+        head_patterns = project.node_values(Node.PATTERN)[count:].astype(np.intp)
+        prvs, set_aside = fit_pcvs(site, project)
+        fitted = read_network(project)
+
+    warnings = [*tidied.warnings]
+    warnings += [
+        f"{path}: the controls on '{link}' are set aside: it is a PCV." for link in set_aside
+    ]
+    if cut_off := [network.node_ids[node] for node in np.flatnonzero(~has_supply[:count])]:
+        more = f" and {len(cut_off) - 5:,} more" if len(cut_off) > 5 else ""
+        warnings.append(
+            f"{path}: closed links cut off {', '.join(cut_off[:5])}{more}, which plans leave out."
+        )
+    junctions = network.node_ids[:count]
+    zones = zone_members(site, junctions)
+    return Model(
+        site,
+        tidied.text,
+        tuple(warnings),
+        network,
+        fitted,
+        prvs,
+        build_circuit(fitted, supplied_nodes(fitted), demands.junction),
+        demands,
+        patterns,
+        head_patterns,
+        supplied,
+        zones={name: np.flatnonzero(np.isin(supplied, members)) for name, members in zones.items()},
+        min_pressure_m=_min_pressures(
+            site, junctions, _draws_water(demands, patterns, count), zones
+        )[supplied],
+        azp_weights=_azp_weights(network, supplied),
+        scc_weights=_scc_weights(site, network),
+    )
+
+
+@contextmanager
+def open_as_it_stands(site: Site, inp: str) -> Iterator[Project]:
+    """Open the model, with the links shut that the site file closes."""
+    with open_project(inp) as project:
+        for name in site.network.closed:
+            try:
+                link = project.integer("getlinkindex", name)
+            except EpanetError:
+                known = [project.name("getlinkid", k) for k in project.indexes(Count.LINKS)]
+                link = find(site, "network.closed", name, "link", known)
+            close_link(project, link)
+        yield project
+
+
+def fit_pcvs(site: Site, project: Project) -> tuple[tuple[str, ...], list[str]]:
+    """Return each PCV's PRV, and the links whose controls had to be set aside."""
+    set_aside = set_aside_controls(project, [valve.link for valve in site.pcv])
+    prvs = []
+    for k, valve in enumerate(site.pcv):
+        try:
+            prvs.append(fit_prv(project, valve.link, valve.outlet))
+        except EpanetError:
+            raise InputError(
+                f"{site.path}: pcv.{k}: EPANET allows no PRV at '{valve.outlet}', where another "
+                "pressure or flow control valve ends. Put a short pipe between them."
+            ) from None
+        index = project.integer("getlinkindex", prvs[-1])
+        project.call("setlinkvalue", index, Link.INITIAL_SETTING, 0.0)
+    return tuple(prvs), set_aside
+
+
+def _check_size(site: Site, junctions: int) -> None:
+    if not junctions:
+        raise InputError(f"{site.path}: no junction has a supply. Open the links to a source.")
+    if junctions * site.horizon.steps > MAX_JUNCTION_STEPS:
+        raise InputError(
+            f"{site.path}: horizon.steps: {site.horizon.steps:,} steps of {junctions:,} junctions "
+            f"are over the limit of {MAX_JUNCTION_STEPS:,} in all. Use fewer, longer steps."
+        )
+
+
+def _draws_water(demands: Demands, patterns: Patterns, count: int) -> Bools:
+    extremes = np.array([(factors.min(), factors.max()) for factors in patterns.factors])
+    draws = (demands.base[:, None] * extremes[demands.pattern] > 0).any(axis=1)
+    return np.isin(np.arange(count), demands.junction[draws])
+
+
+def _min_pressures(
+    site: Site, junctions: tuple[str, ...], draws_water: Bools, zones: dict[str, Ints]
+) -> Floats:
+    minimum = site.limits.min_pressure_m * draws_water.astype(float)
+    for k, override in enumerate(site.limits.override):
+        key = f"limits.override.{k}"
+        chosen = select(site, f"{key}.junctions", override.junctions, "junction", junctions)
+        if override.zone is not None:
+            if override.zone not in zones:
+                remedy = suggestion(override.zone, zones, "Define it with [[zone]].")
+                raise InputError(
+                    f"{site.path}: {key}.zone: there is no zone '{override.zone}'. {remedy}"
+                )
+            # A zone's minimum is for its customers; its exemption is for every junction.
+            chosen[zones[override.zone]] |= override.exempt | draws_water[zones[override.zone]]
+        minimum[chosen] = -np.inf if override.exempt else override.min_pressure_m
+    return minimum
+
+
+def _azp_weights(network: Network, supplied: Ints) -> Floats:
+    lengths = np.repeat(network.length, 2)
+    touching = np.bincount(network.link_ends.ravel(), lengths, len(network.node_ids))[supplied]
+    weights: Floats = touching if touching.any() else np.ones(len(supplied))
+    return weights / float(weights.sum())
+
+
+def _scc_weights(site: Site, network: Network) -> Floats:
+    length = network.length.copy()
+    if cleaning := site.cleaning:
+        if cleaning.pipes:
+            length *= select(site, "cleaning.pipes", cleaning.pipes, "pipe", network.link_ids)
+        millimetres = np.round(1000 * network.diameter, 3)
+        length *= millimetres >= cleaning.min_diameter_mm
+        length *= millimetres <= (cleaning.max_diameter_mm or np.inf)
+        if not length.any():
+            raise InputError(f"{site.path}: cleaning: no pipe is chosen. Widen the choice.")
+    return 100 * length / (float(length.sum()) or 1)
