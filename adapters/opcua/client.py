@@ -4,7 +4,7 @@ import asyncio
 import math
 import os
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from datetime import UTC
+from datetime import UTC, datetime
 from typing import TypeVar
 
 from asyncua import ua
@@ -67,6 +67,12 @@ class OpcUaPlant:
 
         found = await self.call(request)
         return {name: found.get(name, _UNKNOWN) for name in values}
+
+    async def server_time(self) -> datetime:
+        now = await self.call(Session.server_time, repeatable=True)
+        if now is None:
+            raise PlantError(f"The server at {self._site.opcua.url} does not tell its time.")
+        return now
 
     async def close(self) -> None:
         async with self._turn:

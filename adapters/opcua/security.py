@@ -12,7 +12,7 @@ from cryptography import x509
 
 from mpcd.control.ports import PlantError
 from mpcd.errors import InputError
-from mpcd.files import read_text
+from mpcd.runlog.secrets import secret
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.certificates import (
     Encoding,
@@ -39,13 +39,6 @@ class Credentials:
     trust: Trust | None = None
     user: Identity | None = None
     password: str | None = field(default=None, repr=False)
-
-
-def secret(name: str) -> str | None:
-    """Return the systemd credential `name`, or else the variable `MPCD_NAME`."""
-    if credential := _credential(name):
-        return read_text(credential, "credential").removesuffix("\n")
-    return os.environ.get(f"MPCD_{name.upper().replace('-', '_')}")
 
 
 def load_credentials(site: Site) -> Credentials:

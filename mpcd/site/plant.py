@@ -171,6 +171,8 @@ class Burst(Section):
 class Simulation(Section):
     """How the simulated plant differs from the model. By default it does not."""
 
+    speed: Positive = 1
+    """How many times as fast as real time the clock of `mpcd plant` runs."""
     seed: Annotated[int, Field(ge=0)] = 0
     """Plants with one seed have the same errors, however they are controlled."""
     demand_error: Share = 0
