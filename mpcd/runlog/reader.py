@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from mpcd.control.ports import LogError
 from mpcd.control.record import Beat, Run, Snapshot
-from mpcd.errors import InputError
+from mpcd.errors import InputError, suggestion
 from mpcd.runlog.address import Address
 from mpcd.runlog.codec import decode
 from mpcd.runlog.database import Database
@@ -110,15 +110,22 @@ class Reader:
                 continue
         return found
 
-    def before(self, run: Run, count: int) -> list[Entry]:
+    def before(self, run: Run, count: int, outcomes: tuple[str, ...] = ()) -> list[Entry]:
         """List the site's runs that were logged before this one, nearest first."""
-        query = _ENTRIES.where(runs.c.site == run.site, runs.c.number < _number_of(run))
-        query = query.order_by(runs.c.number.desc())
+        query = _ENTRIES.where(*Filter(run.site, outcomes=outcomes).clauses())
+        query = query.where(runs.c.number < _number_of(run)).order_by(runs.c.number.desc())
         return [Entry(*row) for row in self._rows(query.limit(count))]
 
     def after(self, run: Run, count: int) -> list[Entry]:
         query = _ENTRIES.where(runs.c.site == run.site, runs.c.number > _number_of(run))
         return [Entry(*row) for row in self._rows(query.order_by(runs.c.number).limit(count))]
+
+    def check_site(self, site: str) -> None:
+        known = self.sites()
+        if site not in known:
+            otherwise = f"It has {', '.join(known)}." if known else "It is empty."
+            remedy = suggestion(site, known, otherwise)
+            raise NotFound(f"the run log has no site called '{site}'. {remedy}")
 
     def beat(self, site: str) -> Beat | None:
         found = self._rows(sa.select(beats.c.record).filter_by(site=site))

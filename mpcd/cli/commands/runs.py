@@ -1,0 +1,179 @@
+"""`mpcd runs list|show|export|replay`"""
+
+import os
+import sys
+from collections.abc import Iterable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpcd.cli.log_source import (
+    LogOption,
+    RunArguments,
+    SiteArgument,
+    SiteOption,
+    open_for_run,
+    open_source,
+)
+from mpcd.cli.options import AsJson
+from mpcd.errors import InputError
+
+Since = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="From this local date or time, or an age such as 6h or 7d."),
+]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")]
+Outcomes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--outcome",
+        metavar="OUTCOME",
+        help="ok, degraded, relaxed, carried, failed or running. May be repeated.",
+    ),
+]
+
+
+class Table(StrEnum):
+    runs = "runs"
+    schedules = "schedules"
+    inputs = "inputs"
+    writes = "writes"
+    violations = "violations"
+
+
+def register(app: typer.Typer) -> None:
+    runs = typer.Typer(help="See what mpcd did, and why.", no_args_is_help=True)
+    runs.command("list")(list_runs)
+    for command in (show, export, replay):
+        runs.command()(command)
+    app.add_typer(runs, name="runs")
+
+
+def list_runs(
+    argument: SiteArgument = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    since: Since = None,
+    until: Until = None,
+    outcomes: Outcomes = None,
+    limit: Annotated[
+        int, typer.Option(min=0, max=10**9, metavar="N", help="The most runs to list; 0 for all.")
+    ] = 24,
+    as_json: AsJson = False,
+) -> None:
+    """List runs, newest first."""
+    from mpcd.cli.show_runs import print_entries, print_json
+    from mpcd.runlog.status import filter_of
+    from mpcd.runlog.words import zone_of
+
+    source = open_source(site, log, argument)
+    reader = source.reader
+    wanted = filter_of(reader, source.site, since, until, outcomes or [])
+    entries = reader.entries(wanted, limit or None)
+    total = sum(reader.counts(wanted).values())
+    if as_json:
+        print_json({"total": total, "runs": entries})
+    elif entries:
+        fingerprints = {entry.fingerprint for entry in entries}
+        print_entries(entries, {key: zone_of(reader.settings(key)) for key in fingerprints}, total)
+    else:
+        print("No runs match." if since or until or outcomes else "No runs yet.")
+
+
+def show(
+    arguments: RunArguments = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Explain one run: the latest, unless an id is given."""
+    from mpcd.cli.show_runs import print_json, print_run
+    from mpcd.runlog.explain import explain
+
+    source, run_id = open_for_run(site, log, arguments)
+    explanation = explain(source.reader, source.run(run_id))
+    if as_json:
+        print_json(explanation.as_json())
+    else:
+        print_run(explanation)
+
+
+def export(
+    arguments: RunArguments = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    since: Since = None,
+    until: Until = None,
+    outcomes: Outcomes = None,
+    table: Annotated[
+        Table | None,
+        typer.Option(help="What the CSV holds. Default: runs, or schedules if an id is given."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Write here; .json means JSON."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write runs as CSV or JSON, oldest first: all that match, unless an id is given."""
+    from mpcd.runlog import export
+    from mpcd.runlog.status import filter_of
+
+    as_json = as_json or (output is not None and output.suffix.lower() == ".json")
+    if as_json and table:
+        raise InputError("--table is for CSV; JSON always holds whole runs. Drop one of the two.")
+    source, run_id = open_for_run(site, log, arguments)
+    if run_id and (since or until or outcomes):
+        raise InputError("an id already chooses the run. Drop it, or the filters.")
+    if output and output.resolve() == source.reader.address.file:
+        raise InputError(f"{output}: this is the run log itself. Choose another path.")
+    if run_id:
+        runs = iter([source.run(run_id)])
+    else:
+        wanted = filter_of(source.reader, source.site, since, until, outcomes or [])
+        runs = export.records(source.reader, source.reader.entries(wanted)[::-1])
+    table = table or (Table.schedules if run_id else Table.runs)
+    pieces = export.as_json(runs) if as_json else export.as_csv(runs, table)
+    if output:
+        _write(output, pieces)
+    else:
+        sys.stdout.writelines(pieces)
+
+
+def replay(
+    arguments: RunArguments = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve a run again from the log alone, and show the difference. Writes nothing."""
+    from mpcd.cli.show_runs import print_json, print_replay
+    from mpcd.runlog.replay import replay
+    from mpcd.runlog.words import zone_of
+
+    source, run_id = open_for_run(site, log, arguments)
+    run = source.run(run_id, solved=True)
+    if sys.stderr.isatty():
+        print(f"Solving run {run.id} again...", file=sys.stderr)
+    result = replay(source.reader, run)
+    if as_json:
+        print_json(result)
+    else:
+        print_replay(result, zone_of(source.reader.settings(run.fingerprint)))
+
+
+def _write(path: Path, pieces: Iterable[str]) -> None:
+    """Write whole or not at all, without holding a year of runs in memory."""
+    draft = path.parent / f".{path.name}.{os.getpid()}"
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            try:
+                file.writelines(pieces)
+                file.flush()
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write: {error.strerror}. Choose another path.") from None

@@ -1,0 +1,45 @@
+"""`mpcd status`"""
+
+import typer
+
+from mpcd.cli.log_source import LogOption, SiteArgument, SiteOption, open_source
+from mpcd.cli.options import AsJson
+
+NOT_READY = 1
+ALARMS_OPEN = 3
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(status)
+
+
+def status(
+    argument: SiteArgument = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say whether mpcd is in control, and what the valves do next.
+
+    Exits with 0 if all is well, 1 if it is not ready, and 3 if it is ready but has open alarms.
+    """
+    from mpcd.cli.show_runs import print_json, print_status
+    from mpcd.runlog.status import status_of, summary_of
+
+    source = open_source(site, log, argument)
+    names = [source.site] if source.site else source.reader.sites()
+    statuses = [status_of(source.reader, name) for name in names]
+    summary = summary_of(statuses)
+    if as_json:
+        print_json(summary)
+    elif not statuses:
+        print(f"{source.reader.address.name} has no runs yet.")
+    else:
+        for number, one in enumerate(statuses):
+            if number:
+                print()
+            print_status(one)
+    if not summary["ready"]:
+        raise typer.Exit(NOT_READY)
+    if any(one.alarms for one in statuses):
+        raise typer.Exit(ALARMS_OPEN)

@@ -1,0 +1,147 @@
+"""A run with its reasons: what holds each setpoint, and what changed since the plan before."""
+
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from itertools import groupby
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from mpcd.control.record import Run
+from mpcd.planning.plan import Plan, Schedule, Verdict
+from mpcd.runlog.codec import plain
+from mpcd.runlog.reader import Reader
+from mpcd.runlog.status import PLANNED
+from mpcd.runlog.words import hold_text, zone_of
+
+
+@dataclass(frozen=True)
+class Span:
+    start: datetime
+    end: datetime
+
+
+@dataclass(frozen=True)
+class Reason:
+    """Whenever one thing holds one PCV's setpoint."""
+
+    link: str
+    limit: str
+    element: str | None
+    text: str
+    spans: tuple[Span, ...]
+
+    def when(self, zone: tzinfo) -> str:
+        return ", ".join(
+            f"{span.start.astimezone(zone):%H:%M}\N{EN DASH}{span.end.astimezone(zone):%H:%M}"
+            for span in self.spans
+        )
+
+
+@dataclass(frozen=True)
+class Change:
+    """The largest difference for one valve between two schedules, over the steps that both have."""
+
+    kind: str
+    id: str
+    unit: str
+    time: datetime
+    before: float
+    after: float
+
+    @property
+    def amount(self) -> float:
+        return self.after - self.before
+
+
+@dataclass(frozen=True)
+class Explanation:
+    run: Run
+    sentence: str
+    settings: dict[str, Any]
+    reasons: tuple[Reason, ...]
+    previous: str | None
+    """The id of the last run before it whose plan was taken."""
+    changes: tuple[Change, ...]
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return zone_of(self.settings)
+
+    def as_json(self) -> dict[str, Any]:
+        extra = {"reasons": self.reasons, "previous": self.previous, "changes": self.changes}
+        return {**plain(self.run), "timezone": self.zone.key, **plain(extra)}
+
+
+def explain(reader: Reader, run: Run) -> Explanation:
+    earlier = next(iter(reader.runs(reader.before(run, 1, PLANNED))), None)
+    return Explanation(
+        run=run,
+        sentence=run.summary or sentence_without_summary(run.outcome),
+        settings=reader.settings(run.fingerprint),
+        reasons=reasons_of(run.plan) if run.plan else (),
+        previous=earlier.id if earlier else None,
+        changes=changes_between(schedule_of(earlier) if earlier else None, schedule_of(run)),
+    )
+
+
+def sentence_without_summary(outcome: str) -> str:
+    return "This run has not finished." if outcome == "running" else f"The outcome was {outcome}."
+
+
+def schedule_of(run: Run) -> Schedule | None:
+    """Return the schedule that the run computed, taken or not."""
+    return run.plan.schedule if run.plan else None
+
+
+def reasons_of(plan: Plan) -> tuple[Reason, ...]:
+    if (schedule := plan.schedule) is None:
+        return ()
+    reasons = []
+    for link, holds in plan.holds.items():
+        spans: dict[Any, list[Span]] = {}
+        for hold, group in groupby(range(len(holds)), holds.__getitem__):
+            steps = list(group)
+            span = Span(schedule.time_of(steps[0]), schedule.time_of(steps[-1] + 1))
+            spans.setdefault(hold, []).append(span)
+        reasons += [
+            Reason(link, hold.limit, hold.element, hold_text(hold), tuple(when))
+            for hold, when in spans.items()
+        ]
+    return tuple(reasons)
+
+
+def changes_between(before: Schedule | None, after: Schedule | None) -> tuple[Change, ...]:
+    if before is None or after is None:
+        return ()
+    steps = [(step, before.step_at(after.time_of(step))) for step in range(after.steps)]
+    changes = []
+    for kind, unit, old, new in (
+        ("pcv", "m", before.pressure_m, after.pressure_m),
+        ("afv", "L/s", before.flow_l_s, after.flow_l_s),
+    ):
+        for name in filter(old.__contains__, new):
+            each_step = [
+                Change(kind, name, unit, after.time_of(step), old[name][was], new[name][step])
+                for step, was in steps
+                if was is not None
+            ]
+            if each_step:
+                changes.append(max(each_step, key=lambda change: abs(change.amount)))
+    return tuple(changes)
+
+
+def performance_rows(verdict: Verdict) -> list[tuple[str, str, str]]:
+    """Give each figure's name, its value under the plan, and its value with no control."""
+    rows = []
+    for name, key, form in (
+        ("Average zone pressure", "mean_azp_m", "{:.1f} m"),
+        ("Self-cleaning pipe", "mean_scc_percent", "{:.1f} %"),
+        ("Least margin over the minimum", "pressure_margin_m", "{:z.2f} m"),
+        ("Widest pressure range", "widest_range_m", "{:.2f} m"),
+        ("Highest velocity", "fastest_m_s", "{:.2f} m/s"),
+        ("Water flushed", "flushed_m3", "{:.1f} m³"),
+    ):
+        ours, theirs = getattr(verdict.performance, key), getattr(verdict.no_control, key)
+        if ours is not None:
+            rows.append((name, form.format(ours), "" if theirs is None else form.format(theirs)))
+    return rows

@@ -1,0 +1,217 @@
+"""Is mpcd in control, what will the valves do next, and why? Judged from the log alone."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+from mpcd.control.record import Alarm, Beat, Run
+from mpcd.planning.plan import Hold, Plan, Schedule, Series
+from mpcd.runlog.reader import Entry, Filter, Reader
+from mpcd.runlog.words import (
+    OUTCOMES,
+    duration_text,
+    hold_text,
+    parse_outcomes,
+    parse_time,
+    zone_of,
+)
+from mpcd.site.control import Control
+
+State = Literal[
+    "in_control", "shadow", "advisory", "not_in_control", "stopped", "silent", "never_run"
+]
+
+PLANNED = ("ok", "degraded", "relaxed")
+"""The outcomes of runs whose own plan was taken."""
+FINISHED = tuple(outcome for outcome in OUTCOMES if outcome != "running")
+SILENT_AFTER_S = 90
+
+_FALLBACK = "The plant runs its own profile, with the flushing valves shut."
+_WORDS: dict[State, tuple[str, str]] = {
+    "in_control": ("In control", "The valves follow mpcd's plan."),
+    "shadow": ("Shadow mode", "mpcd plans, and writes nothing to the plant."),
+    "advisory": ("Advisory mode", "mpcd writes its plan as advice, and moves no valve."),
+    "not_in_control": ("Not in control", _FALLBACK),
+    "stopped": ("Stopped", "Without heartbeats, the plant runs its own profile."),
+    "silent": ("No sign of life", "Check the daemon, and its connection to the run log."),
+    "never_run": ("No runs yet", "Start the daemon with `mpcd run`."),
+}
+
+
+@dataclass(frozen=True)
+class Valve:
+    """A valve's setting under the plan in force, and its next change."""
+
+    kind: Literal["pcv", "afv"]
+    id: str
+    unit: str
+    now: float
+    next: float | None
+    next_time: datetime | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Status:
+    site: str
+    state: State
+    time: datetime
+    """Now, by the plant's clock."""
+    timezone: str = "UTC"
+    headline: str = ""
+    detail: str = ""
+    ready: bool = False
+    problems: tuple[str, ...] = ()
+    """Why it is not ready."""
+    mode: str | None = None
+    speed: float = 1.0
+    beat_age_s: float | None = None
+    next_run: datetime | None = None
+    last_run: Entry | None = None
+    """The last that finished."""
+    plan_run: Entry | None = None
+    """The run that made the plan in force."""
+    plan: Schedule | None = None
+    valves: tuple[Valve, ...] = ()
+    alarms: tuple[Alarm, ...] = ()
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    @property
+    def alive(self) -> bool:
+        return self.state not in ("stopped", "silent", "never_run")
+
+
+def status_of(reader: Reader, site: str, wall_time: datetime | None = None) -> Status:
+    beat = reader.beat(site)
+    last = next(iter(reader.latest(Filter(site, outcomes=FINISHED))), None)
+    newest = last or next(iter(reader.latest(Filter(site))), None)
+    settings = reader.settings(newest.fingerprint) if newest else {}
+    control = Control.model_construct(**settings.get("control", {}))
+    wall_time = wall_time or datetime.now(UTC)
+    status = Status(site, "silent" if newest else "never_run", wall_time, zone_of(settings).key)
+    status = replace(status, last_run=last, mode=newest.mode if newest else None)
+    if beat:
+        status = _with_beat(status, beat, control)
+    status = _with_plan(status, reader)
+    problems = tuple(_problems(status, control))
+    headline, detail = _WORDS[status.state]
+    return replace(status, headline=headline, detail=detail, ready=not problems, problems=problems)
+
+
+def _with_beat(status: Status, beat: Beat, control: Control) -> Status:
+    age_s = (status.time - beat.wall_time).total_seconds()
+    state: State
+    if beat.next_run is None:
+        state = "stopped"
+    elif abs(age_s) > max(SILENT_AFTER_S, 3 * control.heartbeat_s / max(beat.speed, 1)):
+        state = "silent"
+    elif beat.mode == "control":
+        state = "in_control" if beat.in_control else "not_in_control"
+    else:
+        state = beat.mode
+    status = replace(
+        status, state=state, mode=beat.mode, speed=beat.speed, beat_age_s=age_s, alarms=beat.alarms
+    )
+    # A simulation's fast clock ends with its daemon.
+    elapsed = timedelta(seconds=age_s * (beat.speed if status.alive else 1))
+    return replace(
+        status, time=beat.time + elapsed, next_run=beat.next_run if status.alive else None
+    )
+
+
+def _with_plan(status: Status, reader: Reader) -> Status:
+    last = _record(reader, status.last_run)
+    schedule = last.in_force if last else None
+    if last is None or schedule is None or status.time >= schedule.end:
+        return status
+    if status.state in ("stopped", "not_in_control"):
+        return status
+    entry, maker = status.last_run, last
+    if last.outcome not in PLANNED:
+        entry = next(iter(reader.latest(Filter(status.site, outcomes=PLANNED))), None)
+        maker = _record(reader, entry) or last
+    step = schedule.step_at(status.time) or 0
+    time = schedule.time_of(step)
+    disabled = last.conditions.disabled_afvs if last.conditions else ()
+    valves = [
+        _valve("pcv", link, values, schedule, step, _pcv_reason(maker.plan, link, time))
+        for link, values in schedule.pressure_m.items()
+    ] + [
+        _valve("afv", node, values, schedule, step, _afv_reason(values[step], node in disabled))
+        for node, values in schedule.flow_l_s.items()
+    ]
+    return replace(status, plan=schedule, plan_run=entry, valves=tuple(valves))
+
+
+def _record(reader: Reader, entry: Entry | None) -> Run | None:
+    return next(iter(reader.runs([entry])), None) if entry else None
+
+
+def _valve(
+    kind: Literal["pcv", "afv"], name: str, values: Series, plan: Schedule, step: int, reason: str
+) -> Valve:
+    unit = "m" if kind == "pcv" else "L/s"
+    for later in range(step + 1, len(values)):
+        if round(values[later], 2) != round(values[step], 2):
+            return Valve(kind, name, unit, values[step], values[later], plan.time_of(later), reason)
+    return Valve(kind, name, unit, values[step], None, None, reason)
+
+
+def _pcv_reason(plan: Plan | None, link: str, time: datetime) -> str:
+    holds = plan.holds.get(link, ()) if plan else ()
+    step = plan.schedule.step_at(time) if plan and plan.schedule else None
+    return hold_text(holds[step]) if step is not None and step < len(holds) else ""
+
+
+def _afv_reason(flow_l_s: float, disabled: bool) -> str:
+    if disabled:
+        return hold_text(Hold("disabled"))
+    return "flushing, for self-cleaning" if flow_l_s > 0 else "shut"
+
+
+def _problems(status: Status, control: Control) -> list[str]:
+    last, age_s = status.last_run, status.beat_age_s
+    if status.state == "never_run":
+        return ["No daemon has logged this site."]
+    if age_s is None:
+        return ["The daemon has left no sign of life."]
+    if status.state == "stopped":
+        return [f"The daemon stopped {duration_text(age_s)} ago."]
+    if status.state == "silent" and age_s < 0:
+        return [f"The daemon's clock is {duration_text(age_s)} ahead of this host's."]
+    if status.state == "silent":
+        return [f"The daemon was last heard from {duration_text(age_s)} ago."]
+    if last is None:
+        return ["The first run has not finished."]
+    problems = []
+    if status.plan is None:
+        problems.append("No plan is in force.")
+    if last.outcome not in PLANNED:
+        problems.append("The last run put no new plan in force.")
+    age_s = (status.time - last.started).total_seconds()
+    # On a fast clock, a solve of a few seconds takes hours.
+    if age_s > 2 * 60 * control.interval_minutes + SILENT_AFTER_S * status.speed:
+        problems.append(f"The plan is stale: no run has finished for {duration_text(age_s)}.")
+    return problems
+
+
+def filter_of(
+    reader: Reader, site: str | None, since: str | None, until: str | None, outcomes: list[str]
+) -> Filter:
+    """Read a user's filters. Times and ages go by the site's zone and clock, if there is one."""
+    zone, now = ZoneInfo("UTC"), datetime.now(UTC)
+    if since or until:
+        sites = [site] if site is not None else reader.sites()
+        if len(sites) == 1:
+            status = status_of(reader, sites[0])
+            zone, now = status.zone, status.time
+    times = (parse_time(text, zone, now) for text in (since, until))
+    return Filter(site, next(times), next(times), parse_outcomes(outcomes))
+
+
+def summary_of(statuses: list[Status]) -> dict[str, object]:
+    return {"ready": bool(statuses) and all(one.ready for one in statuses), "sites": statuses}

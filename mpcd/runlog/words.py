@@ -1,0 +1,123 @@
+"""Times, amounts and reasons as an operator reads them, in the terminal and in the browser."""
+
+import re
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import Any, get_args
+from zoneinfo import ZoneInfo
+
+from mpcd.control.record import Handover, Outcome
+from mpcd.errors import InputError, suggestion
+from mpcd.planning.plan import Hold, Series, Violation
+
+OUTCOMES: tuple[str, ...] = get_args(Outcome)
+
+_HOLDS = {
+    "min_pressure_m": "held by the minimum pressure{junction}",
+    "max_range_m": "held by the pressure range{junction}",
+    "max_velocity_m_s": "held by the velocity limit{pipe}",
+    "min_setpoint_m": "at its lowest setpoint",
+    "max_setpoint_m": "at its highest setpoint",
+    "max_move_m": "held by its largest move per step",
+    "shut": "shut, as another source holds the pressure up",
+    "disabled": "disabled by an operator",
+    "tank": "held by the level of tank {element}",
+    "cleaning": "set for self-cleaning",
+    "optimum": "no limit binds, and lower would gain nothing",
+}
+_VIOLATIONS = {
+    "min_pressure_m": "Junction {element} is {amount} m under the minimum pressure",
+    "max_range_m": "Junction {element} is {amount} m over the range limit",
+    "max_velocity_m_s": "Pipe {element} is {amount} m/s over the velocity limit",
+}
+_UNITS = {"pcv": "m", "source": "m", "tank": "m", "logger": "m"}
+_UNITS |= {"afv": "L/s", "zone": "L/s", "meter": "L/s"}
+_SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+def hold_text(hold: Hold) -> str:
+    return (
+        _HOLDS.get(hold.limit, "held by {limit}{junction}")
+        .format(
+            limit=hold.limit,
+            element=hold.element or "",
+            junction=f" at junction {hold.element}" if hold.element else "",
+            pipe=f" in pipe {hold.element}" if hold.element else "",
+        )
+        .strip()
+    )
+
+
+def violation_text(violation: Violation) -> str:
+    amount = f"{violation.amount:.2f}" if violation.amount >= 0.01 else f"{violation.amount:.1g}"
+    template = _VIOLATIONS.get(violation.limit, "{element} is {amount} past {limit}")
+    return template.format(element=violation.element, amount=amount, limit=violation.limit)
+
+
+def handover_text(handover: Handover | None, mode: str) -> str:
+    if handover is None:
+        return f"Nothing was written{' (shadow mode)' if mode == 'shadow' else ''}."
+    if handover.problem:
+        return f"The handover failed: {handover.problem.rstrip('.')}."
+    if mode == "advisory":
+        return "The plan was written to the advisory tags."
+    verb = "acknowledged" if handover.acknowledged else "did not acknowledge"
+    return f"The plant {verb} sequence {handover.sequence}."
+
+
+def value_text(tag: str, value: Series | None) -> str:
+    """Give a tag's value with its unit, and an array as its span."""
+    if not value:
+        return "none"
+    if tag.endswith(".enabled"):
+        return "yes" if value[0] else "no"
+    unit = _UNITS.get(tag.partition(".")[0])
+    if len(value) > 1:
+        return f"{min(value):.2f} to {max(value):.2f} {unit or ''}".strip()
+    return f"{value[0]:.2f} {unit}" if unit else f"{value[0]:.12g}"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size, upto in (("s", 1, 90), ("min", 60, 120), ("h", 3600, 48)):
+        if abs(seconds) < size * upto:
+            return f"{abs(seconds) / size:.0f} {unit}"
+    return f"{abs(seconds) / 86400:.0f} days"
+
+
+def relative_text(time: datetime, now: datetime) -> str:
+    seconds = (time - now).total_seconds()
+    return f"in {duration_text(seconds)}" if seconds > 0 else f"{duration_text(seconds)} ago"
+
+
+def time_text(time: datetime, zone: tzinfo) -> str:
+    return f"{time.astimezone(zone):%Y-%m-%d %H:%M %Z}"
+
+
+def clock_text(time: datetime, zone: tzinfo) -> str:
+    return f"{time.astimezone(zone):%H:%M %Z}"
+
+
+def zone_of(settings: dict[str, Any]) -> ZoneInfo:
+    return ZoneInfo(settings.get("horizon", {}).get("timezone", "UTC"))
+
+
+def parse_time(text: str | None, zone: tzinfo, now: datetime) -> datetime | None:
+    """Read an ISO 8601 date or time, in `zone` unless it has an offset, or an age such as `6h`."""
+    if not (text := (text or "").strip()):
+        return None
+    try:
+        if age := re.fullmatch(r"(\d+(?:\.\d+)?) ?([mhdw])", text):
+            return now - timedelta(seconds=float(age[1]) * _SECONDS[age[2]])
+        time = datetime.fromisoformat(text)
+        return (time if time.tzinfo else time.replace(tzinfo=zone)).astimezone(UTC)
+    except (ValueError, OverflowError):
+        forms = "Write 2026-06-01, 2026-06-01T07:00, or an age such as 30m, 6h or 7d."
+        raise InputError(f"'{text}' is not a time. {forms}") from None
+
+
+def parse_outcomes(texts: list[str]) -> tuple[str, ...]:
+    outcomes = tuple(part.strip() for text in texts for part in text.split(",") if part.strip())
+    for outcome in outcomes:
+        if outcome not in OUTCOMES:
+            remedy = suggestion(outcome, OUTCOMES, f"The outcomes are {', '.join(OUTCOMES)}.")
+            raise InputError(f"no outcome is called '{outcome}'. {remedy}")
+    return outcomes
