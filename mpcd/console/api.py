@@ -1,0 +1,61 @@
+"""The JSON API and the health routes."""
+
+import json
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from mpcd.console.context import context_of, whole_number
+from mpcd.control.ports import LogError
+from mpcd.runlog.codec import plain
+from mpcd.runlog.explain import explain
+from mpcd.runlog.export import TABLES, as_csv
+from mpcd.runlog.reader import NotFound
+from mpcd.runlog.status import summary_of
+
+
+def json_response(value: object, code: int = 200) -> Response:
+    text = json.dumps(plain(value), separators=(",", ":"))
+    return Response(text, code, media_type="application/json")
+
+
+def sites(request: Request) -> Response:
+    return json_response(summary_of(context_of(request).statuses()))
+
+
+def status(request: Request) -> Response:
+    return json_response(context_of(request).status(request))
+
+
+def runs(request: Request) -> Response:
+    context = context_of(request)
+    wanted = context.filter(request)
+    limit = whole_number(request, "limit", 100, 1, 10_000)
+    entries = context.reader.entries(wanted, limit, whole_number(request, "offset", 0, 0, 10**9))
+    return json_response({"total": sum(context.reader.counts(wanted).values()), "runs": entries})
+
+
+def run(request: Request) -> Response:
+    reader = context_of(request).reader
+    return json_response(explain(reader, reader.run(request.path_params["id"])).as_json())
+
+
+def table(request: Request) -> Response:
+    name = request.path_params["table"]
+    if name not in TABLES:
+        raise NotFound(f"there is no such table. The tables are {', '.join(TABLES)}.")
+    found = context_of(request).reader.run(request.path_params["id"])
+    return Response("".join(as_csv([found], name)), media_type="text/csv")
+
+
+async def live(request: Request) -> Response:
+    """Needs no thread, so it answers while every thread waits for the database."""
+    return json_response({"live": True})
+
+
+def ready(request: Request) -> Response:
+    try:
+        problems = context_of(request).status(request).problems
+    except LogError as error:
+        problems = (str(error),)
+    return json_response({"ready": not problems, "problems": problems}, 503 if problems else 200)

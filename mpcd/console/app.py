@@ -1,0 +1,72 @@
+"""The console's routes. All of them only read."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from mpcd.console import api, metrics, pages
+from mpcd.console.context import Context
+from mpcd.console.guard import Guard, Login
+from mpcd.console.hydraulics import Hydraulics
+from mpcd.errors import InputError, MpcdError
+from mpcd.runlog.address import address_of
+from mpcd.runlog.reader import NotFound, Reader
+from mpcd.site.schema import Site
+
+
+def create_app(site: Site, login: Login | None = None) -> Starlette:
+    app = Starlette(
+        routes=[
+            Route("/", pages.overview),
+            Route("/map", pages.network_map),
+            Route("/runs", pages.history),
+            Route("/runs/{id}", pages.run),
+            Route("/sites", pages.sites),
+            Route("/api/v1/sites", api.sites),
+            Route("/api/v1/status", api.status),
+            Route("/api/v1/runs", api.runs),
+            Route("/api/v1/runs/{id}", api.run),
+            Route("/api/v1/runs/{id}/{table}.csv", api.table),
+            Route("/health/live", api.live),
+            Route("/health/ready", api.ready),
+            Route("/metrics", metrics.metrics),
+            # For the pages' own scripts; not part of the API.
+            Route("/parts/state", pages.state),
+            Route("/parts/{id}/pressures", pages.pressures),
+            Route("/parts/{id}/network", pages.network),
+            Route("/parts/{id}/steps/{step:int}", pages.step),
+            Route("/static/plotly.min.js", _plotly),
+            Mount("/static", StaticFiles(directory=Path(__file__).parent / "static")),
+        ],
+        middleware=[Middleware(Guard, login=login)],
+        exception_handlers={MpcdError: _explain, HTTPException: _explain},
+    )
+    reader = Reader(address_of(site))
+    app.state.context = Context(reader, Hydraulics(reader), site.name)
+    return app
+
+
+def _plotly(request: Request) -> Response:
+    # Only the script is wanted, so the package is found and not imported.
+    package = find_spec("plotly")
+    assert package and package.origin
+    file = Path(package.origin).parent / "package_data" / "plotly.min.js"
+    return StaticFiles().file_response(file, file.stat(), request.scope)
+
+
+def _explain(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        code, message = error.status_code, f"{error.detail}."
+    else:
+        code = 404 if isinstance(error, NotFound) else 400 if isinstance(error, InputError) else 503
+        message = str(error)
+    if request.scope["path"].startswith(("/api/", "/health/", "/parts/")):
+        return api.json_response({"error": message}, code)
+    return pages.error(request, code, message)

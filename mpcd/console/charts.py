@@ -1,0 +1,198 @@
+"""The numbers behind each chart. `static/charts.js` decides how each role is drawn."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+import numpy as np
+
+from mpcd.console.hydraulics import Picture
+from mpcd.control import tags
+from mpcd.control.record import Run
+from mpcd.planning.plan import Plan, Schedule
+from mpcd.runlog.explain import schedule_of
+from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.status import FINISHED, Status
+from mpcd.runlog.words import hold_text
+
+Role = Literal["plan", "past", "before", "measured", "reported", "low", "high", "bars", "line"]
+Point = tuple[datetime | float, float | None]
+
+_PAST = timedelta(hours=24)
+_MOST_RUNS = 300
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    role: Role
+    points: Sequence[Point]
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A labelled line across the chart."""
+
+    axis: Literal["x", "y"]
+    at: datetime | float
+    name: str
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    unit: str
+    lines: Sequence[Line]
+    marks: Sequence[Mark] = ()
+    x_title: str | None = None
+    """None for time."""
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Trends:
+    valves: dict[tuple[str, str], Chart]
+    """By kind and ID."""
+    sensors: list[Chart]
+
+
+def trends(reader: Reader, status: Status) -> Trends:
+    """Chart the day up to the last run, and the plan in force."""
+    if (last := status.last_run) is None:
+        return Trends({}, [])
+    wanted = Filter(
+        status.site, last.started - _PAST, last.started + timedelta(seconds=1), FINISHED
+    )
+    runs = reader.runs(reader.entries(wanted, _MOST_RUNS)[::-1])
+    settings = reader.settings(last.fingerprint)
+    interval = timedelta(minutes=settings.get("control", {}).get("interval_minutes", 60))
+    now = status.time.replace(second=0, microsecond=0)
+    marks = [Mark("x", now, "now")] if now - last.started < _PAST else []
+
+    def valve(kind: str, name: str, tag: str, *more: Line) -> Chart:
+        plan = status.plan
+        lines = [
+            Line("Earlier plans", "past", _past(runs, kind, name, now, 2 * interval)),
+            Line("Plan", "plan", _steps(plan, kind, name, now, plan.end) if plan else ()),
+            Line("Plant reports", "reported", _readings(runs, tag)),
+        ]
+        return Chart(f"{kind.upper()} {name}", _unit(kind), [*lines, *more], marks)
+
+    def measured(tag: str) -> Line:
+        return Line("Measured", "measured", _readings(runs, tag))
+
+    valves = {}
+    for pcv in settings.get("pcv", ()):
+        link, outlet = pcv["link"], measured(tags.logger_pressure(pcv["outlet"]))
+        valves["pcv", link] = valve("pcv", link, tags.pcv(link, "in_force"), outlet)
+    for afv in settings.get("afv", ()):
+        valves["afv", afv["node"]] = valve("afv", afv["node"], tags.afv(afv["node"], "in_force"))
+    sensors = [
+        Chart(f"{title} {entry[key]}", unit, [measured(tag(entry[key]))], marks)
+        for section, key, title, unit, tag in (
+            ("logger", "junction", "Pressure at junction", "m", tags.logger_pressure),
+            ("meter", "link", "Flow in link", "L/s", tags.meter_flow),
+            ("tank", "node", "Level of tank", "m", tags.tank_level),
+        )
+        for entry in settings.get(section, ())
+    ]
+    return Trends(valves, sensors)
+
+
+def schedule_charts(run: Run, earlier: Schedule | None) -> dict[tuple[str, str], Chart]:
+    if run.plan is None or (schedule := schedule_of(run)) is None:
+        return {}
+    charts = {}
+    for kind, names in (("pcv", schedule.pressure_m), ("afv", schedule.flow_l_s)):
+        for name in names:
+            holds = run.plan.holds.get(name, ()) if kind == "pcv" else ()
+            span = (kind, name, schedule.start, schedule.end)
+            lines = [
+                Line("Plan before", "before", _steps(earlier, *span) if earlier else ()),
+                Line("This plan", "plan", _steps(schedule, *span), [hold_text(h) for h in holds]),
+            ]
+            charts[kind, name] = Chart(f"{kind.upper()} {name}", _unit(kind), lines)
+    return charts
+
+
+def convergence(plan: Plan, tolerance_m: float | None) -> Chart:
+    points = [(n, residual or None) for n, residual in enumerate(plan.residuals_m, 1)]
+    marks = [Mark("y", tolerance_m, "tolerance")] if tolerance_m else []
+    lines = [Line("Residual", "line", points)]
+    return Chart("ADMM's residual", "m", lines, marks, "Iteration", log=True)
+
+
+def envelope(picture: Picture) -> Chart:
+    """Chart the lowest, average and highest pressure where customers draw water."""
+    model, schedule = picture.model, picture.schedule
+    served = np.flatnonzero(model.min_pressure_m > 0)
+    served = served if served.size else np.arange(len(model.junctions))
+    pressure_m = picture.pressure_m[:, served]
+
+    def line(name: str, role: Role, values: Iterable[float], where: Iterable[int] = ()) -> Line:
+        held = [round(float(value), 3) for value in values]
+        points = [(schedule.time_of(n), value) for n, value in enumerate([*held, held[-1]])]
+        return Line(name, role, points, [f"junction {model.junctions[served[n]]}" for n in where])
+
+    lines = [
+        line("Lowest", "low", pressure_m.min(axis=1), pressure_m.argmin(axis=1)),
+        line("Highest", "high", pressure_m.max(axis=1), pressure_m.argmax(axis=1)),
+        line("Average zone pressure", "plan", picture.azp_m),
+    ]
+    minimum_m = model.site.limits.min_pressure_m
+    marks = [Mark("y", minimum_m, f"minimum {minimum_m:g} m")]
+    return Chart("Pressure envelope", "m", lines, marks)
+
+
+def range_distribution(picture: Picture) -> Chart:
+    limit_m = picture.model.site.limits.max_range_m
+    # Rounded, and with an edge on the limit, so that a junction on it is not drawn past it.
+    range_m = np.maximum(picture.range_m.round(2) - 1e-9, 0)
+    widest_m = max(float(range_m.max()), limit_m or 1)
+    width_m = limit_m / np.ceil(20 * limit_m / widest_m) if limit_m else widest_m / 20
+    counts = np.bincount((range_m // width_m).astype(int))
+    points = [((n + 0.5) * width_m, int(count)) for n, count in enumerate(counts)]
+    notes = [f"{n * width_m:.1f} to {(n + 1) * width_m:.1f} m" for n in range(len(counts))]
+    marks = [Mark("x", limit_m, f"limit {limit_m:g} m")] if limit_m else []
+    lines = [Line("Junctions", "bars", points, notes)]
+    return Chart("Range distribution", "junctions", lines, marks, "Range over 24 hours (m)")
+
+
+def _unit(kind: str) -> str:
+    return "m" if kind == "pcv" else "L/s"
+
+
+def _steps(schedule: Schedule, kind: str, name: str, start: datetime, end: datetime) -> list[Point]:
+    """Give the corners of a valve's schedule between two times."""
+    values = (schedule.pressure_m if kind == "pcv" else schedule.flow_l_s).get(name, ())
+    start, end = max(start, schedule.start), min(end, schedule.end)
+    points: list[Point] = []
+    for step in range(schedule.step_at(start) or 0, len(values) if start < end else 0):
+        if schedule.time_of(step) >= end:
+            break
+        points.append((max(start, schedule.time_of(step)), values[step]))
+    return [*points, (end, points[-1][1])] if points else []
+
+
+def _past(runs: list[Run], kind: str, name: str, now: datetime, longest: timedelta) -> list[Point]:
+    """Join what each run left in force, with a gap wherever nothing is known to have been."""
+    points: list[Point] = []
+    for run, until in zip(runs, [*(run.started for run in runs[1:]), now], strict=False):
+        end = min(until, run.started + longest)
+        steps = _steps(run.in_force, kind, name, run.started, end) if run.in_force else []
+        points += steps
+        if not steps or steps[-1][0] != until:
+            points.append((end, None))
+    return points
+
+
+def _readings(runs: list[Run], tag: str) -> list[Point]:
+    """Give what each run read, with a gap where the reading was bad."""
+    return [
+        (run.started, read.value[0] if read.value and not read.problem else None)
+        for run in runs
+        for read in run.inputs
+        if read.tag == tag
+    ]

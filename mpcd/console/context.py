@@ -1,0 +1,47 @@
+"""What every route works from."""
+
+from dataclasses import dataclass
+
+from starlette.requests import Request
+
+from mpcd.console.hydraulics import Hydraulics
+from mpcd.errors import InputError
+from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.status import Status, filter_of, status_of
+
+
+@dataclass(frozen=True)
+class Context:
+    reader: Reader
+    hydraulics: Hydraulics
+    home: str
+    """The site that a request means if it names none."""
+
+    def site(self, request: Request) -> str:
+        name = request.query_params.get("site") or self.home
+        if name != self.home:
+            self.reader.check_site(name)
+        return name
+
+    def status(self, request: Request) -> Status:
+        return status_of(self.reader, self.site(request))
+
+    def statuses(self) -> list[Status]:
+        return [status_of(self.reader, name) for name in sorted({self.home, *self.reader.sites()})]
+
+    def filter(self, request: Request) -> Filter:
+        query = request.query_params
+        times = query.get("since"), query.get("until")
+        return filter_of(self.reader, self.site(request), *times, query.getlist("outcome"))
+
+
+def context_of(request: Request) -> Context:
+    context: Context = request.app.state.context
+    return context
+
+
+def whole_number(request: Request, name: str, default: int, least: int, most: int) -> int:
+    text = request.query_params.get(name) or str(default)
+    if not (text.isdecimal() and len(text) < 20 and least <= int(text) <= most):
+        raise InputError(f"{name}: give a whole number from {least} to {most}.")
+    return int(text)

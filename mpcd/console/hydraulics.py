@@ -1,0 +1,71 @@
+"""Pressures and velocities under a run's schedule. The log has none, so they are worked out."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpcd.control.record import Run
+from mpcd.planning.plan import Schedule
+from mpcd.runlog.explain import schedule_of
+from mpcd.runlog.reader import NotFound, Reader
+from mpcd.runlog.snapshot import model_of
+
+if TYPE_CHECKING:
+    from mpcd.planning.model import Model
+
+Array = NDArray[np.floating[Any]]
+
+_DAY_S = 86400
+
+
+@dataclass(frozen=True)
+class Picture:
+    """The network under one run's schedule. Arrays go by step, then junction or link."""
+
+    run: Run
+    model: Model
+    schedule: Schedule
+    pressure_m: Array
+    speed_m_s: Array
+    range_m: Array
+    """Each junction's widest range over any 24 hours of the schedule."""
+    azp_m: Array
+
+
+class Hydraulics:
+    """Keeps the last few models and pictures."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._model = lru_cache(4)(lambda fingerprint: model_of(reader.snapshot(fingerprint)))
+        self._picture = lru_cache(8)(self._simulate)
+        # One at a time: requests for the same run then share the work.
+        self._turn = threading.Lock()
+
+    def picture(self, run_id: str) -> Picture:
+        with self._turn:
+            return self._picture(run_id)
+
+    def _simulate(self, run_id: str) -> Picture:
+        from mpcd.planning.objectives import azp_m
+        from mpcd.planning.simulate import simulate
+
+        run = self._reader.run(run_id)
+        schedule = schedule_of(run)
+        if schedule is None or run.conditions is None:
+            raise NotFound(f"run {run.id} made no schedule, so it has no pressures to show.")
+        model = self._model(run.fingerprint)
+        result = simulate(model, run.conditions, schedule)
+        pressure_m = result.pressure_m
+        day = max(1, _DAY_S // schedule.step_s)
+        firsts = range(max(1, len(pressure_m) - day + 1))
+        range_m = np.max([np.ptp(pressure_m[first : first + day], axis=0) for first in firsts], 0)
+        return Picture(
+            run, model, schedule, pressure_m, result.speed_m_s, range_m, azp_m(model, pressure_m)
+        )

@@ -1,0 +1,102 @@
+"""Prometheus metrics for every site in the log, read afresh at each scrape."""
+
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Gauge, generate_latest
+from starlette.requests import Request
+from starlette.responses import Response
+
+from mpcd.console.context import context_of
+from mpcd.control.ports import LogError
+from mpcd.control.record import Run
+from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.status import FINISHED, Status
+from mpcd.runlog.words import OUTCOMES
+from mpcd.site.control import Mode
+
+Sample = tuple[str, float, *tuple[str, ...]]
+"""A metric's name, its value, and its labels after `site`."""
+
+METRICS = {
+    "ready": ("Whether the site is ready",),
+    "daemon_up": ("Whether the daemon shows signs of life",),
+    "in_control": ("Whether the valves follow the plan",),
+    "mode": ("1 for the daemon's mode", "mode"),
+    "beat_age_seconds": ("Time since the daemon's last sign of life",),
+    "alarm": ("1 for each open alarm", "code"),
+    "logged_runs": ("Runs in the log; pruning lowers it", "outcome"),
+    "last_run_outcome": ("1 for the last finished run's outcome", "outcome"),
+    "last_run_age_seconds": ("Time since the last finished run began",),
+    "last_run_stage_seconds": ("Time that each of its stages took", "stage"),
+    "last_run_bad_inputs": ("Tags that it could not use",),
+    "plan_remaining_seconds": ("Time until the plan in force ends; 0 without one",),
+    "plan_age_seconds": ("Time since the plan in force was made",),
+    "plan_pressure_margin_meters": ("Its least margin over the minimum pressure",),
+    "plan_widest_range_meters": ("Its widest pressure range",),
+    "plan_violation": ("Its worst breach of each limit, in the limit's unit", "limit", "element"),
+    "pcv_setpoint_meters": ("Each PCV's setpoint now, by the plan", "link"),
+    "afv_flow_liters_per_second": ("Each AFV's flow now, by the plan", "node"),
+}
+
+
+def metrics(request: Request) -> Response:
+    context = context_of(request)
+    registry = CollectorRegistry()
+    log_up = Gauge("mpcd_log_up", "Whether the run log can be read", registry=registry)
+    gauges = {
+        name: Gauge(f"mpcd_{name}", meaning, ["site", *labels], registry=registry)
+        for name, (meaning, *labels) in METRICS.items()
+    }
+    try:
+        for status in context.statuses():
+            for name, value, *labels in (*_state(status), *_runs(context.reader, status)):
+                gauges[name].labels(status.site, *labels).set(value)
+        log_up.set(1)
+    except LogError:
+        log_up.set(0)
+    return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")
+
+
+def _state(status: Status) -> Iterator[Sample]:
+    yield "ready", status.ready
+    yield "daemon_up", status.alive
+    yield "in_control", status.state == "in_control"
+    for mode in get_args(Mode):
+        yield "mode", mode == status.mode, mode
+    if status.beat_age_s is not None:
+        yield "beat_age_seconds", status.beat_age_s
+    for alarm in status.alarms:
+        yield "alarm", 1, alarm.code
+    end = status.plan.end if status.plan else status.time
+    yield "plan_remaining_seconds", (end - status.time).total_seconds()
+    for valve in status.valves:
+        name = "pcv_setpoint_meters" if valve.kind == "pcv" else "afv_flow_liters_per_second"
+        yield name, valve.now, valve.id
+
+
+def _runs(reader: Reader, status: Status) -> Iterator[Sample]:
+    counts = reader.counts(Filter(status.site))
+    for outcome in OUTCOMES:
+        yield "logged_runs", counts.get(outcome, 0), outcome
+    if last := status.last_run:
+        yield "last_run_age_seconds", (status.time - last.started).total_seconds()
+        for outcome in FINISHED:
+            yield "last_run_outcome", outcome == last.outcome, outcome
+        for run in reader.runs([last]):
+            yield "last_run_bad_inputs", sum(read.problem is not None for read in run.inputs)
+            for stage, seconds in run.seconds.items():
+                yield "last_run_stage_seconds", seconds, stage
+    if maker := status.plan_run:
+        yield "plan_age_seconds", (status.time - maker.started).total_seconds()
+        for run in reader.runs([maker]):
+            yield from _plan(run)
+
+
+def _plan(run: Run) -> Iterator[Sample]:
+    if run.plan and (verdict := run.plan.verdict):
+        yield "plan_pressure_margin_meters", verdict.performance.pressure_margin_m
+        yield "plan_widest_range_meters", verdict.performance.widest_range_m
+        worst = {violation.limit: violation for violation in reversed(verdict.violations)}
+        for violation in worst.values():
+            yield "plan_violation", violation.amount, violation.limit, violation.element

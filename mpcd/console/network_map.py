@@ -1,0 +1,84 @@
+"""The numbers behind the map: the network once, then one step at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from mpcd.console.hydraulics import Picture
+from mpcd.runlog.reader import NotFound
+from mpcd.runlog.words import hold_text, violation_text
+
+_AT_JUNCTIONS = ("min_pressure_m", "max_range_m")
+_MOST_VIOLATIONS = 8
+_TOLERANCE_M = 0.01
+
+
+def network(picture: Picture) -> dict[str, Any]:
+    """Junctions come first among the nodes, so one index serves both."""
+    model, site, schedule = picture.model, picture.model.site, picture.schedule
+    nodes = [*model.junctions, *model.sources, *model.tanks]
+    index = {node: number for number, node in enumerate(nodes)}
+    return {
+        "nodes": nodes,
+        "xy": [model.coordinates.get(node) for node in nodes],
+        "links": model.links,
+        "ends": [[index.get(node) for node in ends] for ends in model.link_ends],
+        "sources": [index[node] for node in model.sources],
+        "tanks": [index[node] for node in model.tanks],
+        "pcvs": [{"id": pcv.link, "node": index.get(pcv.outlet)} for pcv in site.pcv],
+        "afvs": [{"id": afv.node, "node": index.get(afv.node)} for afv in site.afv],
+        "times": [schedule.time_of(step) for step in range(schedule.steps)],
+        "range": picture.range_m.round(2),
+        "spans": {
+            "pressure": np.nanpercentile(picture.pressure_m, [2, 98]),
+            "range": [picture.range_m.min(), picture.range_m.max()],
+        },
+        "cleaning_m_s": site.cleaning.threshold_m_s if site.cleaning else 0.2,
+    }
+
+
+def frame(picture: Picture, step: int) -> dict[str, Any]:
+    schedule, limits = picture.schedule, picture.model.site.limits
+    if step >= schedule.steps:
+        raise NotFound(f"the schedule has only {schedule.steps} steps.")
+    pressure_m, speed_m_s = picture.pressure_m[step], picture.speed_m_s[step]
+    violations = picture.run.plan.violations if picture.run.plan else ()
+    too_fast = {v.element for v in violations if v.limit == "max_velocity_m_s"}
+    return {
+        "pressure": pressure_m.round(2),
+        "velocity": speed_m_s.round(3),
+        "pcvs": {link: values[step] for link, values in schedule.pressure_m.items()},
+        "afvs": {node: values[step] for node, values in schedule.flow_l_s.items()},
+        "critical": _critical(picture, step),
+        "breaches": {
+            "pressure": np.flatnonzero(pressure_m < picture.model.min_pressure_m - _TOLERANCE_M),
+            "range": np.flatnonzero(
+                picture.range_m > (limits.max_range_m or np.inf) + _TOLERANCE_M
+            ),
+            "velocity": [
+                int(link)
+                for link in np.flatnonzero(speed_m_s > (limits.max_velocity_m_s or np.inf))
+                if picture.model.links[link] in too_fast
+            ],
+        },
+    }
+
+
+def _critical(picture: Picture, step: int) -> list[dict[str, Any]]:
+    """List the junctions that hold a setpoint, break a limit or are nearest the minimum."""
+    model, plan = picture.model, picture.run.plan
+    index = {junction: number for number, junction in enumerate(model.junctions)}
+    margin_m = picture.pressure_m[step] - model.min_pressure_m
+    # Junctions without customers often sit near 0 m whatever the valves do.
+    nearest = int(np.argmin(np.where(model.min_pressure_m > 0, margin_m, np.inf)))
+    notes = {nearest: [f"Least margin over the minimum: {margin_m[nearest]:z.2f} m"]}
+    for link, holds in plan.holds.items() if plan else ():
+        for hold in holds[step : step + 1]:
+            if hold.limit in _AT_JUNCTIONS and hold.element in index:
+                text = hold_text(hold).removesuffix(f" at junction {hold.element}")
+                notes.setdefault(index[hold.element], []).append(f"PCV {link} is {text} here")
+    for violation in plan.violations[:_MOST_VIOLATIONS] if plan else ():
+        if violation.limit in _AT_JUNCTIONS and violation.element in index:
+            text = f"{violation_text(violation)} at its worst"
+            notes.setdefault(index[violation.element], []).append(text)
+    return [{"node": node, "notes": texts} for node, texts in notes.items()]

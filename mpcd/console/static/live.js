@@ -1,0 +1,57 @@
+// Keeps the parts marked data-live up to date, and says so plainly when it cannot.
+
+import { drawCharts, removeCharts } from "./charts.js";
+import { fullTimeText, get } from "./shared.js";
+
+const PATIENCE_MS = 15000;
+const lost = document.getElementById("lost");
+const liveParts = (root) => [...root.querySelectorAll("[data-live]")];
+const served = new Map(liveParts(document).map((part) => [part.id, part.outerHTML]));
+const waitingForLog = document.querySelector("[data-retry]") !== null;
+
+async function fetchPage() {
+  const response = await get(document.body.dataset.refresh, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
+    throw new Error("The console does not answer.");
+  });
+  if (response.status === 503) throw new Error("The run log cannot be read.");
+  if (!response.ok) throw new Error(`The console answers with error ${response.status}.`);
+  return new DOMParser().parseFromString(await response.text(), "text/html");
+}
+
+function update(page) {
+  Object.assign(document.body.dataset, page.body.dataset);
+  for (const fresh of liveParts(page)) {
+    const old = document.getElementById(fresh.id);
+    if (!old || served.get(fresh.id) === fresh.outerHTML) continue;
+    served.set(fresh.id, fresh.outerHTML);
+    removeCharts(old);
+    old.replaceWith(fresh);
+    drawCharts(fresh);
+  }
+  document.dispatchEvent(new Event("refreshed"));
+}
+
+function markStale(cause) {
+  const since = document.getElementById("state").dataset.now;
+  document.body.classList.toggle("stale", Boolean(cause));
+  lost.hidden = !cause;
+  const age = since ? ` since ${fullTimeText(since)}` : "";
+  lost.querySelector("span").textContent = `Stale: this page has not been updated${age}. ${cause}`;
+}
+
+async function refresh() {
+  try {
+    const page = await fetchPage();
+    if (waitingForLog) return location.reload();
+    update(page);
+    markStale("");
+  } catch (error) {
+    if (!waitingForLog) markStale(error.message);
+  }
+  later();
+}
+
+const later = () => setTimeout(refresh, 1000 * document.body.dataset.every);
+
+later();
+drawCharts(document);
