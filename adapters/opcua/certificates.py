@@ -94,6 +94,9 @@ def new_identity(name: str, days: int, key: rsa.RSAPrivateKey | None = None) -> 
 
 
 def save_certificate(certificate: x509.Certificate, path: Path) -> None:
+    """Write PEM or DER, by the suffix. A certificate that is there is kept as `.old`."""
+    if path.exists():
+        _replace(path.with_name(f"{path.name}.old"), read_bytes(path, "certificate"), 0o644)
     encoding = Encoding.PEM if path.suffix.lower() == ".pem" else Encoding.DER
     _replace(path, certificate.public_bytes(encoding), 0o644)
 

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import TypeVar
 
 from asyncua import ua
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from mpcd.control.ports import PlantError, Reading, Value
 from mpcd.errors import MpcdError
@@ -123,7 +124,7 @@ class OpcUaPlant:
             return str(error)
         if isinstance(error, TimeoutError):
             return f"{server} did not answer in {settings.timeout_s:g} s."
-        if isinstance(error, ua.UaStatusCodeError):
+        if isinstance(error, UaStatusCodeError):
             status = quality(ua.StatusCode(error.code))
             return f"{server} answered {status}. {_REMEDIES.get(status, '')}".strip()
         if isinstance(error, OSError) and error.errno:

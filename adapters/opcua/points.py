@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 from asyncua import ua
 
@@ -53,14 +54,17 @@ class Point:
     def node_id(self, namespaces: list[str]) -> ua.NodeId | None:
         if self.namespace not in namespaces:
             return None
-        return ua.NodeId(self.identifier, namespaces.index(self.namespace))  # type: ignore[arg-type]
+        return self.node_at(namespaces.index(self.namespace))
+
+    def node_at(self, index: int) -> ua.NodeId:
+        return ua.NodeId(self.identifier, index)  # type: ignore[arg-type]
 
     def decode(self, wire: object) -> Value | None:
         """Convert to mpcd's units; None for what is not this tag's kind of value."""
         if isinstance(wire, datetime) and self.tag.quantity == "time":
             return round(wire.replace(tzinfo=wire.tzinfo or UTC).timestamp())
         if self.unit:
-            items = wire if isinstance(wire, list) else [wire]
+            items: list[Any] = wire if isinstance(wire, list) else [wire]
             if not all(type(item) in (int, float) for item in items):
                 return None
             values = tuple(self.scale * item + self.datum_m for item in items)

@@ -6,27 +6,30 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Self, TypeVar
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.client.ua_client import UaClientState
 from asyncua.common.ua_utils import data_type_to_variant_type
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.uaerrors import UaError
 
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.opcua.security import Credentials, secure
 
 T = TypeVar("T")
-Attribute = ua.AttributeIds
 
 _SESSION_TIMEOUT_S = 60  # After a crash, the server frees the session's slot this soon.
 _GOODBYE_S = 1.0
 _DEFAULT_BATCH = 500
-_LAST_PLAIN_TYPE = ua.ObjectIds.DateTime
+_LAST_PLAIN_TYPE = ObjectIds.DateTime
 _SHAPE = (
-    Attribute.DataType,
-    Attribute.ValueRank,
-    Attribute.ArrayDimensions,
-    Attribute.UserAccessLevel,
-    Attribute.Value,
+    AttributeIds.DataType,
+    AttributeIds.ValueRank,
+    AttributeIds.ArrayDimensions,
+    AttributeIds.UserAccessLevel,
+    AttributeIds.Value,
 )
 
 
@@ -65,8 +68,8 @@ class Session:
         limits = [
             await self._server_value(node)
             for node in (
-                ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-                ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
             )
         ]
         self._per_read, self._per_write = (
@@ -85,11 +88,11 @@ class Session:
 
     async def namespaces(self) -> list[str]:
         """Read the namespace table. A download to a PLC can change it under an open session."""
-        table = await self._server_value(ua.ObjectIds.Server_NamespaceArray)
+        table = await self._server_value(ObjectIds.Server_NamespaceArray)
         return table if isinstance(table, list) else []
 
     async def server_time(self) -> datetime | None:
-        now = await self._server_value(ua.ObjectIds.Server_ServerStatus_CurrentTime)
+        now = await self._server_value(ObjectIds.Server_ServerStatus_CurrentTime)
         return now if isinstance(now, datetime) else None
 
     async def node_ids(self, points: Sequence[Point]) -> dict[str, ua.NodeId]:
@@ -99,7 +102,7 @@ class Session:
         return {name: node_id for name, node_id in found.items() if node_id is not None}
 
     async def read(
-        self, nodes: Sequence[ua.NodeId], attributes: Sequence[Attribute] = (Attribute.Value,)
+        self, nodes: Sequence[ua.NodeId], attributes: Sequence[AttributeIds] = (AttributeIds.Value,)
     ) -> list[ua.DataValue]:
         wanted = [ua.ReadValueId(NodeId=node, AttributeId=a) for node in nodes for a in attributes]
         results: list[ua.DataValue] = []
@@ -114,7 +117,9 @@ class Session:
         # Many PLCs refuse a write that carries a status or a timestamp.
         wanted = [
             ua.WriteValue(
-                NodeId=node, AttributeId=Attribute.Value, Value=ua.DataValue(value, StatusCode=None)
+                NodeId=node,
+                AttributeId=AttributeIds.Value,
+                Value=ua.DataValue(value, StatusCode=None),
             )
             for node, value in values
         ]
@@ -180,5 +185,5 @@ def _batches(items: list[T], size: int) -> Iterator[list[T]]:
 
 def _one_each(results: list[T], asked: Sequence[object]) -> list[T]:
     if len(results) != len(asked):
-        raise ua.UaError(f"it gave {len(results)} results for {len(asked)} nodes")
+        raise UaError(f"it gave {len(results)} results for {len(asked)} nodes")
     return results

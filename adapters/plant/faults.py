@@ -6,8 +6,9 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.common.callback import CallbackType
+from asyncua.server.server import Server
 
 from mpcd.control.ports import Reading, Value
 from mpcd_adapters.opcua.points import Point

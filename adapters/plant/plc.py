@@ -80,8 +80,8 @@ class Plc:
         elif name == tags.HEARTBEAT and value == 0:
             self._shed()
         elif name == tags.HEARTBEAT and changed:
-            if self.remote or (is_scalar and self._following >= self._enabled()):
-                self.remote = True
+            self.remote |= is_scalar and self._following >= self._enabled()
+            if self.remote:
                 self._hear(now)
         return GOOD
 

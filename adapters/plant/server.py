@@ -4,14 +4,18 @@ import asyncio
 import hmac
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, Self
+from typing import Any, Self, cast
 from urllib.parse import urlsplit
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AttributeService
+from asyncua.server.server import Server
 from asyncua.server.user_managers import UserManager
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 
 from mpcd.control.ports import Clock, Reading
 from mpcd.control.tags import all_tags
@@ -24,7 +28,7 @@ from mpcd_adapters.plant.local import LocalPlant
 
 MAX_NODES_PER_REQUEST = 100
 _REFRESH_S = 1.0
-_CURRENT_TIME = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_CurrentTime))
+_CURRENT_TIME = ua.NodeId(ua.Int32(ObjectIds.Server_ServerStatus_CurrentTime))
 
 
 class PlantServer:
@@ -111,17 +115,18 @@ class PlantServer:
         server = Server(user_manager=self._gatekeeper)
         await server.init()
         server.disable_clock()
+        uri = self._identity.uri if self._identity else None
         server.set_endpoint(self.url)
         server.set_server_name(f"mpcd simulated plant: {self.plant.site.name}")
-        await server.set_application_uri(self._identity and self._identity.uri or "urn:mpcd:server")
+        await server.set_application_uri(uri or "urn:mpcd:server")
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         if self._identity:
             server.iserver.certificate = self._identity.certificate
             server.iserver.private_key = self._identity.key
             server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
         for limit in (
-            ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-            ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+            ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+            ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
         ):
             await server.get_node(limit).write_value(MAX_NODES_PER_REQUEST, ua.VariantType.UInt32)
         for spare in range(self._spare_namespaces):
@@ -132,13 +137,13 @@ class PlantServer:
 
     async def _add_nodes(self, server: Server) -> None:
         index = await server.register_namespace(self.plant.site.opcua.namespace)
-        folder = await server.nodes.objects.add_folder(ua.NodeId(b"mpcd", index), f"{index}:mpcd")
+        folder = await server.nodes.objects.add_folder("ns=1;s=tags", f"{index}:mpcd")
         self._nodes = {}
         now = self.plant.catch_up()
         # Where a setpoint shares its node with the one in force, the node must take writes.
         for point in sorted(self._points, key=lambda point: point.tag.access != "write"):
             index = await server.register_namespace(point.namespace)
-            node_id = ua.NodeId(point.identifier, index)
+            node_id = point.node_at(index)
             if node_id in self._nodes:
                 continue
             self._nodes[node_id] = point
@@ -149,7 +154,7 @@ class PlantServer:
             await node.set_writable(point.tag.access == "write")
             if point.tag.length is not None:
                 await node.write_value_rank(ua.ValueRank.OneDimension)
-                await node.write_array_dimensions([point.tag.length])
+                await node.write_array_dimensions([point.tag.length])  # type: ignore[arg-type]
 
     async def _refresh(self, server: Server) -> None:
         """Keep the PLC scanning while nobody asks, and give subscribers fresh values."""
@@ -175,7 +180,7 @@ class _Attributes(AttributeService):
         now = self._owner.plant.catch_up()
         results = super().read(params)
         for place, wanted in enumerate(params.NodesToRead):
-            if wanted.AttributeId != ua.AttributeIds.Value:
+            if wanted.AttributeId != AttributeIds.Value:
                 continue
             if point := self._nodes.get(wanted.NodeId):
                 results[place] = _data_value(point, self._owner.reading(point, now))
@@ -190,7 +195,7 @@ class _Attributes(AttributeService):
         results = []
         for wanted in params.NodesToWrite:
             point = self._nodes.get(wanted.NodeId)
-            if point and wanted.AttributeId == ua.AttributeIds.Value:
+            if point and wanted.AttributeId == AttributeIds.Value:
                 results.append(_status(await self._owner.put(point, wanted)))
             else:
                 results.append(_status("BadNotWritable" if point else "BadNodeIdUnknown"))
@@ -222,15 +227,17 @@ class _Gatekeeper(UserManager):
 
 def _require_few(nodes: list[Any]) -> None:
     if len(nodes) > MAX_NODES_PER_REQUEST:
-        raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+        raise ServiceError(StatusCodes.BadTooManyOperations)
 
 
 def _status(name: str) -> ua.StatusCode:
-    return ua.StatusCode(getattr(ua.StatusCodes, name))
+    return ua.StatusCode(getattr(StatusCodes, name))
 
 
 def _data_value(point: Point, reading: Reading) -> ua.DataValue:
     value = None if reading.value is None else point.encode(reading.value, point.usual_type)
     return ua.DataValue(
-        value or ua.Variant(), StatusCode=_status(reading.quality), SourceTimestamp=reading.time
+        value or ua.Variant(),
+        StatusCode=_status(reading.quality),
+        SourceTimestamp=cast(ua.DateTime, reading.time),
     )

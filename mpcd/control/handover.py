@@ -186,10 +186,12 @@ class _Attempt:
             answer = await self._plant.read([tags.REFUSAL, tags.ACTIVE])
         except PlantError:
             return False
+        if _count(answer[tags.ACTIVE]) == own:
+            return True
         if refusal := _count(answer[tags.REFUSAL]):
             reason = _REASONS.get(refusal, f"it gave reason {refusal}")
             raise _Failed(f"The plant refused plan {self.sequence}: {reason}.")
-        return _count(answer[tags.ACTIVE]) == own
+        return False
 
     async def _withdraw(self, own: Value, sent: Write) -> None:
         """Spoil the checksum, so that a commit that is still on its way will be refused."""

@@ -1,0 +1,164 @@
+"""What `mpcd check` verifies. A check that fails stops only those that depend on it."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Literal
+
+from mpcd.control.clock import FastClock
+from mpcd.control.inputs import Reader
+from mpcd.control.ports import PlantError
+from mpcd.control.tags import all_tags
+from mpcd.errors import MpcdError
+from mpcd.planning.model import Model, load_model
+from mpcd.runlog.store import probe
+from mpcd.site.load import load_site
+from mpcd.site.schema import Site
+from mpcd_adapters.opcua.client import OpcUaPlant
+from mpcd_adapters.opcua.points import mapping_problems
+from mpcd_adapters.opcua.security import certificate_warning, load_credentials
+from mpcd_adapters.opcua.survey import needed_for, survey
+
+Level = Literal["ok", "skipped", "warning", "problem"]
+INPUT_AREAS = ("settings", "model", "security")
+"""Problems here are in the user's files."""
+_CLOCK_TOLERANCE_S = 5
+
+
+@dataclass(frozen=True)
+class Finding:
+    area: str
+    level: Level
+    message: str
+
+
+def check_site(path: Path, overrides: Iterable[str] | None) -> Iterator[Finding]:
+    try:
+        site = load_site(path, overrides)
+    except MpcdError as error:
+        for message in (str(error), *getattr(error, "__notes__", ())):
+            yield Finding("settings", "problem", message)
+        yield _ipopt()
+        yield Finding("the rest", "skipped", "It depends on the settings.")
+        return
+    mappings = mapping_problems(site)
+    yield from _verdict("settings", mappings, f"Site {site.name}, in {site.control.mode} mode.")
+    model = None
+    try:
+        model = load_model(site)
+    except MpcdError as error:
+        yield Finding("model", "problem", str(error))
+    else:
+        size = f"{len(model.junctions):,} junctions and {len(model.links):,} links."
+        yield Finding("model", "ok", size)
+        yield from (Finding("model", "warning", warning) for warning in model.warnings)
+    yield _ipopt()
+    yield from _verdict("database", probe(site), "The run log can be written.")
+    security = list(_security(site))
+    yield from security
+    if any(finding.level == "problem" for finding in security):
+        yield Finding("tags", "skipped", "They need a connection.")
+    else:
+        yield from asyncio.run(_plant(_without_bad_mappings(site), model))
+
+
+def _verdict(area: str, problems: list[str], otherwise: str) -> list[Finding]:
+    found = [Finding(area, "problem", problem) for problem in problems]
+    return found or [Finding(area, "ok", otherwise)]
+
+
+def _ipopt() -> Finding:
+    """Solve a problem, since a missing linear solver shows no sooner."""
+    try:
+        import cyipopt
+
+        bowl = SimpleNamespace(objective=lambda x: (x[0] - 1) ** 2, gradient=lambda x: 2 * (x - 1))
+        problem = cyipopt.Problem(n=1, m=0, problem_obj=bowl, lb=[-5], ub=[5])
+        problem.add_option("print_level", 0)
+        problem.add_option("sb", "yes")
+        _, outcome = problem.solve([0.0])
+    except (ImportError, OSError) as error:
+        return Finding("Ipopt", "problem", f"{error}. Run deploy/system-packages.sh build.")
+    if outcome["status"] != 0:
+        cause = outcome["status_msg"].decode()
+        return Finding("Ipopt", "problem", f"A test problem failed: {cause} Install it with MUMPS.")
+    version = ".".join(map(str, cyipopt.IPOPT_VERSION))
+    return Finding("Ipopt", "ok", f"Version {version} solved a test problem.")
+
+
+def _security(site: Site) -> Iterator[Finding]:
+    try:
+        load_credentials(site)
+    except MpcdError as error:
+        yield Finding("security", "problem", str(error))
+        return
+    if site.opcua.certificate:
+        yield Finding("security", "ok", "Basic256Sha256, signed and encrypted.")
+    elif site.opcua.on_loopback:
+        yield Finding("security", "ok", "None, which is enough on loopback.")
+    else:
+        yield Finding("security", "warning", "None: anyone on the network can move the valves.")
+    if warning := certificate_warning(site, datetime.now(UTC)):
+        yield Finding("security", "warning", warning)
+
+
+def _without_bad_mappings(site: Site) -> Site:
+    """Keep as many mappings as can be kept, so that a bad one hides no problem of another tag."""
+    kept = site.model_copy(update={"tags": {}})
+    for name, mapping in site.tags.items():
+        trial = site.model_copy(update={"tags": kept.tags | {name: mapping}})
+        kept = kept if mapping_problems(trial) else trial
+    return kept if mapping_problems(site) else site
+
+
+async def _plant(site: Site, model: Model | None) -> list[Finding]:
+    plant = OpcUaPlant(site)
+    try:
+        faults = await plant.call(partial(survey, site))
+        clock, server = await _server_clock(site, plant)
+        inputs = await Reader(model, plant, clock).some("") if model else {}
+    except PlantError as error:
+        skipped = Finding("tags", "skipped", "They need a connection.")
+        return [Finding("server", "problem", str(error)), skipped]
+    finally:
+        await plant.close()
+    for name, found in inputs.items():
+        if found.problem and not faults[name]:
+            faults[name] = [f"the value {found.problem}."]
+    return [server, *_tag_findings(site, faults)]
+
+
+async def _server_clock(site: Site, plant: OpcUaPlant) -> tuple[FastClock, Finding]:
+    """Values are judged by the server's clock, so that a wrong one is reported once."""
+    before = datetime.now(UTC)
+    try:
+        now = await plant.server_time()
+    except PlantError as error:
+        return FastClock(before, 1), Finding("server", "warning", str(error))
+    clock = FastClock(now, site.simulation.speed)
+    apart_s = max(now - datetime.now(UTC), before - now).total_seconds()
+    if apart_s > _CLOCK_TOLERANCE_S and site.simulation.speed == 1:
+        message = f"Its clock is {apart_s:,.0f} s from this host's. Give both one time source."
+        return clock, Finding("server", "warning", message)
+    return clock, Finding("server", "ok", f"Connected to {site.opcua.url}.")
+
+
+def _tag_findings(site: Site, faults: dict[str, list[str]]) -> Iterator[Finding]:
+    """Report tags with the same fault together. One that only another mode needs is a warning."""
+    groups: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for tag in all_tags(site):
+        mode = needed_for(site, tag)
+        for fault in faults[tag.name]:
+            groups["" if mode in ("all", site.control.mode) else mode, fault].append(tag.name)
+    if sound := sum(not found for found in faults.values()):
+        yield Finding("tags", "ok", f"{sound} of {len(faults)} are as they should be.")
+    for (other_mode, fault), names in groups.items():
+        if other_mode:
+            yield Finding("tags", "warning", f"For {other_mode} mode, {', '.join(names)}: {fault}")
+        else:
+            yield Finding("tags", "problem", f"{', '.join(names)}: {fault}")

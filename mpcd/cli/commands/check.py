@@ -1,0 +1,58 @@
+"""`mpcd check`."""
+
+import json
+import shutil
+import sys
+import textwrap
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from mpcd.cli.options import AsJson, Overrides, SitePath
+
+_COLOURS = {"warning": "yellow", "problem": "red"}
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(check)
+
+
+def check(
+    path: SitePath,
+    overrides: Overrides = None,
+    as_csv: Annotated[
+        bool, typer.Option("--csv", help="Only print the tag list, for the PLC programmer.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Verify the settings, model, Ipopt, database and tags. Writes nothing."""
+    if as_csv:
+        from mpcd.site.load import load_site
+        from mpcd_adapters.opcua.survey import tag_list
+
+        typer.echo(tag_list(load_site(path, overrides)), nl=False)
+        return
+
+    from mpcd.cli.checks import INPUT_AREAS, check_site
+
+    findings = []
+    for finding in check_site(path, overrides):
+        findings.append(finding)
+        if not as_json:
+            _show(finding.level, finding.area, finding.message)
+    problems = [finding for finding in findings if finding.level == "problem"]
+    if as_json:
+        typer.echo(json.dumps({"ok": not problems, "findings": list(map(asdict, findings))}))
+    else:
+        typer.echo(f"\n{len(problems) or 'No'} problem{'' if len(problems) == 1 else 's'}.")
+    if problems:
+        raise typer.Exit(2 if any(problem.area in INPUT_AREAS for problem in problems) else 1)
+
+
+def _show(level: str, area: str, message: str) -> None:
+    if sys.stdout.isatty():
+        width = max(shutil.get_terminal_size().columns - 20, 30)
+        lines = textwrap.wrap(message, width, break_long_words=False, break_on_hyphens=False)
+        message = f"\n{'':19}".join(lines)
+    typer.echo(f"{typer.style(f'{level:<9}', fg=_COLOURS.get(level))}{area:<10}{message}")
