@@ -116,11 +116,12 @@ def _with_beat(status: Status, beat: Beat, control: Control) -> Status:
     status = replace(
         status, state=state, mode=beat.mode, speed=beat.speed, beat_age_s=age_s, alarms=beat.alarms
     )
-    # A simulation's fast clock ends with its daemon.
-    elapsed = timedelta(seconds=age_s * (beat.speed if status.alive else 1))
-    return replace(
-        status, time=beat.time + elapsed, next_run=beat.next_run if status.alive else None
-    )
+    time = beat.time + timedelta(seconds=age_s)
+    if not status.alive or beat.next_run is None:
+        return replace(status, time=time)
+    # A simulation's clock may slow down for a run, so it is not taken to race past one.
+    hurried = min(beat.time + timedelta(seconds=age_s * beat.speed), beat.next_run)
+    return replace(status, time=max(time, hurried), next_run=beat.next_run)
 
 
 def _with_plan(status: Status, reader: Reader) -> Status:

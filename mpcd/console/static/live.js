@@ -3,6 +3,7 @@
 import { drawCharts, removeCharts } from "./charts.js";
 import { fullTimeText, get } from "./shared.js";
 
+const REFRESH_MS = 3000;
 const PATIENCE_MS = 15000;
 const lost = document.getElementById("lost");
 const liveParts = (root) => [...root.querySelectorAll("[data-live]")];
@@ -51,7 +52,7 @@ async function refresh() {
   later();
 }
 
-const later = () => setTimeout(refresh, 1000 * document.body.dataset.every);
+const later = () => setTimeout(refresh, REFRESH_MS);
 
 later();
 drawCharts(document);
