@@ -22,6 +22,7 @@ from mpcd.runlog.status import PLANNED, Status
 from mpcd.runlog.words import (
     clock_text,
     handover_text,
+    quality_text,
     relative_text,
     time_text,
     value_text,
@@ -72,7 +73,7 @@ def print_status(status: Status) -> None:
                 (
                     f"{valve.kind.upper()} {valve.id}",
                     f"{valve.now:.2f} {valve.unit}",
-                    f"{valve.next:.2f} {valve.unit} at {clock_text(valve.next_time, zone)}"
+                    f"{valve.next:.2f} {valve.unit} at {clock_text(valve.next_time, zone, now)}"
                     if valve.next_time
                     else "no change",
                     valve.reason,
@@ -161,9 +162,7 @@ def _print_exchange(run: Run) -> None:
                 (
                     read.tag,
                     value_text(read.tag, read.value),
-                    _text(f"{read.quality}; {read.problem}; used {read.used}", "yellow")
-                    if read.problem
-                    else read.quality,
+                    _text(quality_text(read), "yellow" if read.problem else ""),
                 )
                 for read in run.inputs
             ),
@@ -186,7 +185,7 @@ def _print_plan(plan: Plan, zone: tzinfo, *, taken: bool) -> None:
         _say(_text(line))
     for violation in plan.violations[:_MOST_VIOLATIONS]:
         when = clock_text(violation.time, zone)
-        _say(_text(f"{violation_text(violation)} at {when}.", "yellow"))
+        _say(_text(f"{violation_text(violation)} on {when}.", "yellow"))
     if (more := len(plan.violations) - _MOST_VIOLATIONS) > 0:
         _say(_text(f"--json gives {more} more.", "yellow"))
     if plan.verdict:

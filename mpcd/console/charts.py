@@ -57,6 +57,11 @@ class Trends:
     """By kind and ID."""
     sensors: list[Chart]
 
+    @property
+    def outlets_measured(self) -> bool:
+        lines = (line for chart in self.valves.values() for line in chart.lines)
+        return any(line.role == "measured" and line.points for line in lines)
+
 
 def trends(reader: Reader, status: Status) -> Trends:
     """Chart the day up to the last run, and the plan in force."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from mpcd.console.hydraulics import Picture
 from mpcd.runlog.reader import NotFound
-from mpcd.runlog.words import hold_text, violation_text
+from mpcd.runlog.words import violation_text
 
-_AT_JUNCTIONS = ("min_pressure_m", "max_range_m")
+_AT_JUNCTIONS = {"min_pressure_m": "minimum pressure", "max_range_m": "pressure range"}
 _MOST_VIOLATIONS = 8
 _TOLERANCE_M = 0.01
 
@@ -75,8 +75,8 @@ def _critical(picture: Picture, step: int) -> list[dict[str, Any]]:
     for link, holds in plan.holds.items() if plan else ():
         for hold in holds[step : step + 1]:
             if hold.limit in _AT_JUNCTIONS and hold.element in index:
-                text = hold_text(hold).removesuffix(f" at junction {hold.element}")
-                notes.setdefault(index[hold.element], []).append(f"PCV {link} is {text} here")
+                text = f"Its {_AT_JUNCTIONS[hold.limit]} holds PCV {link}"
+                notes.setdefault(index[hold.element], []).append(text)
     for violation in plan.violations[:_MOST_VIOLATIONS] if plan else ():
         if violation.limit in _AT_JUNCTIONS and violation.element in index:
             text = f"{violation_text(violation)} at its worst"

@@ -31,10 +31,15 @@ class Reason:
     spans: tuple[Span, ...]
 
     def when(self, zone: tzinfo) -> str:
-        return ", ".join(
-            f"{span.start.astimezone(zone):%H:%M}\N{EN DASH}{span.end.astimezone(zone):%H:%M}"
-            for span in self.spans
-        )
+        """List the spans in local time, naming each day once."""
+        texts, named = [], None
+        for span in self.spans:
+            start, end = span.start.astimezone(zone), span.end.astimezone(zone)
+            first = f"{start:%H:%M}" if start.date() == named else f"{start:%a %H:%M}"
+            last = f"{end:%H:%M}" if end.date() == start.date() else f"{end:%a %H:%M}"
+            texts.append(f"{first}\N{EN DASH}{last}")
+            named = end.date()
+        return ", ".join(texts)
 
 
 @dataclass(frozen=True)

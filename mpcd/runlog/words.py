@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
-from mpcd.control.record import Handover, Outcome
+from mpcd.control.record import Handover, Input, Outcome
 from mpcd.errors import InputError, suggestion
 from mpcd.planning.plan import Hold, Series, Violation
 
@@ -29,6 +29,7 @@ _VIOLATIONS = {
     "max_range_m": "Junction {element} is {amount} m over the range limit",
     "max_velocity_m_s": "Pipe {element} is {amount} m/s over the velocity limit",
 }
+_STAND_INS = {"last good": "; the last good value stood in", "model": "; the model stood in"}
 _UNITS = {"pcv": "m", "source": "m", "tank": "m", "logger": "m"}
 _UNITS |= {"afv": "L/s", "zone": "L/s", "meter": "L/s"}
 _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -64,6 +65,12 @@ def handover_text(handover: Handover | None, mode: str) -> str:
     return f"The plant {verb} sequence {handover.sequence}."
 
 
+def quality_text(read: Input) -> str:
+    if read.problem is None:
+        return read.quality
+    return f"{read.problem.removeprefix('has quality ')}{_STAND_INS.get(read.used, '')}"
+
+
 def value_text(tag: str, value: Series | None) -> str:
     """Give a tag's value with its unit, and an array as its span."""
     if not value:
@@ -71,9 +78,9 @@ def value_text(tag: str, value: Series | None) -> str:
     if tag.endswith(".enabled"):
         return "yes" if value[0] else "no"
     unit = _UNITS.get(tag.partition(".")[0])
-    if len(value) > 1:
+    if min(value) < max(value):
         return f"{min(value):.2f} to {max(value):.2f} {unit or ''}".strip()
-    return f"{value[0]:.2f} {unit}" if unit else f"{value[0]:.12g}"
+    return f"{value[0]:z.2f} {unit}" if unit else f"{value[0]:.12g}"
 
 
 def duration_text(seconds: float) -> str:
@@ -92,8 +99,11 @@ def time_text(time: datetime, zone: tzinfo) -> str:
     return f"{time.astimezone(zone):%Y-%m-%d %H:%M %Z}"
 
 
-def clock_text(time: datetime, zone: tzinfo) -> str:
-    return f"{time.astimezone(zone):%H:%M %Z}"
+def clock_text(time: datetime, zone: tzinfo, today: datetime | None = None) -> str:
+    """Give the time of day, with the weekday unless it is `today`'s."""
+    local = time.astimezone(zone)
+    same_day = today is not None and today.astimezone(zone).date() == local.date()
+    return f"{local:%H:%M %Z}" if same_day else f"{local:%a %H:%M %Z}"
 
 
 def zone_of(settings: dict[str, Any]) -> ZoneInfo:

@@ -70,12 +70,13 @@ function timeAxis(times, width) {
 function valueAxis(values, chart) {
   if (chart.log) {
     const [low, high] = [Math.min(...values), Math.max(...values)].map(Math.log10);
-    return { type: "log", exponentformat: "power", range: [low - 0.5, high + 0.5] };
+    const dtick = Math.ceil((high - low + 1) / 6);
+    return { type: "log", exponentformat: "power", dtick, range: [low - 0.7, high + 0.7] };
   }
   if (chart.x_title) return {};
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const pad = Math.max((high - low) * 0.1, 1 - (high - low) / 2);
-  return { range: [low >= 0 ? Math.max(low - pad, -pad / 2) : low - pad, high + pad] };
+  return { range: [low >= 0 ? Math.max(low - pad, -(high + pad) / 20) : low - pad, high + pad] };
 }
 
 function mark({ axis, at, name }, chart) {
@@ -122,14 +123,14 @@ function draw(element, chart) {
   const unit = { text: asText(chart.unit), showarrow: false, xanchor: "left", yanchor: "bottom" };
   const layout = {
     ...baseLayout(),
-    margin: { l: 38, r: 16, t: 20, b: chart.x_title ? 40 : 22 },
+    margin: { l: 42, r: 16, t: 24, b: chart.x_title ? 40 : 22 },
     bargap: 0.12,
     xaxis: { ...axis, showgrid: false, ticks: "outside", tickcolor: colour("rule"), ...xaxis },
-    yaxis: { ...axis, nticks: 6, ...valueAxis(along("y"), chart) },
+    yaxis: { ...axis, nticks: element.clientHeight > 150 ? 6 : 4, ticklabelstandoff: 5, ...valueAxis(along("y"), chart) },
     shapes: marks.map((one) => one.shape),
     annotations: [
       ...marks.map((one) => one.label),
-      { ...unit, xref: "paper", yref: "paper", x: 0, y: 1, xshift: -28, yshift: 3 },
+      { ...unit, xref: "paper", yref: "paper", x: 0, y: 1, xshift: -32, yshift: 6 },
     ],
   };
   Plotly.newPlot(element, traces, layout, config);

@@ -88,7 +88,7 @@ function coloured(network, frame, quantity, classOf) {
   }));
   const scale = Array.from({ length: CLASSES }, (_, n) => colour(`scale-${n}`));
   const color = values.filter((_, node) => network.xy[node]).map((value) => scale[classOf(value)]);
-  const dots = network.nodes.length > ROOMY ? unseen : { marker: { size: 6, color } };
+  const dots = network.nodes.length > ROOMY ? unseen : { marker: { size: byId("map").clientWidth > 600 ? 6 : 3, color } };
   return [...pipes(network, classOf, atEnds), points(junctions, dots)];
 }
 

@@ -13,7 +13,7 @@ export function timeText(time, options = {}) {
   const all = { timeZone: document.body.dataset.zone, hour: "2-digit", minute: "2-digit", ...options };
   const key = JSON.stringify(all);
   if (!formats.has(key)) formats.set(key, new Intl.DateTimeFormat("en-GB", all));
-  return formats.get(key).format(new Date(time));
+  return formats.get(key).format(new Date(time)).replace(",", "");
 }
 
 export const fullTimeText = (time) => timeText(time, { weekday: "short", timeZoneName: "short" });
