@@ -3,5 +3,4 @@
 import logging
 
 # asyncua logs a traceback for each fault that it also raises, and mpcd reports those itself.
-logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-logging.getLogger("asyncuagds").setLevel(logging.CRITICAL)
+logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)

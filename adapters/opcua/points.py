@@ -124,13 +124,12 @@ def _unit_problem(tag: Tag, mapping: TagMapping) -> str | None:
 
 
 def _shared_nodes(site: Site) -> list[str]:
-    """Find written tags that share a node. A plant may echo a setpoint as the one in force."""
+    """Find written tags that share a node with another tag."""
     owners: dict[str, Tag] = {}
     problems = []
     for tag in all_tags(site):
         owner = owners.setdefault(_point(site, tag).node, tag)
-        is_echo = owner.name == tag.name.removesuffix("setpoint") + "in_force"
-        if owner is not tag and "write" in (owner.access, tag.access) and not is_echo:
+        if owner is not tag and "write" in (owner.access, tag.access):
             problems.append(f"tags: {owner.name} and {tag.name} share a node. Give each its own.")
     return problems
 

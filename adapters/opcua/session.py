@@ -14,6 +14,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.uaerrors import UaError
 
+from mpcd.control.ports import PlantError
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.opcua.security import Credentials, secure
@@ -64,7 +65,16 @@ class Session:
 
     async def open(self, credentials: Credentials) -> Self:
         await secure(self._client, self._site, credentials)
-        await self._client.connect()
+        try:
+            await self._client.connect()
+        except ConnectionError as error:
+            if credentials.application and not error.errno:
+                # It has just listed its endpoints, so this is how it refuses a client.
+                raise PlantError(
+                    f"The server at {self._site.opcua.url} closed the secure channel."
+                    " Have the server trust opcua.certificate."
+                ) from error
+            raise
         limits = [
             await self._server_value(node)
             for node in (

@@ -140,6 +140,7 @@ class Plc:
                 return refusal
         self._plan, self._following, self.remote = plan, self._enabled(), True
         self.registers[tags.ACTIVE] = claimed
+        self.registers[tags.HEARTBEAT] = self.registers[tags.HEARTBEAT] or 1  # 0 hands back
         self.accepted.append(plan)
         self._hear(now)
         return Refusal.NONE

@@ -140,11 +140,10 @@ class PlantServer:
         folder = await server.nodes.objects.add_folder("ns=1;s=tags", f"{index}:mpcd")
         self._nodes = {}
         now = self.plant.catch_up()
-        # Where a setpoint shares its node with the one in force, the node must take writes.
-        for point in sorted(self._points, key=lambda point: point.tag.access != "write"):
+        for point in self._points:
             index = await server.register_namespace(point.namespace)
             node_id = point.node_at(index)
-            if node_id in self._nodes:
+            if node_id in self._nodes:  # Two tags may read one node.
                 continue
             self._nodes[node_id] = point
             value = _data_value(point, self.plant.reading(point.tag.name, now)).Value

@@ -108,12 +108,14 @@ def _security(site: Site) -> Iterator[Finding]:
 
 
 def _without_bad_mappings(site: Site) -> Site:
-    """Keep as many mappings as can be kept, so that a bad one hides no problem of another tag."""
-    kept = site.model_copy(update={"tags": {}})
-    for name, mapping in site.tags.items():
-        trial = site.model_copy(update={"tags": kept.tags | {name: mapping}})
-        kept = kept if mapping_problems(trial) else trial
-    return kept if mapping_problems(site) else site
+    """Drop the mappings that are refused, so that they hide no problem of another tag."""
+    for name in list(site.tags):
+        if not (problems := mapping_problems(site)):
+            return site
+        others = {other: mapping for other, mapping in site.tags.items() if other != name}
+        trial = site.model_copy(update={"tags": others})
+        site = trial if len(mapping_problems(trial)) < len(problems) else site
+    return site.model_copy(update={"tags": {}}) if mapping_problems(site) else site
 
 
 async def _plant(site: Site, model: Model | None) -> list[Finding]:

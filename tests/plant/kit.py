@@ -1,0 +1,92 @@
+"""Sites, schedules and servers that the plant's tests share."""
+
+import asyncio
+import functools
+import math
+import socket
+from contextlib import asynccontextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from mpcd.control.clock import ManualClock
+from mpcd.planning.model import load_model
+from mpcd.planning.plan import Schedule
+from mpcd.runlog.store import SqlRunLog
+from mpcd.site.load import load_site
+from mpcd_adapters.opcua.client import OpcUaPlant
+from mpcd_adapters.plant.faults import FaultyServer
+from mpcd_adapters.plant.local import LocalPlant
+
+VILLAGE = Path(__file__).parents[1] / "data" / "village.toml"
+START = datetime(2026, 3, 2, tzinfo=UTC)
+HOUR = timedelta(hours=1)
+SENSORS = ('logger=[{junction="C"}]', 'meter=[{link="V1"}, {link="S2"}]', 'source=[{node="NORTH"}]')
+
+
+def asynchronous(test):
+    @functools.wraps(test)
+    def run(*args, **kwargs):
+        asyncio.run(test(*args, **kwargs))
+
+    return run
+
+
+def village(*overrides):
+    return load_site(VILLAGE, ["control.mode=control", *SENSORS, *overrides])
+
+
+def local_plant(*overrides, timeout_s=math.inf):
+    model = load_model(village(*overrides))
+    return LocalPlant(model, ManualClock(START), heartbeat_timeout_s=timeout_s, history=None)
+
+
+def schedule(first_m=40.0, steps=24, start=START, flush_l_s=2.0):
+    """Every step has its own setpoints, so that a mix of two schedules shows."""
+    setpoints = tuple(first_m + step / 8 for step in range(steps))
+    pressures = {"V1": setpoints, "S2": tuple(value + 1 for value in setpoints)}
+    return Schedule(start, 3600, steps, pressures, {"G": (flush_l_s,) * steps})
+
+
+def at(site, url):
+    return site.model_copy(update={"opcua": site.opcua.model_copy(update={"url": url})})
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@asynccontextmanager
+async def served(site, clock=None, **options):
+    """Yield a running server, and the site that points at it."""
+    clock = clock or ManualClock(START)
+    async with FaultyServer(load_model(site), clock, heartbeat_timeout_s=math.inf, **options) as it:
+        yield it, at(site, it.url)
+
+
+@asynccontextmanager
+async def connected(site):
+    plant = OpcUaPlant(site)
+    try:
+        yield plant
+    finally:
+        await plant.close()
+
+
+async def run_cycles(site, clock, folder, count=2):
+    """Run whole cycles a few minutes apart, over OPC UA, and return their records."""
+    from mpcd.control.controller import Controller
+
+    log = site.log.model_copy(update={"url": str(folder / "runs.sqlite")})
+    site = site.model_copy(update={"log": log})
+    run_log, runs = SqlRunLog(site), []
+    controller = Controller(load_model(site), OpcUaPlant(site), run_log, clock)
+    try:
+        for _ in range(count):
+            runs.append(await controller.cycle())
+            await controller.tick()
+            clock.advance(timedelta(minutes=2))
+    finally:
+        await controller.close()
+        run_log.close()
+    return runs

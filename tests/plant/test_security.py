@@ -1,0 +1,190 @@
+"""Signed and encrypted sessions with the simulated plant."""
+
+import shutil
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+
+from mpcd.control.ports import PlantError
+from mpcd.errors import InputError
+from mpcd_adapters.opcua.certificates import Encoding, Identity, save_certificate, save_key
+from mpcd_adapters.opcua.security import Credentials, certificate_warning, load_credentials
+from mpcd_adapters.opcua.trust import Trust, read_trust
+from tests.plant.kit import asynchronous, at, connected, run_cycles, served, village
+
+NOW = datetime.now(UTC)
+DAY = timedelta(days=1)
+
+
+def secure(pki, *overrides, own="client", server="server"):
+    settings = [f"opcua.certificate={pki}/{own}.der", f"opcua.private_key={pki}/{own}.key"]
+    if server:
+        settings.append(f"opcua.server_certificate={pki}/{server}.der")
+    return village(*settings, *overrides)
+
+
+async def quality_through(site, server):
+    async with connected(at(site, server.url)) as plant:
+        return (await plant.read(["heartbeat"]))["heartbeat"].quality
+
+
+def issued(subject, issuer_name, issuer, *, authority=False):
+    """Give `subject` a certificate that is signed by `issuer`."""
+    name = x509.Name.from_rfc4514_string
+    builder = x509.CertificateBuilder(
+        name(issuer_name),
+        name(issuer_name) if subject is issuer else subject.certificate.subject,
+        subject.key.public_key(),
+        x509.random_serial_number(),
+        NOW - DAY,
+        NOW + DAY,
+    ).add_extension(x509.BasicConstraints(authority, None), critical=True)
+    names = subject.certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+    builder = builder.add_extension(names.value, critical=False)
+    return Identity(builder.sign(issuer.key, hashes.SHA256()), subject.key)
+
+
+@asynchronous
+async def test_whole_cycles_run_signed_and_encrypted(pki, identities, monkeypatch):
+    monkeypatch.setenv("MPCD_OPCUA_PASSWORD", "pässword")
+    site = secure(pki, "opcua.user=mpcd")
+    options = {"identity": identities["server"], "client": load_credentials(site)}
+    async with served(site, **options) as (server, site):
+        runs = await run_cycles(site, server.plant.clock, pki)
+    assert [(run.outcome, run.handover.acknowledged) for run in runs] == [("ok", True)] * 2
+    taken, planned = server.plant.plc.accepted[-1], runs[-1].plan.schedule
+    assert taken.pressure_m["V1"] == pytest.approx(planned.pressure_m["V1"], abs=1e-3)
+    assert "pässword" not in repr(runs) + repr(options)
+
+
+@asynchronous
+async def test_only_the_right_server_client_and_password_get_a_session(
+    pki, identities, monkeypatch
+):
+    monkeypatch.setenv("MPCD_OPCUA_PASSWORD", "right")
+    login = "opcua.user=mpcd"
+    site = secure(pki, login)
+    options = {"identity": identities["server"], "client": load_credentials(site)}
+    async with served(site, **options) as (server, _):
+        assert await quality_through(site, server) == "Good"
+        with pytest.raises(PlantError, match=r"not trusted.* is not opcua.server_certificate"):
+            await quality_through(secure(pki, login, server="stranger"), server)
+        with pytest.raises(PlantError, match="BadUserAccessDenied"):
+            await quality_through(secure(pki, login, own="stranger"), server)
+        with pytest.raises(PlantError, match=r"mpcd certificate|agree on security"):
+            await quality_through(village(), server)
+        monkeypatch.setenv("MPCD_OPCUA_PASSWORD", "wrong")
+        with pytest.raises(PlantError, match=r"Check opcua\.user"):
+            await quality_through(site, server)
+
+
+@asynchronous
+async def test_a_secure_site_never_falls_back_to_no_security(pki):
+    async with served(village()) as (server, _):
+        with pytest.raises(PlantError, match="no endpoint with Basic256Sha256"):
+            await quality_through(secure(pki), server)
+
+
+@asynchronous
+async def test_a_server_with_the_right_certificate_but_not_its_key_gets_no_session(pki, identities):
+    mismatched = Identity(identities["server"].certificate, identities["stranger"].key)
+    async with served(village(), identity=mismatched) as (server, _):
+        with pytest.raises(PlantError):
+            await quality_through(secure(pki, "opcua.timeout_s=1"), server)
+
+
+@asynchronous
+async def test_a_certificate_can_be_the_login(pki, identities):
+    login = (f"opcua.user_certificate={pki}/user.der", f"opcua.user_private_key={pki}/user.key")
+    options = {"identity": identities["server"], "client": Credentials(user=identities["user"])}
+    async with served(village(), **options) as (server, _):
+        assert await quality_through(secure(pki, *login), server) == "Good"
+        with pytest.raises(PlantError, match="BadUserAccessDenied"):
+            await quality_through(secure(pki), server)
+
+
+@asynchronous
+async def test_an_authority_vouches_for_a_server_until_it_revokes_it(pki, identities):
+    authority = issued(identities["user"], "CN=Works", identities["user"], authority=True)
+    identity = issued(identities["server"], "CN=Works", authority)
+    site = secure(pki, f"opcua.trusted={pki}/trusted", server=None)
+    save_certificate(identities["stranger"].certificate, pki / "trusted/other.der")
+    async with served(village(), identity=identity) as (server, _):
+        with pytest.raises(PlantError, match=r"neither in opcua\.trusted"):
+            await quality_through(site, server)
+        save_certificate(authority.certificate, pki / "trusted/works.pem")
+        assert await quality_through(site, server) == "Good"
+
+        entry = x509.RevokedCertificateBuilder(identity.certificate.serial_number, NOW).build()
+        crl = x509.CertificateRevocationListBuilder(authority.certificate.subject, NOW, NOW + DAY)
+        signed = crl.add_revoked_certificate(entry).sign(authority.key, hashes.SHA256())
+        (pki / "trusted/works.crl").write_bytes(signed.public_bytes(Encoding.DER))
+        with pytest.raises(PlantError, match="revoked"):
+            await quality_through(site, server)
+
+
+def test_trust_is_not_won_by_an_issuers_name_or_from_a_certificate_that_is_no_authority(identities):
+    user, server = identities["user"], identities["server"]
+    authority, plain = (
+        issued(user, "CN=Works", user, authority=is_one) for is_one in (True, False)
+    )
+    genuine = issued(server, "CN=Works", user).certificate
+    lookalike = issued(server, "CN=Works", identities["stranger"]).certificate
+    assert Trust(trusted=(authority.certificate,)).objection(genuine, NOW) is None
+    assert Trust(trusted=(authority.certificate,)).objection(lookalike, NOW)
+    assert Trust(trusted=(plain.certificate,)).objection(genuine, NOW)
+    assert Trust().objection(genuine, NOW)
+
+
+def test_a_self_signed_certificate_is_trusted_in_the_folder_until_it_expires(pki, identities):
+    certificate = identities["server"].certificate
+    for trust in (read_trust(pki), Trust(pinned=certificate)):
+        assert trust.objection(certificate, NOW + DAY) is None
+        assert "valid only" in trust.objection(certificate, NOW + 400 * DAY)
+
+
+def test_no_security_off_loopback_must_be_asked_for():
+    remote = "opcua.url=opc.tcp://scada.invalid:4840"  # Nothing here connects.
+    with pytest.raises(InputError, match="allow_insecure"):
+        load_credentials(village(remote))
+    assert load_credentials(village(remote, "opcua.allow_insecure=true")) == Credentials()
+
+
+@pytest.mark.parametrize(
+    ("server", "setting", "message"),
+    [
+        (None, "name=x", "which server to trust"),
+        (None, "opcua.trusted={pki}/empty", "no certificate in the folder"),
+        ("sever", "name=x", "Did you mean 'server.der'"),
+        ("server", "opcua.user=mpcd", "MPCD_OPCUA_PASSWORD"),
+        ("server", "opcua.private_key={pki}/stranger.key", "not the key of"),
+        ("server", "opcua.private_key={pki}/client.der", "cannot read the private key"),
+        ("server", "opcua.certificate={pki}/client.key", "not a certificate"),
+    ],
+)
+def test_incomplete_security_is_refused_with_a_remedy(pki, server, setting, message):
+    with pytest.raises(InputError, match=message):
+        load_credentials(secure(pki, setting.format(pki=pki), server=server))
+
+
+def test_systemd_credentials_supply_the_password_and_an_encrypted_key(pki, identities, monkeypatch):
+    folder = pki / "credentials"
+    save_key(identities["client"], folder / "client.key", "unlock")
+    shutil.copy(pki / "stranger.key", pki / "client.key")
+    (folder / "opcua-password").write_text("sesame\n")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(folder))
+    site = secure(pki, "opcua.user=mpcd")
+    with pytest.raises(InputError, match="MPCD_OPCUA_KEY_PASSWORD"):
+        load_credentials(site)
+    (folder / "opcua-key-password").write_text("unlock")
+    assert load_credentials(site).password == "sesame"
+
+
+def test_expiry_is_announced_two_months_ahead(pki):
+    site = secure(pki)
+    assert certificate_warning(village(), NOW) is None
+    assert certificate_warning(site, NOW + 300 * DAY) is None
+    assert "expires on" in certificate_warning(site, NOW + 310 * DAY)
+    assert "expired on" in certificate_warning(site, NOW + 370 * DAY)
