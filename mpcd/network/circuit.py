@@ -1,6 +1,6 @@
 """The graph that the hydraulics are solved on.
 
-Its nodes are the junctions that have a supply. Its branches are the links that can be open, and
+Its nodes are the junctions that have a supply. Its branches are the links between them, and
 then one for each outflow that depends on pressure, which runs to the open air.
 """
 
@@ -69,8 +69,7 @@ def build_circuit(network: Network, supplied: Bools, with_demand: Ints) -> Circu
     count = len(junctions)
     node_of = np.full(len(network.node_ids), count)
     node_of[junctions] = np.arange(count)
-    can_open = ~network.initial.closed | network.switched
-    links = np.flatnonzero(can_open & supplied[network.link_ends].all(axis=1))
+    links = np.flatnonzero(supplied[network.link_ends].all(axis=1))
     outflows = _outflows(network, junctions, np.isin(junctions, with_demand))
     tail = np.concatenate([node_of[network.link_ends[links, 0]], outflows.node])
     tip = np.concatenate([node_of[network.link_ends[links, 1]], np.full(len(outflows.node), count)])

@@ -22,7 +22,8 @@ _HEAD_HYSTERESIS_M = 1e-5
 _FLOW_HYSTERESIS_L_S = 1e-3
 _ACTIVE_SLOPE = 0.1  # arbitrary, since the throttling takes up the difference
 _MAX_ITERATIONS = 300
-_PATIENCE = 25  # iterations before steps are damped
+_PATIENCE = 40  # iterations before steps are damped
+_ABSURD = 1e5  # a throttling or a flow that shows a valve to be in the wrong state
 
 
 class HydraulicsError(MpcdError):
@@ -93,7 +94,8 @@ class Hydraulics:
         heads, flows = start.heads, start.flows
         status = np.where(pinned, ACTIVE, start.status[regulators.branch])
         tried: list[bytes] = []
-        since_review = 0
+        before = heads, flows
+        reviewed = -1
         for iteration in range(_MAX_ITERATIONS):
             loss, slope = step.laws.loss_and_slope(flows)
             drop = self.drop(heads) + step.fixed_drop
@@ -101,31 +103,30 @@ class Hydraulics:
             misfit = _misfit(drop - loss, drop, flows, regulators.branch, status)
             imbalance = self.circuit.balance @ flows + demand
             shortfall = targets - heads[regulators.node]
-            error = max(
-                np.abs(part).max(initial=0)
-                for part in (misfit, 0.1 * imbalance, shortfall[status == ACTIVE])
-            )
+            held_change = shortfall[status == ACTIVE]
+            error = _largest(misfit, 0.1 * imbalance, held_change)
             if not np.isfinite(error):
                 return None
-            since_review += 1
-            if len(status) and (error < 1e-2 or since_review > 6):
-                since_review = 0
+            # Valves answer each Newton step at first; if that goes on, only settled flows.
+            wait = 1 if iteration < _PATIENCE else 8
+            if error < 1e-3 or iteration > reviewed + wait:
                 below = regulators.side * shortfall
                 wanted = _review(status, flows[regulators.branch], throttling, below)
                 wanted[pinned] = ACTIVE
                 if (wanted != status).any():
-                    status = _without_cycling(status, wanted, tried)
+                    if _largest(throttling[status == ACTIVE], flows) > _ABSURD:
+                        heads, flows = before
+                    status, reviewed = _without_cycling(status, wanted, tried), iteration
                     continue
             # Rounding grows with the heads, which are huge where demand has no supply.
-            if error < _TOLERANCE * max(1, np.abs(heads).max() / 1e3):
+            if error < _TOLERANCE * min(max(_largest(heads) / 1e3, 1), 1e4):
                 every_status = np.full(len(flows), OPEN)
                 every_status[regulators.branch] = status
                 return State(heads, flows, every_status)
             factored = self.factor(step, slope, status)
-            head_step, flow_step = self.respond(
-                factored, misfit, -imbalance, shortfall[status == ACTIVE]
-            )
+            head_step, flow_step = self.respond(factored, misfit, -imbalance, held_change)
             damping = 0.5 if iteration > _PATIENCE and iteration % 3 else 1.0
+            before = heads, flows
             heads, flows = heads + damping * head_step, flows + damping * flow_step
         return None
 
@@ -175,6 +176,10 @@ class Hydraulics:
         return heads, conductance * drop
 
 
+def _largest(*parts: Floats) -> float:
+    return float(np.abs(np.concatenate(parts)).max(initial=0))
+
+
 def _misfit(misfit: Floats, drop: Floats, flows: Floats, regulators: Ints, status: Ints) -> Floats:
     """Put the equations of active and shut regulators in place of their open laws."""
     shut = regulators[status == SHUT]
@@ -189,6 +194,7 @@ def _review(status: Ints, flow: Floats, throttling: Floats, below: Floats) -> In
     wanted[(status == ACTIVE) & (throttling < -_HEAD_HYSTERESIS_M)] = OPEN
     wanted[(status == OPEN) & (below < -_HEAD_HYSTERESIS_M)] = ACTIVE
     wanted[(status != SHUT) & (flow < -_FLOW_HYSTERESIS_L_S)] = SHUT
+    wanted[(status == ACTIVE) & (throttling > _ABSURD)] = SHUT
     reopens = (status == SHUT) & (below > _HEAD_HYSTERESIS_M) & (throttling > _HEAD_HYSTERESIS_M)
     wanted[reopens] = np.where(throttling > below, ACTIVE, OPEN)[reopens]
     return wanted

@@ -73,8 +73,9 @@ def simulate(
 
 
 def _begin(project: Project) -> None:
-    project.call("setoption", Option.ACCURACY, 1e-5)
-    project.call("setoption", Option.TRIALS, 500.0)
+    # Any tighter, and rounding in valves with no loss keeps EPANET from ever stopping.
+    project.call("setoption", Option.ACCURACY, 1e-4)
+    project.call("setoption", Option.TRIALS, 200.0)
     project.call("setoption", Option.EXTRA_TRIALS, 10.0)
     project.call("setreport", "MESSAGES NO")
     project.call("openH")
@@ -92,5 +93,7 @@ def _link_states(project: Project, network: Network) -> LinkStates:
         np.isin(kind, (LinkKind.PRV, LinkKind.PSV)) & ~fixed_valve
     )
     closed = (state < LinkState.CLOSED) | ((state == LinkState.CLOSED) & ~shuts_itself)
+    # EPANET leaves a constant-power pump open once it has stalled against a shut valve.
+    closed |= (network.power_kw > 0) & (np.abs(project.link_values(Link.FLOW)) < 1e-3)
     setting = np.where(fixed_valve, np.nan, setting)
     return LinkStates(closed, np.where(network.switched, setting, network.initial.setting))

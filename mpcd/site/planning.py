@@ -188,8 +188,8 @@ class Solver(Section):
     """The root-mean-square residual at which ADMM stops."""
     max_iterations: Annotated[int, Field(ge=1)] = 1000
     """The most iterations that the method takes."""
-    cleaning_starts: Annotated[int, Field(ge=0, le=256)] = 16
-    """The number of starting points tried in each cleaning step."""
+    cleaning_starts: Annotated[int, Field(ge=0, le=1024)] = 8
+    """The number of starting points, shared among the cleaning steps; each gets at least one."""
     workers: Annotated[int, Field(ge=1, le=256)] | None = None
     """The number of worker processes; one for each core, up to 8, if absent."""
     deadline_s: Positive = 600

@@ -1,0 +1,1 @@
+"""Forecasts from spreadsheets, and schedules to CSV."""

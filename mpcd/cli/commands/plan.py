@@ -1,0 +1,144 @@
+"""`mpcd plan`: one horizon, offline."""
+
+import json
+import sys
+from contextlib import closing
+from datetime import datetime
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mpcd.cli.options import AsJson, Overrides, SitePath
+from mpcd.errors import InputError
+
+if TYPE_CHECKING:
+    from mpcd.planning.model import Model
+    from mpcd.planning.plan import Conditions, Plan
+    from mpcd.planning.planner import Planner
+
+
+class Method(StrEnum):
+    TWO_LEVEL = "two-level"
+    STANDARD = "standard"
+    CENTRALIZED = "centralized"
+
+
+class DateOrder(StrEnum):
+    DMY = "dmy"
+    MDY = "mdy"
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(plan)
+
+
+def plan(
+    site_path: SitePath,
+    as_json: AsJson = False,
+    overrides: Overrides = None,
+    method: Annotated[Method | None, typer.Option(help="Replace solver.method.")] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="`now`, or a local time such as 2026-03-01T07:00."),
+    ] = None,
+    forecast: Annotated[
+        Path | None, typer.Option(help="A CSV or Excel file of zone demands and source heads.")
+    ] = None,
+    date_order: Annotated[
+        DateOrder | None, typer.Option(help="How the forecast writes a date such as 01/02/2026.")
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(help="Write the schedule to this CSV file.")] = None,
+    inp: Annotated[Path | None, typer.Option(help="Write the plan as an EPANET model.")] = None,
+) -> None:
+    """Plan one horizon offline, from the model's time zero unless told otherwise."""
+    from mpcd.optimize.workers import start_workers
+    from mpcd.site.load import load_site
+
+    site = load_site(
+        site_path, [*(overrides or ()), *([f"solver.method={method}"] if method else ())]
+    )
+    inputs = (site_path, site.resolve(site.network.inp), forecast)
+    for output in filter(None, (csv, inp)):
+        if output.resolve() in (path.resolve() for path in inputs if path):
+            raise InputError(f"{output}: this is one of the inputs. Choose another name.")
+    # The workers start first, and load their libraries while this process loads its own.
+    with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
+        from mpcd.planning.model import load_model
+        from mpcd.planning.planner import Planner
+
+        model = load_model(site)
+        conditions, warnings = _conditions(model, start, forecast, date_order)
+        for warning in (*model.warnings, *warnings):
+            print(f"warning: {warning}", file=sys.stderr)
+        found = _solve(Planner(model, workers), conditions)
+    _write(model, conditions, found, csv, inp)
+    _show(model, found, as_json)
+    if found.status == "failed":
+        raise typer.Exit(1)
+
+
+def _conditions(
+    model: "Model", start: str | None, forecast: Path | None, order: DateOrder | None
+) -> tuple["Conditions", list[str]]:
+    from mpcd.planning.plan import Conditions
+    from mpcd.planning.timeline import step_start, time_zero
+
+    zone, begins = model.site.horizon.tz, None
+    if start is not None:
+        try:
+            given = datetime.now(zone) if start == "now" else datetime.fromisoformat(start)
+        except ValueError:
+            raise InputError(
+                f"--start {start}: write `now`, or a time such as 2026-03-01T07:00."
+            ) from None
+        begins = step_start(model.site, given.replace(tzinfo=given.tzinfo or zone))
+    if forecast is None:
+        return Conditions(begins or time_zero(model)), []
+    from mpcd_adapters.files.forecast import read_forecast
+
+    return read_forecast(model, forecast, begins, order.value if order else None)
+
+
+def _solve(planner: "Planner", conditions: "Conditions") -> "Plan":
+    if not sys.stderr.isatty():
+        return planner.plan(conditions)
+    from rich.console import Console
+
+    with Console(stderr=True).status("Preparing") as status:
+        return planner.plan(
+            conditions,
+            progress=lambda now: status.update(
+                f"{now.stage} {now.iteration}: objective {now.objective:.2f}, "
+                f"worst breach {now.violation:.3f}"
+            ),
+        )
+
+
+def _write(
+    model: "Model", conditions: "Conditions", found: "Plan", csv: Path | None, inp: Path | None
+) -> None:
+    from mpcd.files import write_text
+    from mpcd.planning.export import export_inp
+    from mpcd_adapters.files.schedule import schedule_csv
+
+    if found.status == "failed" or found.schedule is None:
+        return
+    if csv:
+        write_text(csv, schedule_csv(found.schedule, model.site.horizon.tz))
+    if inp:
+        write_text(inp, export_inp(model, conditions, found.schedule))
+
+
+def _show(model: "Model", found: "Plan", as_json: bool) -> None:
+    from rich.console import Console
+
+    from mpcd.cli.plan_view import plan_json, plan_report
+
+    if as_json:
+        print(json.dumps(plan_json(found)))
+        return
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
+    for part in plan_report(model.site, found):
+        console.print(part)

@@ -1,0 +1,174 @@
+"""Ipopt over the controls of all steps at once, taking up limits as they break."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from mpcd.arrays import Floats, Ints
+from mpcd.optimize import ipopt
+from mpcd.optimize.context import Context
+from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE
+from mpcd.optimize.subproblem import StepProblem
+from mpcd.optimize.tasks import StepTask, attainable_limits
+
+_MAX_ROUNDS = 20
+_ITERATIONS_PER_ROUND = 150
+
+
+def solve_centrally(iterate: Iterate, context: Context, max_iterations: int) -> int:
+    """Move the iterate to a local optimum, and return Ipopt's iterations."""
+    problem = iterate.problem
+    limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
+    rows = [np.zeros(0, dtype=np.intp)] * len(limits)
+    junctions = np.zeros(0, dtype=np.intp)
+    iterations = 0
+    for round_ in range(_MAX_ROUNDS):
+        steps = []
+        for k, point in enumerate(iterate.points):
+            bounds, cleaning = (problem.lower[k], problem.upper[k]), bool(problem.cleaning[k])
+            task = StepTask(
+                problem.steps[k],
+                cleaning,
+                point.controls,
+                point.state,
+                bounds,
+                limits[k],
+                shut=round_ % 2 == 1,
+            )
+            steps.append(step := StepProblem(iterate.model, task))
+            step.watch_nearest_limits()
+            rows[k] = step.rows = np.union1d(
+                step.rows, rows[k][rows[k] < problem.layout.valves.start]
+            )
+        junctions = np.union1d(junctions, _widest_of_each_group(iterate))
+        whole = _WholeProblem(iterate, context, steps, junctions)
+        allowed = min(_ITERATIONS_PER_ROUND, max_iterations - iterations)
+        if not len(whole.start) or allowed <= 0:
+            break
+        answer = ipopt.minimise(whole, whole.start, whole.bounds, whole.row_bounds, None, allowed)
+        context.check_time()
+        iterations += whole.iterations
+        points = [step.at(x) for step, x in whole.parts(answer)]
+        before = iterate.current
+        iterate.move_to(np.array([p.controls for p in points]), [p.state for p in points])
+        context.announce("centralized", iterations, iterate.current)
+        if abs(iterate.current.merit - before.merit) < 1e-4 * abs(before.merit):
+            break
+    return iterations
+
+
+def _widest_of_each_group(iterate: Iterate) -> Ints:
+    problem = iterate.problem
+    if problem.max_range is None:
+        return np.zeros(0, dtype=np.intp)
+    excess = np.ptp(iterate.outputs[:, problem.layout.heads], axis=0) - problem.max_range
+    widest_first = np.argsort(-excess)
+    _, firsts = np.unique(iterate.groups[widest_first], return_index=True)
+    chosen = widest_first[np.sort(firsts)[:4]]
+    return chosen[excess[chosen] > -TOLERANCE]
+
+
+class _WholeProblem:
+    """The steps' free controls, then each watched junction's band floor, then its slack.
+
+    A step's rows are its own limits, then its heads over the floors and under the ceilings.
+    Move limits come last. What is linear in the variables is kept in one matrix.
+    """
+
+    def __init__(
+        self, iterate: Iterate, context: Context, steps: list[StepProblem], junctions: Ints
+    ) -> None:
+        self.steps, self.context, self.iterations = steps, context, 0
+        problem, count = iterate.problem, len(junctions)
+        width = np.zeros(0) if problem.max_range is None else problem.max_range[junctions]
+        self._columns = np.cumsum([0, *(len(step.free) for step in steps)])
+        floors = self._columns[-1] + np.arange(count)
+        slacks = floors + count
+        heads = iterate.outputs[:, junctions]
+        excess = np.maximum(np.ptp(heads, axis=0) - width, 0)
+        own = [step.point.controls[step.free] for step in steps]
+        self.start = np.concatenate([*own, heads.min(axis=0), excess])
+        free, zero = np.full(count, np.inf), np.zeros(count)
+        self.bounds = (
+            np.concatenate([*(s.task.bounds[0][s.free] for s in steps), -free, zero]),
+            np.concatenate([*(s.task.bounds[1][s.free] for s in steps), free, free]),
+        )
+        self._cost = np.zeros(len(self.start))
+        self._cost[slacks] = RANGE_PRICE
+
+        lower: list[float] = []
+        upper: list[float] = []
+        entries: list[tuple[int, int, float]] = []
+        self._rows = [0]
+        for step in steps:
+            floor, ceiling = step.row_bounds()
+            over = len(lower) + len(floor) + np.arange(count)
+            for rows, columns in ((over, floors), (over + count, floors), (over + count, slacks)):
+                entries += [(row, column, -1.0) for row, column in zip(rows, columns, strict=True)]
+            lower += [*floor, *zero, *-free]
+            upper += [*ceiling, *free, *width]
+            step.rows = np.concatenate([step.rows, junctions, junctions])
+            self._rows.append(len(lower))
+        for valve in np.flatnonzero(np.isfinite(problem.max_move)):
+            for pair in pairwise(range(len(steps))):
+                fixed = 0.0
+                for k, sign in zip(pair, (-1.0, 1.0), strict=True):
+                    if valve in steps[k].free:
+                        column = self._columns[k] + np.searchsorted(steps[k].free, valve)
+                        entries.append((len(lower), column, sign))
+                    else:
+                        fixed += sign * iterate.controls[k, valve]
+                lower.append(-problem.max_move[valve] - fixed)
+                upper.append(problem.max_move[valve] - fixed)
+        self.row_bounds = np.array(lower), np.array(upper)
+        *places, values = np.array(entries).reshape(-1, 3).T
+        shape = (len(lower), len(self.start))
+        self._linear = sparse.coo_array((values, np.array(places, dtype=np.intp)), shape)
+
+    def parts(self, x: Floats) -> list[tuple[StepProblem, Floats]]:
+        return list(zip(self.steps, np.split(x, self._columns[1:]), strict=False))
+
+    def objective(self, x: Floats) -> float:
+        return sum(step.objective(own) for step, own in self.parts(x)) + float(self._cost @ x)
+
+    def gradient(self, x: Floats) -> Floats:
+        gradients = [step.gradient(own) for step, own in self.parts(x)]
+        return np.concatenate([*gradients, self._cost[self._columns[-1] :]])
+
+    def constraints(self, x: Floats) -> Floats:
+        values: Floats = self._linear.tocsr() @ x
+        values[: self._rows[-1]] += np.concatenate([s.constraints(own) for s, own in self.parts(x)])
+        return values
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        blocks = [
+            np.indices((len(step.rows), len(step.free))).reshape(2, -1)
+            + np.array([[row], [column]])
+            for step, row, column in zip(self.steps, self._rows, self._columns, strict=False)
+        ]
+        rows, columns = np.hstack([*blocks, self._linear.coords])
+        return rows, columns
+
+    def jacobian(self, x: Floats) -> Floats:
+        blocks = [step.jacobian(own).ravel() for step, own in self.parts(x)]
+        return np.concatenate([*blocks, self._linear.data])
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        firsts = zip(self.steps, self._columns, strict=False)
+        rows, columns = np.hstack([np.array(s.hessianstructure()) + first for s, first in firsts])
+        return rows, columns
+
+    def hessian(self, x: Floats, multipliers: Floats, objective_weight: float) -> Floats:
+        shares = np.split(multipliers, self._rows[1:])
+        return np.concatenate(
+            [
+                step.hessian(own, share, objective_weight)
+                for (step, own), share in zip(self.parts(x), shares, strict=False)
+            ]
+        )
+
+    def intermediate(self, _mode: int, iteration: int, *_: float) -> bool:
+        self.iterations = iteration
+        return self.context.time_left_s() > 0

@@ -1,0 +1,130 @@
+"""A plan in the making: every step's controls and state, linearised, and how good it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd.arrays import Floats, Ints
+from mpcd.network.hydraulics import State
+from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE, Problem
+from mpcd.optimize.step import Point, StepModel
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Controls that could become the plan. The lower the merit, the better."""
+
+    controls: Floats
+    states: tuple[State, ...]
+    objective: float
+    penalty: float
+    violation: float
+    """The largest breach of any limit."""
+
+    @property
+    def merit(self) -> float:
+        return self.objective + self.penalty
+
+
+class Iterate:
+    """Holds the current controls, solves again only the steps that change, and keeps the best."""
+
+    def __init__(self, problem: Problem, controls: Floats) -> None:
+        self.problem = problem
+        self.model = StepModel(problem.layout)
+        self.controls = problem.allowed(controls)
+        self.points: list[Point] = []
+        self.outputs = np.empty((len(controls), problem.layout.valves.stop))
+        self._moves = 0
+        state = None
+        states = []
+        for step, own in zip(problem.steps, self.controls, strict=True):
+            states.append(state := self.model.solve(step, own, state))
+        if np.isfinite(problem.max_move).any():
+            # One step at a time, setpoints far above an open valve's outlet could not come down.
+            pressures = np.array([self.model.outlet_pressures(state) for state in states])
+            setpoints = self.controls[:, : len(problem.max_move)]
+            np.minimum(setpoints, pressures, out=setpoints)
+            self.controls = problem.allowed(self.controls)
+        for step, state in enumerate(states):
+            self.points.append(self._evaluate(step, state))
+        self.groups = _group_outputs(problem, self.points)
+        self.best = self.current = self._candidate()
+
+    def move_to(self, controls: Floats, guesses: Sequence[State] | None = None) -> None:
+        self._moves += 1
+        controls = self.problem.allowed(controls)
+        changed = np.abs(controls - self.controls).max(axis=1, initial=0) > 1e-7
+        changed |= [not point.regulating.all() for point in self.points]
+        self.controls[changed] = controls[changed]
+        for step in np.flatnonzero(changed):
+            guess = guesses[step] if guesses else self.points[step].predict(controls[step])
+            self.points[step] = self._evaluate(int(step), guess)
+        self.current = self._candidate()
+        if self.current.merit < self.best.merit:
+            self.best = self.current
+
+    def return_to_best(self) -> None:
+        if self.current is not self.best:
+            self.move_to(self.best.controls, self.best.states)
+
+    def predict(self, change: Floats) -> Floats:
+        """Return the outputs after a change in the controls, to first order."""
+        predicted = self.outputs.copy()
+        for row, own, point in zip(predicted, change, self.points, strict=True):
+            row += own[: len(point.gradient)] @ point.jacobian
+        return predicted
+
+    def _evaluate(self, step: int, guess: State) -> Point:
+        problem, hydraulic = self.problem, self.problem.steps[step]
+        state = self.model.solve(hydraulic, self.controls[step], guess)
+        reach = problem.reach(self.controls, step)
+        controls, regulating = self.model.engage(
+            hydraulic, self.controls[step], state, reach, shut=self._moves % 2 == 1
+        )
+        cleaning = bool(problem.cleaning[step])
+        point, _ = self.model.linearise(hydraulic, cleaning, controls, state, regulating)
+        self.controls[step], self.outputs[step] = controls, point.outputs
+        return point
+
+    def _candidate(self) -> Candidate:
+        penalty, violation = 0.0, 0.0
+        for price, excess, outputs in self._excesses():
+            steps, places = np.nonzero(excess > TOLERANCE)
+            if len(steps):
+                worst = np.zeros((len(excess), len(self.groups)))
+                np.maximum.at(worst, (steps, self.groups[outputs][places]), excess[steps, places])
+                penalty += price * float((worst[worst > 0] - TOLERANCE).sum())
+            violation = max(violation, float(excess.max()))
+        return Candidate(
+            self.controls.copy(),
+            tuple(point.state for point in self.points),
+            sum(point.objective for point in self.points),
+            penalty,
+            violation,
+        )
+
+    def _excesses(self) -> list[tuple[float, Floats, slice]]:
+        problem, heads = self.problem, self.problem.layout.heads
+        found = [
+            (limit.price, limit.excess(self.outputs), limit.outputs) for limit in problem.limits
+        ]
+        if problem.max_range is not None:
+            too_wide = np.ptp(self.outputs[:, heads], axis=0, keepdims=True) - problem.max_range
+            found.append((RANGE_PRICE, too_wide, heads))
+        return found
+
+
+def _group_outputs(problem: Problem, points: Sequence[Point]) -> Ints:
+    """Give junctions that answer the PCVs alike one number, and every other output its own.
+
+    Only a group's worst breach of a limit is priced. Its other junctions gain along with the
+    worst, so they need no rows in the LP; and a hopeless junction excuses only its own group.
+    """
+    layout = problem.layout
+    response = sum(point.jacobian[: len(layout.pcvs), layout.heads] for point in points)
+    signature = np.ceil(4 * np.asarray(response).T / len(points) - 0.08).clip(0, 4)
+    groups = np.arange(layout.valves.stop)
+    groups[layout.heads] = np.unique(signature, axis=0, return_inverse=True)[1].ravel()
+    return groups

@@ -1,0 +1,234 @@
+"""The whole horizon's problem, linearised: an elastic LP that takes up limits as they break."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from mpcd.arrays import Floats, Ints
+from mpcd.network.hydraulics import OPEN
+from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.lp import Lp
+from mpcd.optimize.problem import RANGE_PRICE, Limit
+
+Key = TypeVar("Key")
+
+_BROKEN = 1e-5
+_NEAR = 0.3  # rows this close to binding are carried into the next LP
+_NEW_ROWS_PER_STEP = 3
+_NEW_JUNCTIONS = 6
+_MAX_ROUNDS = 40
+_DRIFT_COST = 1e-4  # draws a setpoint that has no effect towards where it has one
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Where one limit has rows. The range limit's floor and ceiling come after the others."""
+
+    steps: Ints
+    outputs: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    change: Floats
+    gain: float
+    """The predicted fall in the objective."""
+    penalty: float
+    """The predicted price of the breaches that remain."""
+    rows: tuple[Rows, ...]
+    """Those that bind, or nearly."""
+    duals: tuple[Floats, ...]
+
+
+def propose(iterate: Iterate, radius: Floats, seeds: Sequence[Rows] = ()) -> Proposal:
+    """Return the best change within `radius`, starting with the rows in `seeds`."""
+    program = _Program(iterate, radius)
+    for family, rows in zip(program.families, seeds, strict=False):
+        program.add(family, rows.steps, rows.outputs)
+    for _ in range(_MAX_ROUNDS):
+        values, duals = program.lp.solve()
+        change = values[program.controls]
+        predicted = iterate.predict(change)
+        solved = [(family, family.rows, family.places) for family in program.families]
+        if not program.add_broken(values, predicted):
+            break
+    near, near_duals, penalty = [], [], 0.0
+    for family, rows, places in solved:
+        kept = program.room(family, rows, values, predicted) < _NEAR
+        near.append(Rows(rows.steps[kept], rows.outputs[kept]))
+        near_duals.append(duals[places[kept]])
+        penalty += family.price * sum(values[c] for c in family.slacks.values() if c < len(values))
+    gain = -float((program.gradient * change).sum())
+    return Proposal(change, gain, penalty, tuple(near), tuple(near_duals))
+
+
+class _Family:
+    """One limit's rows and slacks. Without a `limit`, it is one side of the range's band."""
+
+    def __init__(self, sign: int, price: float, limit: Limit | None = None) -> None:
+        self.sign, self.price, self.limit = sign, price, limit
+        self.rows = Rows(np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))
+        self.places = np.zeros(0, dtype=np.intp)
+        self.slacks: dict[tuple[int, int], int] = {}
+
+
+class _Program:
+    def __init__(self, iterate: Iterate, radius: Floats) -> None:
+        self.iterate, self.problem, self.lp = iterate, iterate.problem, Lp()
+        self.gradient = np.zeros_like(iterate.controls)
+        for row, point in zip(self.gradient, iterate.points, strict=True):
+            row[: len(point.gradient)] = point.gradient
+        self.controls = self._add_controls(radius)
+        self._add_valve_rows()
+        self._add_move_rows()
+        self.families = [_Family(limit.sign, limit.price, limit) for limit in self.problem.limits]
+        if self.problem.max_range is not None:
+            self.families += [_Family(1, RANGE_PRICE), _Family(-1, RANGE_PRICE)]
+        self.band_floors: dict[int, int] = {}
+
+    def _add_controls(self, radius: Floats) -> Ints:
+        iterate, problem, pcvs = self.iterate, self.problem, self.problem.layout.pcvs
+        lower = np.clip(problem.lower - iterate.controls, -radius, 0)
+        upper = np.clip(problem.upper - iterate.controls, 0, radius)
+        cost = self.gradient.copy()
+        for step, point in enumerate(iterate.points):
+            # An idle valve's setpoint may follow its neighbours, as long as the valve stays idle.
+            for valve in np.flatnonzero(~point.regulating):
+                gap = iterate.model.outlet_pressures(point.state)[valve] - point.controls[valve]
+                if point.state.status[pcvs[valve]] == OPEN:
+                    lower[step, valve] = np.clip(gap, lower[step, valve], 0)
+                    cost[step, valve] = _DRIFT_COST
+                else:
+                    upper[step, valve] = np.clip(gap, 0, upper[step, valve])
+                    cost[step, valve] = -_DRIFT_COST
+        return self.lp.add_columns(cost.ravel(), lower.ravel(), upper.ravel()).reshape(cost.shape)
+
+    def _add_valve_rows(self) -> None:
+        """A regulating PCV passes no reverse flow and adds no head."""
+        iterate = self.iterate
+        steps, places = np.nonzero([np.tile(point.regulating, 2) for point in iterate.points])
+        outputs = places + self.problem.layout.valves.start
+        room = np.maximum(iterate.outputs[steps, outputs], 0)
+        rates = self._rates(steps, outputs)
+        rates[np.abs(rates) < 1e-4] = 0  # only the leakage of closed links
+        self.lp.add_rows(self.controls[steps], rates, -room)
+
+    def _add_move_rows(self) -> None:
+        for valve in np.flatnonzero(np.isfinite(self.problem.max_move)):
+            moves, most = np.diff(self.iterate.controls[:, valve]), self.problem.max_move[valve]
+            columns = np.column_stack([self.controls[1:, valve], self.controls[:-1, valve]])
+            signs = np.tile([1.0, -1.0], (len(moves), 1))
+            self.lp.add_rows(
+                columns, signs, np.minimum(-most - moves, 0), np.maximum(most - moves, 0)
+            )
+
+    def _rates(self, steps: Ints, outputs: Ints) -> Floats:
+        rates = np.zeros((len(steps), self.controls.shape[1]))
+        for row, step, output in zip(rates, steps.tolist(), outputs.tolist(), strict=True):
+            column = self.iterate.points[step].jacobian[:, output]
+            row[: len(column)] = column
+        return rates
+
+    def add(self, family: _Family, steps: Ints, outputs: Ints) -> int:
+        """Add those of the rows that are new, and return how many."""
+        width = self.iterate.outputs.shape[1]
+        new = np.setdiff1d(steps * width + outputs, family.rows.steps * width + family.rows.outputs)
+        if family.limit:
+            steps, outputs = np.divmod(new, width)
+            new = new[np.isfinite(family.limit.bound[steps, outputs - family.limit.outputs.start])]
+        if not len(new):
+            return 0
+        rows = Rows(*np.divmod(new, width))
+        extra, coefficients = self._own_columns(family, rows)
+        places = self.lp.add_rows(
+            np.hstack([self.controls[rows.steps], extra]),
+            np.hstack([family.sign * self._rates(rows.steps, rows.outputs), coefficients]),
+            family.sign
+            * (self._bound(family, rows) - self.iterate.outputs[rows.steps, rows.outputs]),
+        )
+        family.rows = Rows(
+            np.append(family.rows.steps, rows.steps), np.append(family.rows.outputs, rows.outputs)
+        )
+        family.places = np.append(family.places, places)
+        return len(new)
+
+    def _bound(self, family: _Family, rows: Rows) -> Floats:
+        """Return each row's bound; a band's is measured from its floor, which is a column."""
+        if family.limit:
+            return family.limit.bound[rows.steps, rows.outputs - family.limit.outputs.start]
+        assert self.problem.max_range is not None
+        return self.problem.max_range[rows.outputs] * (family.sign < 0)
+
+    def _own_columns(self, family: _Family, rows: Rows) -> tuple[Ints, Floats]:
+        """Return the slack and band columns that the rows refer to, adding any that are new."""
+        groups = self.iterate.groups[rows.outputs].tolist()
+        columns = []
+        if family.limit or family.sign < 0:
+            steps = rows.steps.tolist() if family.limit else [0] * len(groups)
+            keys = list(zip(steps, groups, strict=True))
+            columns.append((self._columns(family.slacks, keys, family.price, 0), 1.0))
+        if not family.limit:
+            floors = self._columns(self.band_floors, rows.outputs.tolist(), 0, -np.inf)
+            columns.append((floors, -float(family.sign)))
+        indexes, signs = zip(*columns, strict=True)
+        return np.column_stack(indexes), np.tile(signs, (len(groups), 1))
+
+    def _columns(self, known: dict[Key, int], keys: list[Key], cost: float, lower: float) -> Ints:
+        if new := [key for key in dict.fromkeys(keys) if key not in known]:
+            added = self.lp.add_columns(np.full(len(new), cost, dtype=float), lower, np.inf)
+            known.update(zip(new, added.tolist(), strict=True))
+        return np.array([known[key] for key in keys])
+
+    def room(self, family: _Family, rows: Rows, values: Floats, predicted: Floats) -> Floats:
+        """Return how far each row is from binding."""
+        if not len(rows.steps):
+            return np.zeros(0)
+        extra, coefficients = self._own_columns(family, rows)
+        inside = family.sign * (predicted[rows.steps, rows.outputs] - self._bound(family, rows))
+        room: Floats = inside + (values[extra] * coefficients).sum(axis=1)
+        return room
+
+    def add_broken(self, values: Floats, predicted: Floats) -> int:
+        """Add the rows that the predicted outputs break most, and return how many."""
+        added = 0
+        for family in self.families:
+            if limit := family.limit:
+                excess = limit.excess(predicted)
+                count = _NEW_ROWS_PER_STEP
+                steps, outputs = self._worst(family, excess, limit.outputs.start, values, count)
+                added += self.add(family, steps, outputs)
+        if self.problem.max_range is not None:
+            floor, ceiling = self.families[-2:]
+            heads = predicted[:, self.problem.layout.heads]
+            excess = np.ptp(heads, axis=0, keepdims=True) - self.problem.max_range
+            _, junctions = self._worst(ceiling, excess, 0, values, _NEW_JUNCTIONS)
+            heads, width = heads[:, junctions], self.problem.max_range[junctions]
+            middle = (heads.min(axis=0) + heads.max(axis=0)) / 2
+            for family in (floor, ceiling):
+                steps, places = np.nonzero(family.sign * (middle - heads) > width / 2 - _NEAR)
+                added += self.add(family, steps, junctions[places])
+        return added
+
+    def _worst(
+        self, family: _Family, excess: Floats, offset: int, values: Floats, count: int
+    ) -> tuple[Ints, Ints]:
+        """Pick in each step the worst output of up to `count` groups, beyond their slacks."""
+        steps, outputs = [], []
+        groups = self.iterate.groups[offset : offset + excess.shape[1]]
+        slacks: dict[int, list[tuple[int, float]]] = {}
+        for (step, group), column in family.slacks.items():
+            if values[column] > 0:
+                slacks.setdefault(step, []).append((group, values[column]))
+        for step in np.flatnonzero(excess.max(axis=1) > _BROKEN).tolist():
+            row = excess[step]
+            for group, slack in slacks.get(step, ()):
+                row[groups == group] -= slack
+            for _ in range(count):
+                if row[worst := int(row.argmax())] <= _BROKEN:
+                    break
+                steps.append(step)
+                outputs.append(worst + offset)
+                row[groups == groups[worst]] = 0
+        return np.array(steps, dtype=np.intp), np.array(outputs, dtype=np.intp)

@@ -1,0 +1,92 @@
+"""Cleaning steps have many local optima, so each is solved from several points."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpcd.arrays import Floats, Ints
+from mpcd.optimize.context import Context
+from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.problem import TOLERANCE
+from mpcd.optimize.tasks import StepResult, StepTask, attainable_limits, run_tasks
+
+_WORTHWHILE = 0.02  # a gain in SCC, in percent
+
+
+def explore(iterate: Iterate, context: Context, steps: Ints, starts: int) -> bool:
+    """Move these steps to the best optima found, and tell whether any changed.
+
+    The starts are shared out among the steps, and the most successful is then tried in all of
+    them, since neighbouring steps have much the same optima.
+    """
+    problem, layout = iterate.problem, iterate.problem.layout
+    if not len(steps) or not starts:
+        return False
+    own = {int(step): _task(iterate, int(step)) for step in steps}
+    dealt = [int(steps[k % len(steps)]) for k in range(max(starts, len(steps)))]
+    spread = _spread(len(dealt), iterate.controls.shape[1])
+    tasks = [
+        replace(own[step], controls=_scaled(iterate, step, point), warm=False)
+        for step, point in zip(dealt, spread, strict=True)
+    ]
+    found: dict[int, StepResult] = {}
+
+    def gain(step: int, result: StepResult) -> float:
+        to_beat = found[step].objective if step in found else iterate.points[step].objective
+        return to_beat - result.objective if result.violation <= TOLERANCE else 0.0
+
+    def keep_gains(tried: list[int], tasks: list[StepTask]) -> None:
+        for step, result in zip(tried, run_tasks(context, layout, tasks), strict=True):
+            if gain(step, result) > _WORTHWHILE:
+                found[step] = result
+
+    keep_gains(dealt, tasks)
+    if not found:
+        return False
+    leader = max(found, key=lambda step: iterate.points[step].objective - found[step].objective)
+    others = [step for step in own if step != leader]
+    shared = [np.clip(found[leader].controls, *own[step].bounds) for step in others]
+    keep_gains(
+        others,
+        [replace(own[k], controls=u, warm=False) for k, u in zip(others, shared, strict=True)],
+    )
+
+    controls, states = iterate.controls.copy(), list(iterate.current.states)
+    for step, result in found.items():
+        controls[step], states[step] = result.controls, result.state
+    iterate.move_to(problem.allowed(controls), states)
+    return True
+
+
+def _task(iterate: Iterate, step: int) -> StepTask:
+    """Return the step's subproblem, with the range that the other steps leave it as a limit."""
+    problem, heads, point = iterate.problem, iterate.problem.layout.heads, iterate.points[step]
+    limits = attainable_limits(iterate, step)
+    if problem.max_range is not None and len(problem.steps) > 1:
+        others, own = np.delete(iterate.outputs[:, heads], step, axis=0), point.outputs[heads]
+        floor = np.minimum(others.max(axis=0) - problem.max_range, own)
+        ceiling = np.maximum(others.min(axis=0) + problem.max_range, own)
+        limits += ((heads, 1, floor - TOLERANCE / 2), (heads, -1, ceiling + TOLERANCE / 2))
+    bounds = problem.lower[step], problem.upper[step]
+    return StepTask(problem.steps[step], True, point.controls, point.state, bounds, limits)
+
+
+def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:
+    """Place a point between the plan's lowest setpoints and fully open valves."""
+    problem, point = iterate.problem, iterate.points[step]
+    pcvs = len(problem.max_move)
+    throttling = point.outputs[problem.layout.valves][pcvs:]
+    low, high = problem.lower[step].copy(), problem.upper[step].copy()
+    low[:pcvs] = iterate.controls[:, :pcvs].min(axis=0)
+    high[:pcvs] = point.controls[:pcvs] + np.maximum(throttling, 0)
+    if problem.max_range is not None:
+        high[:pcvs] = np.minimum(high[:pcvs], low[:pcvs] + problem.max_range.max())
+    return np.clip(low + unit_point * (high - low), problem.lower[step], problem.upper[step])
+
+
+def _spread(count: int, dimensions: int) -> Floats:
+    """Return evenly spread points in the unit cube: multiples of an irrational step, wrapped."""
+    root = 2.0
+    for _ in range(30):  # the golden ratio's counterpart, which solves x^(d + 1) = x + 1
+        root = (1 + root) ** (1 / (dimensions + 1))
+    return (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, dimensions + 1))) % 1

@@ -1,0 +1,111 @@
+"""The control problem, as arrays.
+
+A step's controls are the PCVs' setpoints and then the AFVs' flows. Its outputs are everything that
+a limit can apply to: the junctions' heads, the pipes' speeds, and each PCV's flow and throttling.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.network.circuit import Circuit
+from mpcd.network.elements import Step
+
+TOLERANCE = 1e-3
+"""By how much a limit may be missed and still count as kept, in its own unit."""
+
+# What each unit of a breach costs. The steps between them rank the limits above the objective.
+RANGE_PRICE = 1e3
+VELOCITY_PRICE = 1e5
+PRESSURE_PRICE = 1e6
+WORSENING_PRICE = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What all steps share."""
+
+    circuit: Circuit
+    elevation: Floats
+    """Of the junctions, which are the circuit's first nodes."""
+    azp_weights: Floats
+    pcvs: Ints
+    """Branches."""
+    afvs: Ints
+    """Nodes."""
+    pipes: Ints
+    """Branches."""
+    flow_at_1_m_s: Floats
+    scc_weights: Floats
+    threshold_m_s: float
+    watch_speeds: bool
+
+    @property
+    def outlets(self) -> Ints:
+        return self.circuit.tip[self.pcvs]
+
+    @property
+    def heads(self) -> slice:
+        return slice(0, len(self.elevation))
+
+    @property
+    def speeds(self) -> slice:
+        return slice(self.heads.stop, self.heads.stop + self.watch_speeds * len(self.pipes))
+
+    @property
+    def valves(self) -> slice:
+        return slice(self.speeds.stop, self.speeds.stop + 2 * len(self.pcvs))
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """Keeps `sign * (outputs - bound) >= 0`, with `bound` as [step, output]."""
+
+    name: str
+    outputs: slice
+    sign: Literal[1, -1]
+    bound: Floats
+    price: float
+
+    def excess(self, outputs: Floats, steps: int | slice = slice(None)) -> Floats:
+        values, bound = outputs[..., self.outputs], self.bound[steps]
+        return bound - values if self.sign > 0 else values - bound
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    layout: Layout
+    steps: tuple[Step, ...]
+    cleaning: Bools
+    lower: Floats
+    """With `upper`, the bounds on the controls, as [step, control]."""
+    upper: Floats
+    max_move: Floats
+    """By PCV. The bounds on its setpoint move no faster than this."""
+    limits: tuple[Limit, ...]
+    max_range: Floats | None
+    """By junction."""
+
+    def allowed(self, controls: Floats) -> Floats:
+        """Return controls within their bounds and moves, reached by raising setpoints."""
+        controls = np.clip(controls, self.lower, self.upper)
+        if np.isfinite(self.max_move).any():
+            setpoints = controls[:, : len(self.max_move)]
+            for ordered in (setpoints, setpoints[::-1]):
+                for before, after in zip(ordered, ordered[1:], strict=False):
+                    np.maximum(after, before - self.max_move, out=after)
+        return controls
+
+    def reach(self, controls: Floats, step: int, share: float = 1.0) -> tuple[Floats, Floats]:
+        """Return a step's bounds if it takes this share of the moves that its neighbours leave."""
+        lower, upper = self.lower[step].copy(), self.upper[step].copy()
+        if np.isfinite(self.max_move).any():
+            pcvs = slice(len(self.max_move))
+            own, nearby = controls[step, pcvs], controls[max(step - 1, 0) : step + 2, pcvs]
+            down = np.minimum(nearby.max(axis=0) - self.max_move - own, 0)
+            up = np.maximum(nearby.min(axis=0) + self.max_move - own, 0)
+            lower[pcvs] = np.maximum(lower[pcvs], own + share * down)
+            upper[pcvs] = np.minimum(upper[pcvs], own + share * up)
+        return lower, upper

@@ -1,0 +1,169 @@
+"""One step's objective and outputs as functions of its controls, with exact derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd.arrays import Bools, Floats
+from mpcd.network.elements import Step
+from mpcd.network.hydraulics import ACTIVE, OPEN, Hydraulics, State
+from mpcd.network.sensitivity import Sensitivity, loss_weights, sensitivity
+from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
+from mpcd.optimize.problem import Layout
+
+_NEGLIGIBLE = 2e-3  # a flow in L/s, or a throttling in metres
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A step, linearised. Derivatives cover the AFVs only in a cleaning step."""
+
+    controls: Floats
+    state: State
+    regulating: Bools
+    """The PCVs whose setpoints have an effect."""
+    objective: float
+    gradient: Floats
+    outputs: Floats
+    jacobian: Floats
+    """As [control, output]."""
+    head_rates: Floats
+    flow_rates: Floats
+
+    def predict(self, controls: Floats) -> State:
+        """Return a first-order guess at the state for other controls."""
+        change = (controls - self.controls)[: len(self.gradient)]
+        state = self.state
+        return State(
+            state.heads + change @ self.head_rates,
+            state.flows + change @ self.flow_rates,
+            state.status,
+        )
+
+
+class StepModel:
+    """Evaluates steps of one layout. Like its hydraulics, it is not for use by two threads."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.hydraulics = Hydraulics(layout.circuit, layout.afvs)
+        self._outlets = layout.outlets
+        self._outlet_elevation = layout.elevation[layout.outlets]
+
+    def solve(
+        self, step: Step, controls: Floats, guess: State | None, forced: Bools | None = None
+    ) -> State:
+        count = len(self._outlets)
+        outlet_heads = controls[:count] + self._outlet_elevation
+        return self.hydraulics.solve(step, outlet_heads, controls[count:], guess, forced)
+
+    def outlet_pressures(self, state: State) -> Floats:
+        return state.heads[self._outlets] - self._outlet_elevation
+
+    def engage(
+        self, step: Step, controls: Floats, state: State, reach: tuple[Floats, Floats], shut: bool
+    ) -> tuple[Floats, Bools]:
+        """Move the setpoints of open and shut PCVs to where they would begin to act.
+
+        That changes no flow. Returns the controls, and the PCVs that can then regulate. One with
+        neither flow nor throttling could go either way: `shut` says which.
+        """
+        pcvs = self.layout.pcvs
+        count, status = len(pcvs), state.status[pcvs]
+        pressure = self.outlet_pressures(state)
+        nearest = np.clip(pressure, reach[0][:count], reach[1][:count])
+        engaged = controls.copy()
+        engaged[:count] = np.where(status == ACTIVE, controls[:count], nearest)
+        drop = (self.hydraulics.drop(state.heads) + step.fixed_drop)[pcvs]
+        at_corner = (drop < _NEGLIGIBLE) & (state.flows[pcvs] < _NEGLIGIBLE)
+        in_reach = np.abs(nearest - pressure) < 1e-4
+        forwards = (status == OPEN) | (drop > -_NEGLIGIBLE)
+        return engaged, ((status == ACTIVE) | (in_reach & forwards)) & ~(shut & at_corner)
+
+    def objective(self, cleaning: bool, state: State) -> float:
+        layout = self.layout
+        if cleaning:
+            shares = cleaning_share(self._velocity(state), layout.threshold_m_s)
+            return -float(shares @ layout.scc_weights)
+        return float((state.heads[layout.heads] - layout.elevation) @ layout.azp_weights)
+
+    def watched(self, state: State) -> Floats:
+        """Return the outputs that the site's limits apply to: the heads and speeds."""
+        speeds = np.abs(self._velocity(state)) if self.layout.watch_speeds else ()
+        return np.concatenate([state.heads[self.layout.heads], speeds])
+
+    def linearise(
+        self, step: Step, cleaning: bool, controls: Floats, state: State, regulating: Bools
+    ) -> tuple[Point, Sensitivity]:
+        layout, pcvs = self.layout, self.layout.pcvs
+        first = sensitivity(self.hydraulics, step, state, regulating, cleaning * len(layout.afvs))
+        inlets = layout.circuit.tail[pcvs]
+        fed_by_junction = inlets < len(state.heads)
+        inlets = np.where(fed_by_junction, inlets, 0)
+        drop = state.heads[inlets] * fed_by_junction - state.heads[self._outlets]
+        throttling = drop + step.fixed_drop[pcvs] - first.loss[pcvs]
+        throttling_rates = first.heads[:, inlets] * fed_by_junction - first.heads[:, self._outlets]
+        throttling_rates -= first.slope[pcvs] * first.flows[:, pcvs]
+        blocks = [first.heads[:, layout.heads], first.flows[:, pcvs], throttling_rates]
+        gradient = blocks[0] @ layout.azp_weights
+        if cleaning or layout.watch_speeds:
+            velocity, velocity_rates = self._velocity(state), self._velocity_rates(first)
+            if layout.watch_speeds:
+                blocks.insert(1, velocity_rates * np.sign(velocity))
+            if cleaning:
+                slopes = layout.scc_weights * cleaning_slope(velocity, layout.threshold_m_s)
+                gradient = -(velocity_rates @ slopes)
+        point = Point(
+            controls,
+            state,
+            regulating,
+            self.objective(cleaning, state),
+            gradient,
+            outputs=np.concatenate([self.watched(state), state.flows[pcvs], throttling]),
+            jacobian=np.hstack(blocks),
+            head_rates=first.heads,
+            flow_rates=first.flows,
+        )
+        return point, first
+
+    def hessian(
+        self,
+        step: Step,
+        cleaning: bool,
+        state: State,
+        first: Sensitivity,
+        objective_weight: float,
+        output_weights: Floats,
+    ) -> Floats:
+        """Return the Hessian of a weighted sum of the objective and the outputs."""
+        layout, circuit, pcvs = self.layout, self.layout.circuit, self.layout.pcvs
+        on_heads, on_flows = np.zeros(len(state.heads) + 1), np.zeros(len(state.flows))
+        on_heads[layout.heads] = output_weights[layout.heads]
+        on_flows[pcvs], on_throttling = output_weights[layout.valves].reshape(2, -1)
+        np.add.at(on_heads, circuit.tail[pcvs], on_throttling)
+        on_heads[self._outlets] -= on_throttling
+        on_flows[pcvs] -= on_throttling * first.slope[pcvs]
+
+        velocity, curving = self._velocity(state), np.zeros(len(state.flows))
+        on_velocity = np.zeros(len(velocity))
+        if layout.watch_speeds:
+            on_velocity += output_weights[layout.speeds] * np.sign(velocity)
+        if cleaning:
+            weights = -objective_weight * layout.scc_weights
+            on_velocity += weights * cleaning_slope(velocity, layout.threshold_m_s)
+            curvature = cleaning_curvature(velocity, layout.threshold_m_s)
+            curving[layout.pipes] = weights * curvature / layout.flow_at_1_m_s**2
+        else:
+            on_heads[layout.heads] += objective_weight * layout.azp_weights
+        on_flows[layout.pipes] += on_velocity / layout.flow_at_1_m_s
+
+        on_losses = loss_weights(self.hydraulics, first, on_heads[:-1], on_flows)
+        on_losses[pcvs] -= on_throttling
+        curving += on_losses * step.laws.curvature(state.flows)
+        return (first.flows * curving) @ first.flows.T
+
+    def _velocity(self, state: State) -> Floats:
+        return state.flows.take(self.layout.pipes) / self.layout.flow_at_1_m_s
+
+    def _velocity_rates(self, first: Sensitivity) -> Floats:
+        return first.flows.take(self.layout.pipes, axis=1) / self.layout.flow_at_1_m_s

@@ -1,0 +1,164 @@
+"""One step's subproblem, over its controls alone. This is what the workers run.
+
+A task carries all that it needs, so its result is the same on any worker, in any order.
+"""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from mpcd.arrays import Floats, Ints
+from mpcd.network.hydraulics import HydraulicsError
+from mpcd.optimize import ipopt
+from mpcd.optimize.problem import TOLERANCE
+from mpcd.optimize.step import Point, StepModel
+from mpcd.optimize.tasks import StepResult, StepTask
+
+_MAX_ROUNDS = 6
+_MAX_ITERATIONS = 60
+
+
+def solve_step(model: StepModel, task: StepTask) -> StepResult:
+    """Return a local optimum; if Ipopt finds none that keeps the limits, the starting point."""
+    nlp = StepProblem(model, task)
+    start = nlp.result()
+    if not len(nlp.free):
+        return start
+    try:
+        for _ in range(_MAX_ROUNDS):
+            nlp.watch_nearest_limits()
+            x = nlp.point.controls[nlp.free]
+            multipliers = nlp.multipliers(x) if task.warm else None
+            bounds = task.bounds[0][nlp.free], task.bounds[1][nlp.free]
+            rows = nlp.row_bounds()
+            nlp.at(ipopt.minimise(nlp, x, bounds, rows, multipliers, _MAX_ITERATIONS))
+            broken = np.flatnonzero(nlp.room() < -TOLERANCE / 10)
+            if np.isin(broken, nlp.rows).all():
+                break
+    except ipopt.EvaluationError:
+        return start
+    found = nlp.result()
+    return found if found.rank <= start.rank else start
+
+
+class StepProblem:
+    """Ipopt's callbacks, with only the limits in `rows`."""
+
+    def __init__(self, model: StepModel, task: StepTask) -> None:
+        state = model.solve(task.step, task.controls, task.state)
+        controls, regulating = model.engage(task.step, task.controls, state, task.bounds, task.shut)
+        point, self._first = model.linearise(task.step, task.cleaning, controls, state, regulating)
+        self.model, self.task, self.point = model, task, point
+        layout = model.layout
+        acts = np.ones(len(point.gradient), dtype=bool)
+        acts[: len(layout.pcvs)] = point.regulating
+        self.free = np.flatnonzero(acts & (task.bounds[1] - task.bounds[0] > 1e-6)[: len(acts)])
+        self._triangle = np.tril_indices(len(self.free))
+        self._heads = layout.heads
+        self._first_heads = point.outputs[layout.heads]
+        # A regulating PCV passes no reverse flow and adds no head.
+        valve_floor = np.minimum(point.outputs[layout.valves], 0) - 1e-6
+        watched = np.tile(point.regulating, 2)
+        watched &= np.abs(point.jacobian[:, layout.valves]).max(axis=0, initial=0) > 1e-4
+        self._floor = np.full(len(point.outputs), -np.inf)
+        self._ceiling = np.full(len(point.outputs), np.inf)
+        self._floor[layout.valves] = np.where(watched, valve_floor, -np.inf)
+        for outputs, sign, bound in task.limits:
+            side, tighter = (self._floor, np.maximum) if sign > 0 else (self._ceiling, np.minimum)
+            side[outputs] = tighter(side[outputs], bound)
+        self.rows: Ints = layout.valves.start + np.flatnonzero(watched)
+
+    def at(self, x: Floats) -> Point:
+        last, task = self.point, self.task
+        if not np.array_equal(x, last.controls[self.free]):
+            controls = last.controls.copy()
+            controls[self.free] = x
+            try:
+                state = self.model.solve(
+                    task.step, controls, last.predict(controls), last.regulating
+                )
+            except HydraulicsError:
+                raise ipopt.EvaluationError from None
+            self.point, self._first = self.model.linearise(
+                task.step, task.cleaning, controls, state, last.regulating
+            )
+        return self.point
+
+    def room(self) -> Floats:
+        return np.minimum(self.point.outputs - self._floor, self._ceiling - self.point.outputs)
+
+    def result(self) -> StepResult:
+        point = self.point
+        value = self.objective(point.controls[self.free])
+        violation = max(-float(self.room().min()), 0)
+        return StepResult(point.controls, point.state, point.objective, value, violation)
+
+    def watch_nearest_limits(self) -> None:
+        """Add the limit that is worst kept, and those first met as the controls rise or fall."""
+        outputs, rates = self.point.outputs, self.point.jacobian[self.free]
+        together = rates[self.free < len(self.point.regulating)].sum(axis=0)
+        rates = np.vstack([rates, together])
+        floor_nearer = outputs - self._floor < self._ceiling - outputs
+        room = self.room()
+        # Broken limits count by how far the controls must go to mend them.
+        distance = room / np.maximum(np.abs(rates), np.where(room < 0, 0.1, 1e-9))
+        falls = (rates < 0) == floor_nearer
+        nearest = [int(room.argmin())]
+        for heading_for_it in (falls, ~falls):
+            reachable = np.where(heading_for_it, distance, np.inf)
+            firsts = reachable.argmin(axis=1)
+            nearest += firsts[reachable[np.arange(len(rates)), firsts] < 30].tolist()
+        self.rows = np.union1d(self.rows, nearest)
+        self.rows = self.rows[np.isfinite(room[self.rows])]
+
+    def row_bounds(self) -> tuple[Floats, Floats]:
+        return self._floor[self.rows], self._ceiling[self.rows]
+
+    def multipliers(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Estimate the multipliers of the rows and bounds that bind at the start."""
+        values, (floor, ceiling) = self.constraints(x), self.row_bounds()
+        lower, upper = (bound[self.free] for bound in self.task.bounds)
+        sign = np.where(values - floor < ceiling - values, 1.0, -1.0)
+        normals = np.vstack([sign[:, None] * self.jacobian(x), np.eye(len(x)), -np.eye(len(x))])
+        binds = np.concatenate([self.room()[self.rows], x - lower, upper - x]) < 2 * TOLERANCE
+        found = np.zeros(len(normals))
+        if binds.any():
+            found[binds] = nnls(normals[binds].T, self.gradient(x))[0]
+        on_rows, on_lower, on_upper = np.split(found, [len(sign), len(sign) + len(x)])
+        return -sign * on_rows, on_lower, on_upper
+
+    def _head_change(self, x: Floats) -> Floats:
+        return self.at(x).outputs[self._heads] - self._first_heads
+
+    def _head_weights(self, x: Floats) -> Floats:
+        return self.task.head_prices + self.task.penalty * self._head_change(x)
+
+    def objective(self, x: Floats) -> float:
+        change = self._head_change(x)
+        coupling = (self.task.head_prices + self.task.penalty / 2 * change) @ change
+        return self.point.objective + float(coupling)
+
+    def gradient(self, x: Floats) -> Floats:
+        weights = self._head_weights(x)
+        return (self.point.gradient + self.point.jacobian[:, self._heads] @ weights)[self.free]
+
+    def constraints(self, x: Floats) -> Floats:
+        return self.at(x).outputs[self.rows]
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self.at(x).jacobian[:, self.rows][self.free].T
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        return self._triangle
+
+    def hessian(self, x: Floats, multipliers: Floats, objective_weight: float) -> Floats:
+        task, point = self.task, self.at(x)
+        weights = np.zeros(len(point.outputs))
+        weights[self._heads] = objective_weight * self._head_weights(x)
+        np.add.at(weights, self.rows, multipliers)
+        hessian = self.model.hessian(
+            task.step, task.cleaning, point.state, self._first, objective_weight, weights
+        )
+        rates = point.jacobian[:, self._heads]
+        hessian += objective_weight * task.penalty * (rates @ rates.T)
+        rows, columns = self.hessianstructure()
+        return hessian[self.free[rows], self.free[columns]]

@@ -1,0 +1,91 @@
+"""What passes between the coordinator and the workers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.network.elements import Step
+from mpcd.network.hydraulics import State
+from mpcd.optimize.context import Context
+from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.problem import TOLERANCE, Layout
+from mpcd.optimize.step import StepModel
+
+StepLimits = tuple[tuple[slice, int, Floats], ...]
+"""Each limit's outputs, sign and bounds in one step."""
+
+_BATCHES_PER_WORKER = 3
+
+
+@dataclass(frozen=True, eq=False)
+class StepTask:
+    """Minimise the objective plus `head_prices @ d + penalty / 2 * d @ d`.
+
+    `d` is the change in the junctions' heads from the starting point.
+    """
+
+    step: Step
+    cleaning: bool
+    controls: Floats
+    state: State
+    bounds: tuple[Floats, Floats]
+    limits: StepLimits
+    head_prices: Floats | float = 0.0
+    penalty: float = 0.0
+    warm: bool = True
+    """Whether the start is thought to be near the answer."""
+    shut: bool = False
+    """Whether PCVs with neither flow nor throttling count as shut."""
+
+
+@dataclass(frozen=True, eq=False)
+class StepResult:
+    controls: Floats
+    state: State
+    objective: float
+    value: float
+    """The objective with the task's prices and penalty."""
+    violation: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better: first keep the limits, then lower the value."""
+        return max(self.violation, TOLERANCE / 2), self.value
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    layout: Layout
+    tasks: tuple[StepTask, ...]
+
+
+def attainable_limits(iterate: Iterate, step: int) -> StepLimits:
+    """Return the step's limits, giving way where the current plan breaks them."""
+    limits = []
+    for limit in iterate.problem.limits:
+        excess = limit.excess(iterate.outputs[step], step)
+        bound = limit.bound[step]
+        if excess.max() > TOLERANCE:
+            attained = iterate.outputs[step, limit.outputs] - limit.sign * TOLERANCE / 10
+            bound = np.where(excess > TOLERANCE, attained, bound)
+        limits.append((limit.outputs, limit.sign, bound))
+    return tuple(limits)
+
+
+def run_tasks(context: Context, layout: Layout, tasks: Sequence[StepTask]) -> list[StepResult]:
+    """Solve the tasks in the pool. They are dealt out in turn, as slow ones come in runs."""
+    context.check_time()
+    count = min(len(tasks), _BATCHES_PER_WORKER * context.workers.count)
+    batches = [Batch(layout, tuple(tasks[first::count])) for first in range(count)]
+    solved = context.workers.map(solve_batch, batches, context.time_left_s())
+    return [solved[k % count][k // count] for k in range(len(tasks))]
+
+
+def solve_batch(batch: Batch) -> list[StepResult]:
+    # Only workers need Ipopt, which is slow to import.
+    from mpcd.optimize.subproblem import solve_step
+
+    model = StepModel(batch.layout)
+    return [solve_step(model, task) for task in batch.tasks]

@@ -1,0 +1,71 @@
+"""Turn the optimiser's arrays into a schedule that valves can take, and the reasons for it."""
+
+import math
+from datetime import UTC
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.optimize.problem import Problem
+from mpcd.optimize.solve import Solution
+from mpcd.planning.formulate import round_up
+from mpcd.planning.model import Model
+from mpcd.planning.plan import Conditions, Hold, Schedule
+
+_NO_FLOW_L_S = 0.01
+
+
+def to_schedule(model: Model, conditions: Conditions, controls: Floats) -> Schedule:
+    site = model.site
+    setpoints, flows = np.split(controls.T, [len(site.pcv)])
+    return Schedule(
+        conditions.start.astimezone(UTC),
+        site.horizon.step_s,
+        len(controls),
+        pressure_m={
+            valve.link: tuple(
+                value if valve.link in conditions.disabled_pcvs else round_up(valve, value)
+                for value in series.tolist()
+            )
+            for valve, series in zip(site.pcv, setpoints, strict=True)
+        },
+        flow_l_s={
+            valve.node: tuple(
+                min(math.floor(1000 * value + 0.01) / 1000, valve.max_flow_l_s)
+                for value in series.tolist()
+            )
+            for valve, series in zip(site.afv, flows, strict=True)
+        },
+    )
+
+
+def holds(
+    model: Model, conditions: Conditions, problem: Problem, solution: Solution, for_tanks: bool
+) -> dict[str, tuple[Hold, ...]]:
+    """Say for each setpoint why it is no lower. `for_tanks` is whether tanks narrowed its bounds."""
+    layout, controls = problem.layout, solution.plan.controls
+
+    def hold(step: int, k: int) -> Hold:
+        valve, setpoint = model.site.pcv[k], controls[step, k] - 1e-3
+        if valve.link in conditions.disabled_pcvs:
+            return Hold("disabled")
+        if solution.plan.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
+            return Hold("shut")
+        if setpoint <= round_up(valve, valve.min_setpoint_m):
+            return Hold("min_setpoint_m")
+        if (step, k) in solution.reasons:
+            limit, output = solution.reasons[step, k]
+            if output < layout.heads.stop:
+                return Hold(limit, model.junctions[output])
+            branch = layout.pipes[output - layout.speeds.start]
+            return Hold(limit, model.links[layout.circuit.links[branch]])
+        if setpoint <= problem.reach(controls, step)[0][k]:
+            return Hold(
+                "tank" if for_tanks and setpoint <= problem.lower[step, k] else "max_move_m"
+            )
+        return Hold("cleaning" if problem.cleaning[step] else "optimum")
+
+    return {
+        valve.link: tuple(hold(step, k) for step in range(len(controls)))
+        for k, valve in enumerate(model.site.pcv)
+    }
