@@ -23,6 +23,8 @@ class Input:
     time: datetime | None
     problem: str | None = None
     used: Literal["tag", "last good", "model", "nothing"] = "tag"
+    since: datetime | None = None
+    """With a problem: when the tag was last good or, if it never was, first read."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Run:
     alarms: tuple[Alarm, ...] = ()
     seconds: dict[str, float] = field(default_factory=dict)
     """The time that each stage of the cycle took."""
+    stage: str = ""
+    """While the outcome is `running`: `read`, `plan` or `write`."""
 
 
 @dataclass(frozen=True)

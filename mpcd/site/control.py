@@ -4,9 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from mpcd.site.fields import Positive, Section
+from mpcd.site.fields import NonNegative, Positive, Section
 
 Mode = Literal["shadow", "advisory", "control"]
+LimitName = Literal["min_pressure_m", "max_velocity_m_s", "max_range_m"]
 
 
 class Control(Section):
@@ -24,3 +25,11 @@ class Control(Section):
     """The time between heartbeats. Set the PLC's timeout to at least three times this."""
     acknowledge_s: Positive = 10
     """How long the plant may take to acknowledge a schedule."""
+    last_good_hours: NonNegative = 6
+    """How long a bad forecast or source head is replaced by its last good value."""
+    fallback_hours: NonNegative = 12
+    """How long after an input was last good new plans are still made without it."""
+    may_relax: tuple[LimitName, ...] = ("min_pressure_m", "max_velocity_m_s", "max_range_m")
+    """The limits that a `relaxed` plan may break and still be written; `[]` for none."""
+    retry_minutes: Positive = 5
+    """How soon a cycle that made no new plan is tried again."""

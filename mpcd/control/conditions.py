@@ -1,0 +1,162 @@
+"""From checked inputs to the conditions that a plan is made for, with fallbacks for bad ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from statistics import fmean
+from typing import Literal
+
+from mpcd.control import tags
+from mpcd.control.inputs import good_number
+from mpcd.control.memory import Memory
+from mpcd.control.record import Input
+from mpcd.planning.loads import modelled_conditions
+from mpcd.planning.model import Model
+from mpcd.planning.plan import Conditions, Schedule, Series
+from mpcd.planning.timeline import step_start
+from mpcd.site.schema import Site
+
+Kind = Literal["demand", "head"]
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What a cycle knows about the network."""
+
+    inputs: tuple[Input, ...]
+    conditions: Conditions
+    obstacle: str | None
+    """Why no new plan may be made for these conditions."""
+
+
+def assemble(
+    model: Model,
+    inputs: Mapping[str, Input],
+    memory: Memory,
+    in_force: Schedule | None,
+    now: datetime,
+) -> Situation:
+    """The one place where conditions are made. `in_force` is what the plant follows, if known."""
+    site = model.site
+    judged = dict(inputs)
+    conditions = modelled_conditions(model, step_start(site, now))
+    conditions = _with_forecasts(conditions, site, judged, memory, now)
+    conditions = _with_tanks(conditions, site, judged, memory)
+    conditions = with_valves(conditions, site, judged, in_force, now)
+    obstacle = valve_obstacle(site, judged, conditions) or _worn_out_fallback(site, judged, now)
+    return Situation(tuple(judged.values()), conditions, obstacle)
+
+
+def with_valves(
+    conditions: Conditions,
+    site: Site,
+    inputs: Mapping[str, Input],
+    in_force: Schedule | None,
+    now: datetime,
+) -> Conditions:
+    """Add the valves' state. One whose enable is in doubt counts as disabled."""
+    step = in_force.step_at(now) if in_force else None
+    setpoints = {}
+    for valve in site.pcv:
+        if (setpoint := good_number(inputs[tags.pcv(valve.link, "in_force")])) is not None:
+            setpoints[valve.link] = setpoint
+        elif in_force and step is not None and valve.link in in_force.pressure_m:
+            setpoints[valve.link] = in_force.pressure_m[valve.link][step]
+    pcvs = [v.link for v in site.pcv if not good_number(inputs[tags.pcv(v.link, "enabled")])]
+    afvs = [v.node for v in site.afv if not good_number(inputs[tags.afv(v.node, "enabled")])]
+    flows = {node: good_number(inputs[tags.afv(node, "in_force")]) for node in afvs}
+    return replace(
+        conditions,
+        setpoint_in_force_m=setpoints,
+        disabled_pcvs=tuple(pcvs),
+        disabled_afvs=tuple(afvs),
+        flow_in_force_l_s={node: flow for node, flow in flows.items() if flow},
+    )
+
+
+def valve_obstacle(site: Site, inputs: Mapping[str, Input], conditions: Conditions) -> str | None:
+    """Say what is unknown about a valve that a new plan depends on."""
+    for valve in site.pcv:
+        setpoint = inputs[tags.pcv(valve.link, "in_force")]
+        if setpoint.problem and (valve.max_move_m or valve.link in conditions.disabled_pcvs):
+            return f"{setpoint.tag} {setpoint.problem}"
+    return None
+
+
+def _with_forecasts(
+    conditions: Conditions, site: Site, inputs: dict[str, Input], memory: Memory, now: datetime
+) -> Conditions:
+    before = memory.last_read
+    was = before.conditions if before and before.conditions else Conditions(conditions.start)
+    trusted = {i.tag for i in before.inputs if i.used in ("tag", "last good")} if before else ()
+
+    def choose(tag: str, modelled: Series, last: Series | None, kind: Kind) -> Series:
+        if (found := inputs.get(tag)) is None:
+            return modelled
+        if found.value and not found.problem:
+            if len(found.value) == 1 and kind == "head":
+                return found.value * len(modelled)
+            return _aligned(found.value, steps_since(found.time or now), modelled, kind)
+        recent = _bad_for(found, now) <= timedelta(hours=site.control.last_good_hours)
+        if last and tag in trusted and recent:
+            inputs[tag] = replace(found, used="last good")
+            return _aligned(last, steps_since(was.start), modelled, kind)
+        inputs[tag] = replace(found, used="model")
+        return modelled
+
+    def steps_since(time: datetime) -> int:
+        seconds = (conditions.start - step_start(site, time)).total_seconds()
+        return round(seconds / site.horizon.step_s)
+
+    return replace(
+        conditions,
+        zone_demand_l_s={
+            zone: choose(tags.forecast(zone), modelled, was.zone_demand_l_s.get(zone), "demand")
+            for zone, modelled in conditions.zone_demand_l_s.items()
+        },
+        source_head_m={
+            node: choose(tags.source_head(node), modelled, was.source_head_m.get(node), "head")
+            for node, modelled in conditions.source_head_m.items()
+        },
+    )
+
+
+def _aligned(values: Series, shift: int, modelled: Series, kind: Kind) -> Series:
+    """Drop the `shift` steps that have passed, and fill the gap with the model at their level."""
+    known = {t: values[t + shift] for t in range(len(modelled)) if 0 <= t + shift < len(values)}
+    if not known:
+        return modelled
+    level, modelled_level = fmean(known.values()), fmean(modelled[t] for t in known)
+    if kind == "demand" and modelled_level > 0:
+        return tuple(known.get(t, m * level / modelled_level) for t, m in enumerate(modelled))
+    return tuple(known.get(t, m + level - modelled_level) for t, m in enumerate(modelled))
+
+
+def _with_tanks(
+    conditions: Conditions, site: Site, inputs: dict[str, Input], memory: Memory
+) -> Conditions:
+    """Take measured levels, and otherwise what the last plan expected for this step."""
+    levels, link_open = dict(conditions.tank_level_m), dict(conditions.link_open)
+    plan = memory.plan
+    if plan and plan.schedule and (step := plan.schedule.step_at(conditions.start)) is not None:
+        levels |= {node: series[step] for node, series in plan.tank_level_m.items()}
+        link_open |= {link: series[step] for link, series in plan.link_open.items()}
+    for tank in site.tank:
+        found = inputs[tags.tank_level(tank.node)]
+        if (level := good_number(found)) is not None:
+            levels[tank.node] = level
+        else:
+            inputs[found.tag] = replace(found, used="model")
+    return replace(conditions, tank_level_m=levels, link_open=link_open)
+
+
+def _worn_out_fallback(site: Site, inputs: Mapping[str, Input], now: datetime) -> str | None:
+    hours = site.control.fallback_hours
+    for found in inputs.values():
+        if found.used in ("last good", "model") and _bad_for(found, now) >= timedelta(hours=hours):
+            return f"{found.tag} {found.problem}, and its {hours:g} hours of fallback are over"
+    return None
+
+
+def _bad_for(found: Input, now: datetime) -> timedelta:
+    return now - (found.since or now)

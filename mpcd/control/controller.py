@@ -1,0 +1,195 @@
+"""One site under control. Call `cycle` when one is due, and `tick` in between.
+
+It has no timer of its own, so a simulation can drive it as fast as it solves.
+"""
+
+import secrets
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import structlog
+
+from mpcd import __version__
+from mpcd.control import alarms, rules, wording
+from mpcd.control.conditions import with_valves
+from mpcd.control.cycle import Cycle, Parts, interrupted
+from mpcd.control.helm import Helm
+from mpcd.control.inputs import Reader
+from mpcd.control.memory import ADOPTED, Memory, recall
+from mpcd.control.ports import Clock, LogError, Plant, PlantError, RunLog
+from mpcd.control.record import Alarm, Run
+from mpcd.control.solver import Solver
+from mpcd.control.threads import in_thread
+from mpcd.planning.model import Model
+from mpcd.planning.plan import Schedule
+from mpcd.site.schema import Site
+
+log = structlog.get_logger()
+
+RECALLED_RUNS = 24
+
+
+async def _always() -> bool:
+    return True
+
+
+class Controller:
+    """`has_lock` is asked before each handover. `close` also closes the plant's connection."""
+
+    def __init__(
+        self,
+        model: Model,
+        plant: Plant,
+        run_log: RunLog,
+        clock: Clock,
+        *,
+        solver: Solver | None = None,
+        has_lock: Callable[[], Awaitable[bool]] = _always,
+    ) -> None:
+        self.model = model
+        self.site = model.site
+        self.solver = solver or Solver(model)
+        self.reader = Reader(model, plant, clock)
+        self.helm = Helm(self.site, plant, self.reader, clock, has_lock)
+        self.memory = Memory()
+        self.standing: dict[str, str] = {}
+        """Messages by alarm code, for alarms that are raised from outside the cycle."""
+        self._plant = plant
+        self._log = run_log
+        self._clock = clock
+        self._parts = Parts(model, clock, self.reader, self.solver, self.helm, self._save)
+        self._recalled = False
+        self._first = True
+        self._busy = False
+
+    @property
+    def deadline_s(self) -> float:
+        return self._parts.deadline_s
+
+    @property
+    def alarms(self) -> tuple[Alarm, ...]:
+        """Every alarm that is open."""
+        found = list(self.memory.last.alarms) if self.memory.last else []
+        if lapse := self.helm.lapse:
+            found = [alarm for alarm in found if alarm.code != alarms.PLAN_CARRIED]
+            found.insert(0, Alarm(alarms.NO_PLAN, wording.no_plan(self.site, lapse.cause)))
+        return (*found, *(Alarm(code, message) for code, message in self.standing.items()))
+
+    @property
+    def retry_at(self) -> datetime | None:
+        """When to try again, after a cycle that made no new plan or a loss of control."""
+        last = self.memory.last
+        if last is None or self._busy or (last.outcome in ADOPTED and not self.helm.lapse):
+            return None
+        return last.started + timedelta(minutes=self.site.control.retry_minutes)
+
+    async def cycle(self, trigger: str = "schedule") -> Run:
+        """Run one cycle to its end, and log it. Nothing but a cancellation is raised."""
+        self._busy = True
+        try:
+            if not self._recalled:
+                await self._recall()
+            run = await self._run(trigger)
+        finally:
+            self._busy = self._first = False
+        await self.helm.signal(bool(self.alarms))
+        return run
+
+    async def tick(self) -> str | None:
+        """Keep the plan in force alive. Return a trigger if a cycle should run at once."""
+        await self.helm.pulse()
+        await self.helm.signal(bool(self.alarms))
+        if (retry_at := self.retry_at) and self._clock.now() >= retry_at:
+            return "retry"
+        if not self._busy and await self._enables_changed():
+            return "enable"
+        return None
+
+    async def take_over_from(self, old: "Controller") -> None:
+        """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
+        self.memory, self.standing = old.memory, old.standing
+        self._recalled, self._first = old._recalled, False
+        async with old.helm.turn:
+            if _wiring(old.site) == _wiring(self.site):
+                self.helm.course, old.helm.course = old.helm.course, None
+            elif old.helm.course:
+                await old.helm.release()
+
+    async def close(self) -> None:
+        await self.solver.close()
+        await self._plant.close()
+
+    async def _run(self, trigger: str) -> Run:
+        site, lapse = self.site, self.helm.lapse
+        run = Run(
+            id=secrets.token_hex(6),
+            site=site.name,
+            started=self._clock.now(),
+            mode=site.control.mode,
+            version=__version__,
+            fingerprint=self.model.fingerprint,
+            trigger=trigger,
+        )
+        cycle = Cycle(self._parts, self.memory, run, self._last_plan())
+        with structlog.contextvars.bound_contextvars(run=run.id):
+            try:
+                await cycle.complete()
+            finally:
+                run, lapse, self.helm.lapse = cycle.run, self.helm.lapse or lapse, None
+                if lapse:
+                    lost = f"Control was lost on {wording.when(site, lapse.time)}: {lapse.cause}."
+                    run = replace(run, summary=f"{run.summary} {lost}")
+                self._finish(replace(run, stage=""))
+        return replace(run, stage="")
+
+    def _last_plan(self) -> Schedule | None:
+        """Return what a cycle may carry on with: after a restart, the last logged plan."""
+        last = self.memory.last
+        if self._first and last and last.mode == self.site.control.mode:
+            return last.in_force
+        return self.helm.course.schedule if self.helm.course else None
+
+    def _finish(self, run: Run) -> None:
+        self.memory = self.memory.after(run)
+        self._save(run)
+        say = {"ok": log.info, "failed": log.error}.get(run.outcome, log.warning)
+        seconds = round(sum(run.seconds.values()), 2)
+        say(run.summary, outcome=run.outcome, trigger=run.trigger, seconds=seconds)
+
+    def _save(self, run: Run) -> None:
+        try:
+            self._log.save(run)
+        except LogError as error:
+            log.error("A run could not be logged", cause=str(error))
+
+    async def _recall(self) -> None:
+        """Pick up from the log, and close the runs that a killed daemon left open."""
+        try:
+            runs = await in_thread(lambda: self._log.recent(RECALLED_RUNS))
+        except LogError as error:
+            log.warning("Earlier runs cannot be read", cause=str(error))
+            return
+        for index, run in enumerate(runs):
+            if run.outcome == "running":
+                runs[index] = replace(interrupted(run, "was killed or lost power"), stage="")
+                self._save(runs[index])
+                log.warning(runs[index].summary, run=run.id)
+        if self._first:
+            self.memory = recall(runs)
+        self._recalled = True
+
+    async def _enables_changed(self) -> bool:
+        if course := self.helm.course:
+            with suppress(PlantError):
+                inputs = await self.reader.valves()
+                now = with_valves(course.conditions, self.site, inputs, None, self._clock.now())
+                return rules.judge_enables(course.conditions, now) is not None
+        return False
+
+
+def _wiring(site: Site) -> object:
+    """The settings that a plan in force depends on."""
+    valves = ([valve.link for valve in site.pcv], [valve.node for valve in site.afv])
+    return (site.control.mode, site.control.handover, site.horizon, site.opcua.url, valves)

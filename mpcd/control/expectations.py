@@ -1,0 +1,100 @@
+"""What a believable value of each input looks like: from the model, unless the site file says."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+from mpcd.control import tags
+from mpcd.network.codes import Node
+from mpcd.network.epanet import open_project
+from mpcd.planning.loads import modelled_conditions
+from mpcd.planning.model import Model
+from mpcd.planning.timeline import time_zero
+
+FORECAST_AGE = timedelta(hours=3)
+MEASUREMENT_AGE = timedelta(hours=1)
+HEAD_TOLERANCE_M = 15
+DEMAND_FACTORS = (0.2, 3.0)
+TANK_OVERFLOW = 1.1
+
+
+@dataclass(frozen=True)
+class Expectation:
+    low: float
+    high: float
+    unit: str
+    max_age: timedelta | None = None
+    """None for a setting, whose timestamp stands still for as long as nobody changes it."""
+
+
+def expectations(model: Model) -> dict[str, Expectation]:
+    """Return one for each input tag."""
+    site, defaults = model.site, _from_model(model)
+    found = {}
+    for tag in tags.input_tags(site):
+        expected, given = defaults[tag.name], tags.mapping(site, tag.name)
+        if given and given.min is not None:
+            expected = replace(expected, low=given.min)
+        if given and given.max is not None:
+            expected = replace(expected, high=given.max)
+        if given and given.max_age_minutes is not None:
+            expected = replace(expected, max_age=timedelta(minutes=given.max_age_minutes))
+        found[tag.name] = expected
+    return found
+
+
+def _from_model(model: Model) -> dict[str, Expectation]:
+    site = model.site
+    demands, heads = _a_week_of_patterns(model)
+    forecast_age = max(FORECAST_AGE, timedelta(minutes=2 * site.horizon.step_minutes))
+    highest_head = max((max(values) for values in heads.values()), default=0)
+    top_pressure = max(200, 2 * (highest_head - float(model.elevation_m.min())))
+    peak = sum(max(map(abs, values)) for values in demands.values())
+    top_flow = 20 * (peak + sum(valve.max_flow_l_s for valve in site.afv)) + 100
+
+    found = {}
+    for zone, values in demands.items():
+        ends = [end * factor for end in (min(values), max(values)) for factor in DEMAND_FACTORS]
+        found[tags.forecast(zone)] = Expectation(min(ends), max(ends), "L/s", forecast_age)
+    for node, values in heads.items():
+        low, high = min(values) - HEAD_TOLERANCE_M, max(values) + HEAD_TOLERANCE_M
+        found[tags.source_head(node)] = Expectation(low, high, "m", forecast_age)
+    for tank, full_m in _full_levels_m(model).items():
+        found[tags.tank_level(tank)] = Expectation(0, TANK_OVERFLOW * full_m, "m", MEASUREMENT_AGE)
+    for logger in site.logger:
+        name = tags.logger_pressure(logger.junction)
+        found[name] = Expectation(-10, top_pressure, "m", MEASUREMENT_AGE)
+    for meter in site.meter:
+        name = tags.meter_flow(meter.link)
+        found[name] = Expectation(-top_flow, top_flow, "L/s", MEASUREMENT_AGE)
+    for pcv in site.pcv:
+        found[tags.pcv(pcv.link, "enabled")] = Expectation(0, 1, "")
+        found[tags.pcv(pcv.link, "in_force")] = Expectation(0, top_pressure, "m")
+    for afv in site.afv:
+        found[tags.afv(afv.node, "enabled")] = Expectation(0, 1, "")
+        found[tags.afv(afv.node, "in_force")] = Expectation(0, 2 * afv.max_flow_l_s, "L/s")
+    return found
+
+
+def _full_levels_m(model: Model) -> dict[str, float]:
+    if not model.site.tank:
+        return {}
+    with open_project(model.inp) as project:
+        levels = project.node_values(Node.MAX_LEVEL)
+    return {tank: float(levels[model.network.node_index[tank]]) for tank in model.tanks}
+
+
+def _a_week_of_patterns(model: Model) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+    horizon = model.site.horizon
+    span = timedelta(seconds=horizon.steps * horizon.step_s)
+    week = timedelta(days=7)
+    # A short horizon only samples the week, each time at another hour of the day.
+    stride = max(span, week / 24)
+    demands, heads = defaultdict[str, list[float]](list), defaultdict[str, list[float]](list)
+    for index in range(max(1, round(week / stride))):
+        conditions = modelled_conditions(model, time_zero(model) + index * stride)
+        for zone, values in conditions.zone_demand_l_s.items():
+            demands[zone] += values
+        for node, values in conditions.source_head_m.items():
+            heads[node] += values
+    return demands, heads

@@ -1,0 +1,35 @@
+"""What one cycle leaves to the next. All of it is in the runs, so it survives a restart."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from mpcd.control.record import Run
+from mpcd.planning.plan import Plan, WarmStart
+
+ADOPTED = ("ok", "degraded", "relaxed")
+"""The outcomes of a run whose own plan was taken up."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    last: Run | None = None
+    last_read: Run | None = None
+    """The latest run that has inputs and conditions."""
+    plan: Plan | None = None
+    """The latest plan that was taken up."""
+    warm_start: WarmStart | None = None
+
+    def after(self, run: Run) -> "Memory":
+        memory = replace(self, last=run, last_read=run if run.conditions else self.last_read)
+        if run.outcome in ADOPTED:
+            memory = replace(memory, plan=run.plan)
+        if run.plan and run.plan.status != "failed":
+            memory = replace(memory, warm_start=run.plan.warm_start)
+        return memory
+
+
+def recall(newest_first: Iterable[Run]) -> Memory:
+    memory = Memory()
+    for run in reversed(list(newest_first)):
+        memory = memory.after(run)
+    return memory

@@ -1,0 +1,274 @@
+"""A daemon's time in charge of a site: cycles, the ticks between them, and housekeeping."""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any, Protocol
+
+import structlog
+
+from mpcd.control import alarms
+from mpcd.control.controller import Controller
+from mpcd.control.notify import Notifier
+from mpcd.control.ports import Clock, LogError, Plant
+from mpcd.control.record import Beat, Run, Snapshot
+from mpcd.control.spool import Spool
+from mpcd.control.threads import in_thread
+from mpcd.control.timetable import Timetable
+from mpcd.errors import MpcdError
+from mpcd.planning.model import Model
+from mpcd.planning.timeline import step_start
+from mpcd.site.schema import Site
+
+log = structlog.get_logger()
+
+GLANCE_S = 0.1
+"""How often the clock is looked at, and so the shortest time between ticks."""
+BEAT_S = 15
+LOCK_S = 2
+STUCK_S = 120
+"""How long past a cycle's deadline any work may hang before the watchdog goes unfed."""
+
+
+class Lock(Protocol):
+    def acquire(self) -> bool: ...
+
+    def held(self) -> bool: ...
+
+    def release(self) -> None: ...
+
+
+@dataclass
+class Outside:
+    """What the command line wires up. Every call but `on_run` may block."""
+
+    model: Model
+    """The settings in use, which a reload replaces."""
+    clock: Clock
+    lock: Lock
+    open_log: Callable[[], Spool]
+    connect: Callable[[Site], Plant]
+    reread: Callable[[], Model]
+    snapshot: Callable[[Model], Snapshot]
+    certificate_warning: Callable[[Site], str | None]
+    on_run: Callable[[Run], None] = lambda run: None
+
+
+class Term:
+    """Building one blocks. It lasts until `end` is called, or the site's lock is lost."""
+
+    def __init__(self, outside: Outside, notifier: Notifier) -> None:
+        self.latest: Run | None = None
+        self._outside = outside
+        self._notifier = notifier
+        self._clock = outside.clock
+        self._spool = outside.open_log()
+        try:
+            self.controller = self._build(outside.model)
+        except BaseException:
+            self._spool.close()
+            raise
+        self._timetable: Timetable | None = None
+        self._triggers: dict[str, None] = {}
+        self._ticking = asyncio.Lock()
+        self._asked = asyncio.Event()
+        self._ended = asyncio.Event()
+        self._why_ended = ""
+        self._deposed = False
+        self._busy_since: dict[str, float] = {}
+        self._last_beat: Beat | None = None
+
+    @property
+    def progressing(self) -> bool:
+        oldest = min(self._busy_since.values(), default=math.inf)
+        return time.monotonic() - oldest < self.controller.deadline_s + STUCK_S
+
+    def request(self, trigger: str) -> None:
+        self._triggers[trigger] = None
+        self._asked.set()
+
+    def watch_clock(self) -> None:
+        """Whoever changes a simulated clock's speed calls this, or it may look like a step."""
+        if self._timetable:
+            self._timetable.watch()
+
+    def end(self, why: str) -> None:
+        self._why_ended = self._why_ended or why
+        self._ended.set()
+
+    async def serve(self) -> None:
+        site = self.controller.site
+        log.info("In charge of the site", site=site.name, mode=site.control.mode)
+        self._timetable = Timetable(site, self._clock, self.request)
+        self.request("start")
+        await self._until_ended(self._cycles(), self._ticks(), self._glances(), self._guard_lock())
+
+    async def once(self) -> None:
+        await self._until_ended(self._cycle("once"))
+
+    async def close(self) -> None:
+        if self._timetable:
+            self._timetable.close()
+            self._timetable = None
+        self.controller.helm.course = None
+        # The site's sign of life now belongs to the daemon that has the lock.
+        if not self._deposed:
+            self._report(force=True)
+        await self.controller.close()
+        await in_thread(self._spool.close)
+
+    async def _until_ended(self, *jobs: Coroutine[Any, Any, None]) -> None:
+        """Run the jobs until one returns or fails, or the term is ended."""
+        tasks = [asyncio.create_task(job) for job in (*jobs, self._ended.wait())]
+        try:
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            async with self.controller.helm.turn:
+                for task in tasks:
+                    task.cancel(self._why_ended)
+            results = await asyncio.gather(*tasks, return_exceptions=True)
+        for result in results:
+            if isinstance(result, Exception):
+                raise result
+
+    async def _cycles(self) -> None:
+        while True:
+            await self._asked.wait()
+            self._asked.clear()
+            triggers, self._triggers = list(self._triggers), {}
+            if "reload" in triggers and not await self._watched("reload", self._reload()):
+                triggers.remove("reload")
+            if triggers:
+                await self._watched("cycle", self._cycle(triggers[0]))
+
+    async def _cycle(self, trigger: str) -> None:
+        outside, controller = self._outside, self.controller
+        warning = await in_thread(lambda: outside.certificate_warning(controller.site))
+        self._set_alarm(alarms.CERTIFICATE, warning)
+        run = self.latest = await controller.cycle(trigger)
+        self._notifier.status(f"{run.outcome}: {run.summary}")
+        self._report(force=True)
+        outside.on_run(run)
+        self.watch_clock()
+        await self._prune()
+
+    async def _ticks(self) -> None:
+        while True:
+            began, latest = self._clock.now(), self.latest
+            async with self._ticking:
+                trigger = await self._watched("tick", self.controller.tick())
+            # A cycle that has begun or ended meanwhile answers it.
+            if trigger and self.latest is latest and "cycle" not in self._busy_since:
+                self.request(trigger)
+            await asyncio.sleep(GLANCE_S)
+            while not self._tick_is_due(began):
+                await asyncio.sleep(GLANCE_S)
+
+    def _tick_is_due(self, last: datetime) -> bool:
+        site, now = self.controller.site, self._clock.now()
+        waited = not 0 <= (now - last).total_seconds() < site.control.heartbeat_s
+        return waited or step_start(site, now) != step_start(site, last)
+
+    async def _glances(self) -> None:
+        while True:
+            self.watch_clock()
+            problem = self._spool.problem
+            self._set_alarm(alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}")
+            self._report()
+            await asyncio.sleep(GLANCE_S)
+
+    async def _guard_lock(self) -> None:
+        while await self._watched("lock", self._holds_lock()):
+            await asyncio.sleep(LOCK_S)
+
+    async def _holds_lock(self) -> bool:
+        if not self._deposed and not await in_thread(self._outside.lock.held):
+            log.error("The site's lock is lost, so this daemon stops controlling")
+            self._deposed = True
+            self.end("lost the site's lock")
+        return not self._deposed
+
+    async def _reload(self) -> bool:
+        self._notifier.reloading()
+        try:
+            new = await in_thread(lambda: self._build(self._outside.reread()))
+        except Exception as error:
+            if not isinstance(error, MpcdError):
+                log.exception("The reload crashed")
+            self._set_alarm(alarms.RELOAD_FAILED, f"The old settings stay in use. {error}")
+            return False
+        finally:
+            self._notifier.ready()
+        old = self.controller
+        async with self._ticking:
+            await new.take_over_from(old)
+            self.controller, self._outside.model = new, new.model
+        self._set_alarm(alarms.RELOAD_FAILED, None)
+        if self._timetable:
+            self._timetable.close()
+            self._timetable = Timetable(new.site, self._clock, self.request)
+        await old.close()
+        log.info("Reloaded", mode=new.site.control.mode, fingerprint=new.model.fingerprint)
+        return True
+
+    def _build(self, model: Model) -> Controller:
+        plant = self._outside.connect(model.site)
+        controller = Controller(model, plant, self._spool, self._clock, has_lock=self._holds_lock)
+        self._spool.save_snapshot(self._outside.snapshot(model))
+        for warning in model.warnings:
+            log.warning(warning)
+        return controller
+
+    async def _prune(self) -> None:
+        days = self.controller.site.log.retention_days
+        if days is None:
+            return
+        before = self._clock.now() - timedelta(days=min(days, 36500))
+        try:
+            if count := await in_thread(lambda: self._spool.prune(before)):
+                log.info("Pruned old runs", count=count)
+        except LogError as error:
+            log.warning("Old runs could not be pruned", cause=str(error))
+
+    def _set_alarm(self, code: str, message: str | None) -> None:
+        standing = self.controller.standing
+        if message is None:
+            standing.pop(code, None)
+        elif standing.get(code) != message:
+            standing[code] = message
+            log.warning(message, alarm=code)
+
+    def _report(self, *, force: bool = False) -> None:
+        """Save a sign of life when the state changes, and every few seconds besides."""
+        controller, last = self.controller, self._last_beat
+        next_run = self._timetable.next_run if self._timetable else None
+        beat = Beat(
+            site=controller.site.name,
+            time=self._clock.now(),
+            wall_time=datetime.now(UTC),
+            speed=self._clock.speed,
+            mode=controller.site.control.mode,
+            in_control=controller.helm.in_control,
+            next_run=next_run and min(next_run, controller.retry_at or next_run),
+            alarms=controller.alarms,
+        )
+        if force or last is None or _is_news(beat, last):
+            self._last_beat = beat
+            self._spool.save_beat(beat)
+        if controller.helm.lapse:
+            self._notifier.status(beat.alarms[0].message)
+
+    async def _watched(self, name: str, work: Awaitable[Any]) -> Any:
+        self._busy_since[name] = time.monotonic()
+        try:
+            return await work
+        finally:
+            del self._busy_since[name]
+
+
+def _is_news(beat: Beat, last: Beat) -> bool:
+    state, last_state = ((b.in_control, b.alarms, b.next_run, b.speed) for b in (beat, last))
+    return state != last_state or abs(beat.wall_time - last.wall_time) > timedelta(seconds=BEAT_S)

@@ -1,0 +1,71 @@
+"""The sentences in a run's summary and alarms."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from mpcd.control.record import Input, Run
+from mpcd.planning.plan import Schedule, Violation
+from mpcd.site.schema import Site
+
+_BREACHES = {
+    "min_pressure_m": "junction {} is {:.2f} m under the minimum pressure",
+    "max_range_m": "junction {} is {:.2f} m over the range limit",
+    "max_velocity_m_s": "pipe {} is {:.2f} m/s over the velocity limit",
+}
+_FALLBACKS = {"last good": ", so its last good value is used", "model": ", so the model stands in"}
+_STAGES = {"read": "reading the inputs", "plan": "planning", "write": "handing over the plan"}
+
+
+def clause(text: str) -> str:
+    """Fit a sentence into another. Names such as `EPANET` or `V1` keep their capitals."""
+    text = text.strip().rstrip(".")
+    first = text.partition(" ")[0]
+    plain = first.isalpha() and first.istitle() and first not in ("Ipopt", "Postgres")
+    return text[0].lower() + text[1:] if plain else text
+
+
+def sentence(text: str) -> str:
+    first = text.partition(" ")[0]
+    return f"{text[0].upper() + text[1:] if first.isalpha() else text}."
+
+
+def when(site: Site, time: datetime) -> str:
+    return f"{time.astimezone(site.horizon.tz):%a %H:%M %Z}"
+
+
+def breach(site: Site, violation: Violation) -> str:
+    form = _BREACHES.get(violation.limit, f"{{}} is {{:.2f}} past {violation.limit}")
+    return f"{form.format(violation.element, violation.amount)} on {when(site, violation.time)}"
+
+
+def bad_input(found: Input) -> str:
+    fallback = _FALLBACKS.get(found.used, "")
+    if found.tag.endswith(".enabled"):
+        fallback = ", so the valve counts as disabled"
+    return f"{found.tag} {found.problem}{fallback}"
+
+
+def first_of(clauses: Sequence[str]) -> str:
+    return clauses[0] + (f" (and {len(clauses) - 1} more)" if len(clauses) > 1 else "")
+
+
+def planned(site: Site, schedule: Schedule, remarks: Sequence[str]) -> str:
+    done = {
+        "shadow": "A plan until {} was made, and not written in shadow mode",
+        "advisory": "A plan until {} was written as advice",
+        "control": "The plant took a new plan, valid until {}",
+    }[site.control.mode].format(when(site, schedule.end))
+    return sentence("; ".join([done, *remarks]))
+
+
+def carried(site: Site, schedule: Schedule, cause: str) -> str:
+    return f"The last plan goes on until {when(site, schedule.end)}, because {cause}."
+
+
+def no_plan(site: Site, cause: str) -> str:
+    state = "Control is with the plant" if site.control.mode == "control" else "There is no plan"
+    return f"{state}, because {cause}."
+
+
+def interrupted(run: Run, how: str) -> str:
+    return f"mpcd {how} while {_STAGES.get(run.stage, 'in a cycle')}."
