@@ -1,0 +1,102 @@
+"""Logs of real runs against the simulated plant, and a console that serves them."""
+
+import asyncio
+import json
+import re
+import threading
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import uvicorn
+
+from mpcd.console.server import configure, listen
+from mpcd.control.clock import ManualClock
+from mpcd.control.controller import Controller
+from mpcd.control.ports import PlantError, Reading
+from mpcd.control.record import Beat
+from mpcd.planning.model import load_model
+from mpcd.runlog.snapshot import snapshot_of
+from mpcd.runlog.store import SqlRunLog
+from mpcd.site.load import load_site
+from mpcd_adapters.plant.local import LocalPlant
+from tests.runlog.samples import HOUR, START, VILLAGE
+
+SCRIPT = "<script>alert(1)</script>"
+FORMULA = "=1+1"
+IMAGE = "<img/src=x/onerror=alert(2)>"
+SITE_NAME = "<b>'Zoë' & \"co\"/%{x}"
+
+
+def hostile_site(folder):
+    """Write the village, with markup for its critical junction, its valves and its name."""
+    inp = VILLAGE.with_suffix(".inp").read_text()
+    toml = VILLAGE.read_text() + '[[logger]]\njunction = "C"\n[[meter]]\nlink = "M1"\n'
+    for old, new in (("C", SCRIPT), ("G", FORMULA), ("V1", IMAGE)):
+        inp = re.sub(rf"\b{old}\b", new, inp)
+        toml = toml.replace(f'"{old}"', f'"{new}"')
+    toml = toml.replace("[horizon]", '[horizon]\ntimezone = "Europe/London"')
+    (folder / "village.inp").write_text(inp)
+    path = folder / "site.toml"
+    path.write_text(f'name = {json.dumps(SITE_NAME)}\n{toml}[control]\nmode = "control"\n')
+    return load_site(path)
+
+
+class FaultyPlant(LocalPlant):
+    fault = None
+
+    async def read(self, tags):
+        if self.fault == "down":
+            raise PlantError("The SCADA server did not answer in 10 s.")
+        readings = await super().read(tags)
+        for tag in tags:
+            if self.fault == "forecast" and tag.endswith(".forecast"):
+                readings[tag] = Reading(None, "BadCommunicationError")
+        return readings
+
+
+def control(site, faults, start=START):
+    """Log a cycle an hour, each with its fault or None. Return the runs and the last beat."""
+    return asyncio.run(_control(site, faults, start))
+
+
+async def _control(site, faults, start):
+    model, clock = load_model(site), ManualClock(start - HOUR)
+    plant = FaultyPlant(model, clock, heartbeat_timeout_s=1e6)
+    with closing(SqlRunLog(site)) as log:
+        log.save_snapshot(snapshot_of(model))
+        controller, runs = Controller(model, plant, log, clock), []
+        try:
+            for plant.fault in faults:
+                clock.advance(HOUR)
+                runs.append(await controller.cycle())
+        finally:
+            await controller.close()
+    mode, now = site.control.mode, clock.now()
+    in_control = mode == "control" and runs[-1].in_force is not None
+    time = now + timedelta(minutes=12)
+    beat = Beat(site.name, time, time, 1.0, mode, in_control, now + HOUR, controller.alarms)
+    return runs, give_beat(site, beat)
+
+
+def give_beat(site, beat, age_s=0, **changes):
+    beat = replace(beat, wall_time=datetime.now(UTC) - timedelta(seconds=age_s), **changes)
+    with closing(SqlRunLog(site)) as log:
+        log.save_beat(beat)
+    return beat
+
+
+@contextmanager
+def serving(site):
+    """Serve the console on loopback, and give its address."""
+    config = configure(site, "127.0.0.1")
+    server = uvicorn.Server(config)
+    with listen("127.0.0.1", 0) as listener:
+        url = f"{'https' if config.is_ssl else 'http'}://127.0.0.1:{listener.getsockname()[1]}"
+        thread = threading.Thread(target=server.run, args=([listener],))
+        thread.start()
+        try:
+            yield url
+        finally:
+            server.should_exit = True
+            thread.join()
