@@ -73,10 +73,11 @@ def _time(where: str, cell: object, day_first: bool) -> datetime:
                 for day in (1, 400)
             )
     except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
-        first = second = None
-    if first is None or first != second:  # they differ if a part of the date came from the default
-        raise InputError(f"{where}: '{cell}' is not a date and time. Write it as 2026-03-01 07:00.")
-    return first + timedelta(days=end_of_day)
+        pass
+    else:
+        if first == second:  # they differ if a part of the date came from the default
+            return first + timedelta(days=end_of_day)
+    raise InputError(f"{where}: '{cell}' is not a date and time. Write it as 2026-03-01 07:00.")
 
 
 def _to_second(time: datetime) -> datetime:

@@ -59,8 +59,7 @@ def plan_report(site: Site, plan: Plan) -> Iterator[RenderableType]:
         yield Text(plan.message)
     yield from _violations(site, plan)
     if plan.status != "failed" and plan.verdict and plan.schedule:
-        yield _comparison(plan.verdict)
-        yield _schedule(site, plan.schedule)
+        yield from ("", _comparison(plan.verdict), "", _schedule(site, plan.schedule))
 
 
 def _violations(site: Site, plan: Plan) -> Iterator[Text]:
@@ -75,7 +74,7 @@ def _violations(site: Site, plan: Plan) -> Iterator[Text]:
 
 
 def _comparison(verdict: Verdict) -> Table:
-    table = Table("In EPANET", box=box.SIMPLE_HEAD)
+    table = Table("In EPANET", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for heading in ("No control", "Plan"):
         table.add_column(heading, justify="right")
     for label, key in (
@@ -94,7 +93,7 @@ def _comparison(verdict: Verdict) -> Table:
 
 
 def _schedule(site: Site, schedule: Schedule) -> Table:
-    table = Table(Text(f"Time\n{site.horizon.timezone}"), box=box.SIMPLE_HEAD)
+    table = Table(f"Time\n{site.horizon.timezone}", box=box.SIMPLE_HEAD)
     for kind, unit, names in (("PCV", "m", schedule.pressure_m), ("AFV", "L/s", schedule.flow_l_s)):
         for name in names:
             table.add_column(Text(f"{name}\n{kind}, {unit}"), justify="right", overflow="fold")

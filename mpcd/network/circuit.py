@@ -102,8 +102,7 @@ def _outflows(network: Network, junctions: Ints, has_demand: Bools) -> Outflows:
     hundreds_of_m = network.length / 100 / np.maximum(at_junction.sum(axis=1), 1)
 
     def leak(area: Floats) -> Floats:
-        shares = np.repeat(_ORIFICE * area * hundreds_of_m, 2)
-        return np.bincount(network.link_ends.ravel(), shares, len(network.node_ids))[junctions]
+        return network.at_nodes(_ORIFICE * area * hundreds_of_m)[junctions]
 
     demand = network.pressure_demand
     kinds = [

@@ -215,7 +215,7 @@ def _loss_curve(branch: Ints, curve: Floats) -> Polyline:
     first_loss = np.maximum(Polyline(branch, flows, losses, odd=True)(trickle)[0], 0)
     beyond = flows > trickle
     points = np.hstack([np.zeros((2, 1)), [trickle, first_loss], curve[:, beyond]])
-    return Polyline(branch, *points, odd=True)
+    return Polyline(branch, points[0], points[1], odd=True)
 
 
 def _power_curve(flows: Floats, lifts: Floats) -> tuple[float, float, float] | None:

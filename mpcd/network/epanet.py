@@ -5,6 +5,7 @@ Indexes here are EPANET's, from 1. Arrays come back in the same order, from 0.
 
 import ctypes
 import importlib.util
+import re
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -113,7 +114,17 @@ class Project:
         """Return the model as an INP file."""
         saved = self._folder / "saved.inp"
         self.call("saveinpfile", str(saved))
-        return saved.read_text(encoding="utf-8", errors="replace")
+        text = saved.read_text(encoding="utf-8", errors="replace")
+        # EPANET reads an ID with a space only in quotes, but saves it without.
+        for what, function in (
+            (Count.NODES, "getnodeid"),
+            (Count.LINKS, "getlinkid"),
+            (Count.PATTERNS, "getpatternid"),
+        ):
+            names = (self.name(function, index) for index in self.indexes(what))
+            for name in (name for name in names if " " in name):
+                text = re.sub(rf"(?<!\S)({re.escape(name)})(?!\S)", r'"\1"', text)
+        return text
 
     def close(self) -> None:
         _library().EN_deleteproject(self._handle)

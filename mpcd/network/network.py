@@ -73,6 +73,12 @@ class Network:
     def is_pipe(self) -> Bools:
         return self.link_kind <= LinkKind.PIPE
 
+    def at_nodes(self, by_link: Floats) -> Floats:
+        """Sum for each node the values of the links that touch it."""
+        totals = np.zeros(len(self.node_ids))
+        np.add.at(totals, self.link_ends, by_link[:, None])
+        return totals
+
     @property
     def flow_at_1_m_s(self) -> Floats:
         return 1000 * np.pi / 4 * self.diameter**2

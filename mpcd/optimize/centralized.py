@@ -67,7 +67,7 @@ def _widest_of_each_group(iterate: Iterate) -> Ints:
     widest_first = np.argsort(-excess)
     _, firsts = np.unique(iterate.groups[widest_first], return_index=True)
     chosen = widest_first[np.sort(firsts)[:4]]
-    return chosen[excess[chosen] > -TOLERANCE]
+    return np.extract(excess[chosen] > -TOLERANCE, chosen)
 
 
 class _WholeProblem:
@@ -106,7 +106,9 @@ class _WholeProblem:
             floor, ceiling = step.row_bounds()
             over = len(lower) + len(floor) + np.arange(count)
             for rows, columns in ((over, floors), (over + count, floors), (over + count, slacks)):
-                entries += [(row, column, -1.0) for row, column in zip(rows, columns, strict=True)]
+                entries += [
+                    (int(row), column, -1.0) for row, column in zip(rows, columns, strict=True)
+                ]
             lower += [*floor, *zero, *-free]
             upper += [*ceiling, *free, *width]
             step.rows = np.concatenate([step.rows, junctions, junctions])

@@ -47,4 +47,4 @@ def minimise(
             problem.add_option(option, value)
         answer, _ = problem.solve(start, *(list(part) for part in multipliers or ()))
         problem.close()
-    return np.clip(answer, *bounds)
+    return np.clip(np.asarray(answer, dtype=np.float64), *bounds)

@@ -39,8 +39,8 @@ class Iterate:
         self._moves = 0
         state = None
         states = []
-        for step, own in zip(problem.steps, self.controls, strict=True):
-            states.append(state := self.model.solve(step, own, state))
+        for hydraulic, own in zip(problem.steps, self.controls, strict=True):
+            states.append(state := self.model.solve(hydraulic, own, state))
         if np.isfinite(problem.max_move).any():
             # One step at a time, setpoints far above an open valve's outlet could not come down.
             pressures = np.array([self.model.outlet_pressures(state) for state in states])
@@ -58,9 +58,9 @@ class Iterate:
         changed = np.abs(controls - self.controls).max(axis=1, initial=0) > 1e-7
         changed |= [not point.regulating.all() for point in self.points]
         self.controls[changed] = controls[changed]
-        for step in np.flatnonzero(changed):
+        for step in np.flatnonzero(changed).tolist():
             guess = guesses[step] if guesses else self.points[step].predict(controls[step])
-            self.points[step] = self._evaluate(int(step), guess)
+            self.points[step] = self._evaluate(step, guess)
         self.current = self._candidate()
         if self.current.merit < self.best.merit:
             self.best = self.current

@@ -81,7 +81,9 @@ def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:
     high[:pcvs] = point.controls[:pcvs] + np.maximum(throttling, 0)
     if problem.max_range is not None:
         high[:pcvs] = np.minimum(high[:pcvs], low[:pcvs] + problem.max_range.max())
-    return np.clip(low + unit_point * (high - low), problem.lower[step], problem.upper[step])
+    low, high = np.clip([low, high], problem.lower[step], problem.upper[step])
+    point_in_box: Floats = low + unit_point * (high - low)
+    return point_in_box
 
 
 def _spread(count: int, dimensions: int) -> Floats:
@@ -89,4 +91,5 @@ def _spread(count: int, dimensions: int) -> Floats:
     root = 2.0
     for _ in range(30):  # the golden ratio's counterpart, which solves x^(d + 1) = x + 1
         root = (1 + root) ** (1 / (dimensions + 1))
-    return (0.5 + np.outer(np.arange(count), root ** -np.arange(1.0, dimensions + 1))) % 1
+    strides = root ** -np.arange(1.0, dimensions + 1)
+    return np.asarray((0.5 + np.outer(np.arange(count), strides)) % 1, dtype=np.float64)

@@ -5,6 +5,7 @@ a limit can apply to: the junctions' heads, the pipes' speeds, and each PCV's fl
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -94,7 +95,7 @@ class Problem:
         if np.isfinite(self.max_move).any():
             setpoints = controls[:, : len(self.max_move)]
             for ordered in (setpoints, setpoints[::-1]):
-                for before, after in zip(ordered, ordered[1:], strict=False):
+                for before, after in pairwise(ordered):
                     np.maximum(after, before - self.max_move, out=after)
         return controls
 

@@ -20,7 +20,7 @@ def first_radius(problem: Problem, ordinary_m: float, cleaning_m: float) -> Floa
 
 
 def _scale(problem: Problem) -> Floats:
-    scale = problem.upper.max(axis=0) / 16
+    scale: Floats = problem.upper.max(axis=0) / 16
     scale[: len(problem.max_move)] = 1
     return scale
 

@@ -53,7 +53,7 @@ def formulate(
     bounds = [_setpoint_bounds(valve, conditions, count) for valve in site.pcv]
     for valve in site.afv:
         may_open = cleaning & (valve.node not in conditions.disabled_afvs)
-        bounds.append((np.zeros(count), valve.max_flow_l_s * may_open))
+        bounds.append((np.zeros(count), np.where(may_open, valve.max_flow_l_s, 0.0)))
     lower, upper = np.array(bounds, dtype=float).transpose(1, 2, 0)
 
     max_range = None

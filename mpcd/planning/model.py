@@ -200,7 +200,7 @@ def _draws_water(demands: Demands, patterns: Patterns, count: int) -> Bools:
 def _min_pressures(
     site: Site, junctions: tuple[str, ...], draws_water: Bools, zones: dict[str, Ints]
 ) -> Floats:
-    minimum = site.limits.min_pressure_m * draws_water.astype(float)
+    minimum: Floats = np.where(draws_water, site.limits.min_pressure_m, 0.0)
     for k, override in enumerate(site.limits.override):
         key = f"limits.override.{k}"
         chosen = select(site, f"{key}.junctions", override.junctions, "junction", junctions)
@@ -217,9 +217,8 @@ def _min_pressures(
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:
-    lengths = np.repeat(network.length, 2)
-    touching = np.bincount(network.link_ends.ravel(), lengths, len(network.node_ids))[supplied]
-    weights: Floats = touching if touching.any() else np.ones(len(supplied))
+    touching = network.at_nodes(network.length)[supplied]
+    weights = touching if touching.any() else np.ones(len(supplied))
     return weights / float(weights.sum())
 
 

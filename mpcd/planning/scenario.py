@@ -85,7 +85,7 @@ def _set_demands(project: Project, model: Model, load: Loads, periods: int) -> N
         project.call("setpattern", pattern, factors[:, pattern].copy(), len(factors))
 
     demands, zone_of = model.demands, load.zone_of_demand
-    is_scaled = (np.abs(load.zone_scale - 1) > 1e-12).any(axis=0)
+    is_scaled = np.abs(load.zone_scale - 1).max(axis=0) > 1e-12
     scaled_patterns: dict[tuple[int, int], int] = {}
     for k in np.flatnonzero(is_scaled[zone_of]):
         pattern, zone = key = demands.pattern[k], zone_of[k]
@@ -106,11 +106,8 @@ def _set_boundaries(
     for name in conditions.source_head_m:
         node = network.node_index[name]
         heads = np.repeat(load.fixed_heads[:, node - network.junction_count], periods)
-        base = float(heads[0]) or 1.0
-        project.call("setnodevalue", node + 1, Node.ELEVATION, base)
-        project.call(
-            "setnodevalue", node + 1, Node.PATTERN, float(_add_pattern(project, heads / base))
-        )
+        project.call("setnodevalue", node + 1, Node.ELEVATION, 1.0)
+        project.call("setnodevalue", node + 1, Node.PATTERN, float(_add_pattern(project, heads)))
     for name in model.tanks:
         if name in conditions.tank_level_m:
             node = network.node_index[name] + 1

@@ -39,7 +39,8 @@ def simulate(
     steps = schedule.steps if schedule else steps or model.site.horizon.steps
     network = model.fitted if schedule else model.network
     tanks = np.flatnonzero(network.node_kind == NodeKind.TANK)
-    heads, flows, states, errors = [], [], [], []
+    heads: list[Floats] = []
+    flows, states, errors = [], [], []
     with open_scenario(model, conditions, schedule, steps) as project:
         empty, full = (
             project.node_values(code)[tanks] for code in (Node.MIN_LEVEL, Node.MAX_LEVEL)

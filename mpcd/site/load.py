@@ -34,8 +34,11 @@ def site_from_table(table: Mapping[str, Any], path: Path = Path("site.toml")) ->
         return Site.model_validate({"name": path.stem, **table, "path": path})
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
-        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        raise InputError(f"{path}: {_explain(first)}") from None
+        first, *others = sorted(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
+        refusal = InputError(f"{path}: {_explain(first)}")
+        for other in others:
+            refusal.add_note(f"{path}: {_explain(other)}")
+        raise refusal from None
 
 
 def section_type(annotation: Any) -> type[BaseModel] | None:
