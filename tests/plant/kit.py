@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from mpcd.control.clock import ManualClock
+from mpcd.control.controller import Controller
 from mpcd.planning.model import load_model
 from mpcd.planning.plan import Schedule
 from mpcd.runlog.store import SqlRunLog
@@ -75,8 +76,6 @@ async def connected(site):
 
 async def run_cycles(site, clock, folder, count=2):
     """Run whole cycles a few minutes apart, over OPC UA, and return their records."""
-    from mpcd.control.controller import Controller
-
     log = site.log.model_copy(update={"url": str(folder / "runs.sqlite")})
     site = site.model_copy(update={"log": log})
     run_log, runs = SqlRunLog(site), []

@@ -1,0 +1,40 @@
+"""The demo town and the site files that ship with it."""
+
+from importlib.resources import files
+
+import pytest
+
+from mpcd.planning.model import load_model
+from mpcd.planning.plan import Conditions
+from mpcd.planning.planner import Planner
+from mpcd.planning.timeline import time_zero
+from mpcd.site.load import load_site
+from mpcd_adapters.opcua.points import mapping_problems
+from mpcd_config.generate_town import generate
+
+CONFIG = files("mpcd_config")
+
+
+def test_the_shipped_network_is_what_the_generator_writes():
+    assert (CONFIG / "town.inp").read_text() == generate()
+
+
+@pytest.mark.parametrize("name", ["town.toml", "site.toml"])
+def test_the_shipped_sites_fit_the_network_and_set_margins(name):
+    site = load_site(CONFIG / name)
+    assert load_model(site).warnings == ()
+    assert mapping_problems(site) == []
+    assert site.limits.pressure_margin_m > 0
+    assert site.limits.range_margin_m > 0
+
+
+def test_the_towns_range_limit_binds_and_its_plan_clearly_beats_no_control():
+    model = load_model(load_site(CONFIG / "town.toml", ["solver.workers=1"]))
+    with Planner(model) as planner:
+        plan = planner.plan(Conditions(time_zero(model)))
+    assert plan.status == "feasible"
+    planned, before, limits = plan.verdict.performance, plan.verdict.no_control, model.site.limits
+    aim_m = limits.max_range_m - limits.range_margin_m
+    assert planned.widest_range_m == pytest.approx(aim_m, abs=0.3)
+    assert planned.mean_azp_m < before.mean_azp_m - 5
+    assert planned.mean_scc_percent > 1.5 * before.mean_scc_percent
