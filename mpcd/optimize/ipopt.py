@@ -27,6 +27,12 @@ _WARM = {
     "warm_start_mult_bound_push": 1e-7,
 }
 _COLD = {"mu_init": 1e-2}
+_ROUGH = {
+    "tol": 1e-2,
+    "acceptable_tol": 1e-1,
+    "compl_inf_tol": 1e-3,
+    "mu_linear_decrease_factor": 0.1,
+}
 
 EvaluationError = cyipopt.CyIpoptEvaluationError
 
@@ -38,12 +44,13 @@ def minimise(
     row_bounds: tuple[Floats, Floats],
     multipliers: tuple[Floats, Floats, Floats] | None,
     max_iterations: int,
+    rough: bool = False,
 ) -> Floats:
     """Return Ipopt's last point. `multipliers` are the rows', then the lower and upper bounds'."""
     with _ONE_AT_A_TIME:
         problem = cyipopt.Problem(len(start), len(row_bounds[0]), callbacks, *bounds, *row_bounds)
         options = _OPTIONS | (_WARM if multipliers else _COLD) | {"max_iter": max_iterations}
-        for option, value in options.items():
+        for option, value in (options | _ROUGH if rough else options).items():
             problem.add_option(option, value)
         answer, _ = problem.solve(start, *(list(part) for part in multipliers or ()))
         problem.close()

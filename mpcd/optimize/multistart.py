@@ -8,9 +8,7 @@ from mpcd.arrays import Floats, Ints
 from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import TOLERANCE
-from mpcd.optimize.tasks import StepResult, StepTask, attainable_limits, run_tasks
-
-_WORTHWHILE = 0.02  # a gain in SCC, in percent
+from mpcd.optimize.tasks import WORTHWHILE, StepResult, StepTask, attainable_limits, run_tasks
 
 
 def explore(iterate: Iterate, context: Context, steps: Ints, starts: int) -> bool:
@@ -26,7 +24,7 @@ def explore(iterate: Iterate, context: Context, steps: Ints, starts: int) -> boo
     dealt = [int(steps[k % len(steps)]) for k in range(max(starts, len(steps)))]
     spread = _spread(len(dealt), iterate.controls.shape[1])
     tasks = [
-        replace(own[step], controls=_scaled(iterate, step, point), warm=False)
+        replace(own[step], restart=_scaled(iterate, step, point), warm=False)
         for step, point in zip(dealt, spread, strict=True)
     ]
     found: dict[int, StepResult] = {}
@@ -37,7 +35,7 @@ def explore(iterate: Iterate, context: Context, steps: Ints, starts: int) -> boo
 
     def keep_gains(tried: list[int], tasks: list[StepTask]) -> None:
         for step, result in zip(tried, run_tasks(context, layout, tasks), strict=True):
-            if gain(step, result) > _WORTHWHILE:
+            if gain(step, result) > WORTHWHILE:
                 found[step] = result
 
     keep_gains(dealt, tasks)
@@ -48,7 +46,7 @@ def explore(iterate: Iterate, context: Context, steps: Ints, starts: int) -> boo
     shared = [np.clip(found[leader].controls, *own[step].bounds) for step in others]
     keep_gains(
         others,
-        [replace(own[k], controls=u, warm=False) for k, u in zip(others, shared, strict=True)],
+        [replace(own[k], restart=u, warm=False) for k, u in zip(others, shared, strict=True)],
     )
 
     controls, states = iterate.controls.copy(), list(iterate.current.states)

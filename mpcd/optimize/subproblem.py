@@ -3,6 +3,8 @@
 A task carries all that it needs, so its result is the same on any worker, in any order.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -11,33 +13,39 @@ from mpcd.network.hydraulics import HydraulicsError
 from mpcd.optimize import ipopt
 from mpcd.optimize.problem import TOLERANCE
 from mpcd.optimize.step import Point, StepModel
-from mpcd.optimize.tasks import StepResult, StepTask
+from mpcd.optimize.tasks import WORTHWHILE, StepResult, StepTask
 
+_BINDING = 2 * TOLERANCE
+_MOST_CANDIDATES = 300
+_MOST_NEW_ROWS = 8
 _MAX_ROUNDS = 6
 _MAX_ITERATIONS = 60
 
 
 def solve_step(model: StepModel, task: StepTask) -> StepResult:
-    """Return a local optimum; if Ipopt finds none that keeps the limits, the starting point."""
+    """Return a local optimum; if Ipopt finds none better that keeps the limits, the task's point."""
     nlp = StepProblem(model, task)
-    start = nlp.result()
-    if not len(nlp.free):
-        return start
+    to_beat = nlp.result()
     try:
-        for _ in range(_MAX_ROUNDS):
+        if task.restart is not None:
+            nlp.watch_nearest_limits()  # those that bind here are likely to bind there too
+            limits = nlp.rows[nlp.rows < model.layout.valves.start]
+            nlp = StepProblem(model, replace(task, controls=task.restart))
+            nlp.rows = np.union1d(nlp.rows, limits)
+        for _ in range(_MAX_ROUNDS if len(nlp.free) else 0):
             nlp.watch_nearest_limits()
-            x = nlp.point.controls[nlp.free]
-            multipliers = nlp.multipliers(x) if task.warm else None
+            x, rows = nlp.point.controls[nlp.free], nlp.row_bounds()
             bounds = task.bounds[0][nlp.free], task.bounds[1][nlp.free]
-            rows = nlp.row_bounds()
-            nlp.at(ipopt.minimise(nlp, x, bounds, rows, multipliers, _MAX_ITERATIONS))
-            broken = np.flatnonzero(nlp.room() < -TOLERANCE / 10)
-            if np.isin(broken, nlp.rows).all():
+            multipliers = nlp.multipliers(x) if task.warm else None
+            rough = task.restart is not None
+            x = ipopt.minimise(nlp, x, bounds, rows, multipliers, _MAX_ITERATIONS, rough)
+            # More limits can only make it worse.
+            hopeless = nlp.objective(x) > to_beat.value - rough * WORTHWHILE
+            if hopeless or np.isin(np.flatnonzero(nlp.room() < -TOLERANCE / 2), nlp.rows).all():
                 break
-    except ipopt.EvaluationError:
-        return start
-    found = nlp.result()
-    return found if found.rank <= start.rank else start
+    except (ipopt.EvaluationError, HydraulicsError):
+        return to_beat
+    return min(nlp.result(), to_beat, key=lambda result: result.rank)
 
 
 class StepProblem:
@@ -93,22 +101,24 @@ class StepProblem:
         return StepResult(point.controls, point.state, point.objective, value, violation)
 
     def watch_nearest_limits(self) -> None:
-        """Add the limit that is worst kept, and those first met as the controls rise or fall."""
-        outputs, rates = self.point.outputs, self.point.jacobian[self.free]
-        together = rates[self.free < len(self.point.regulating)].sum(axis=0)
-        rates = np.vstack([rates, together])
-        floor_nearer = outputs - self._floor < self._ceiling - outputs
-        room = self.room()
-        # Broken limits count by how far the controls must go to mend them.
-        distance = room / np.maximum(np.abs(rates), np.where(room < 0, 0.1, 1e-9))
-        falls = (rates < 0) == floor_nearer
-        nearest = [int(room.argmin())]
-        for heading_for_it in (falls, ~falls):
-            reachable = np.where(heading_for_it, distance, np.inf)
-            firsts = reachable.argmin(axis=1)
-            nearest += firsts[reachable[np.arange(len(rates)), firsts] < 30].tolist()
-        self.rows = np.union1d(self.rows, nearest)
-        self.rows = self.rows[np.isfinite(room[self.rows])]
+        """Add the limits that bind or are broken, and those first met as controls rise or fall."""
+        outputs, room = self.point.outputs, self.room()
+        room[self.rows] = np.inf
+        rates = self.point.jacobian[self.free]
+        tight = np.flatnonzero(room < _BINDING)
+        tight = tight[np.argsort(room[tight])[:_MOST_CANDIDATES]]
+        # Of junctions that answer the controls alike, the worst speaks for the rest.
+        alike = np.round(5 * rates[:, tight]) + 0.0
+        tight = tight[np.sort(np.unique(alike, axis=1, return_index=True)[1])[:_MOST_NEW_ROWS]]
+
+        near = np.flatnonzero((room >= _BINDING) & (room < (1 if self.task.warm else np.inf)))
+        on_floor = outputs[near] - self._floor[near] < self._ceiling[near] - outputs[near]
+        approach = rates[:, near] * np.where(on_floor, -1, 1) / room[near]
+        together = approach[self.free < len(self.point.regulating)].sum(axis=0)
+        approach = np.vstack([approach, together])
+        if len(near):
+            near = near[np.concatenate([approach.argmax(axis=1), approach.argmin(axis=1)])]
+        self.rows = np.unique(np.concatenate([self.rows, tight, near]))
 
     def row_bounds(self) -> tuple[Floats, Floats]:
         return self._floor[self.rows], self._ceiling[self.rows]
@@ -119,7 +129,7 @@ class StepProblem:
         lower, upper = (bound[self.free] for bound in self.task.bounds)
         sign = np.where(values - floor < ceiling - values, 1.0, -1.0)
         normals = np.vstack([sign[:, None] * self.jacobian(x), np.eye(len(x)), -np.eye(len(x))])
-        binds = np.concatenate([self.room()[self.rows], x - lower, upper - x]) < 2 * TOLERANCE
+        binds = np.concatenate([self.room()[self.rows], x - lower, upper - x]) < _BINDING
         found = np.zeros(len(normals))
         if binds.any():
             found[binds] = nnls(normals[binds].T, self.gradient(x))[0]
@@ -127,7 +137,8 @@ class StepProblem:
         return -sign * on_rows, on_lower, on_upper
 
     def _head_change(self, x: Floats) -> Floats:
-        return self.at(x).outputs[self._heads] - self._first_heads
+        change: Floats = self.at(x).outputs[self._heads] - self._first_heads
+        return change
 
     def _head_weights(self, x: Floats) -> Floats:
         return self.task.head_prices + self.task.penalty * self._head_change(x)

@@ -16,6 +16,9 @@ from mpcd.optimize.step import StepModel
 StepLimits = tuple[tuple[slice, int, Floats], ...]
 """Each limit's outputs, sign and bounds in one step."""
 
+WORTHWHILE = 0.02
+"""The least gain for which a restart is pursued."""
+
 _BATCHES_PER_WORKER = 3
 
 
@@ -36,6 +39,8 @@ class StepTask:
     penalty: float = 0.0
     warm: bool = True
     """Whether the start is thought to be near the answer."""
+    restart: Floats | None = None
+    """Other controls to start from, in search of a better optimum."""
     shut: bool = False
     """Whether PCVs with neither flow nor throttling count as shut."""
 
@@ -65,11 +70,10 @@ def attainable_limits(iterate: Iterate, step: int) -> StepLimits:
     """Return the step's limits, giving way where the current plan breaks them."""
     limits = []
     for limit in iterate.problem.limits:
-        excess = limit.excess(iterate.outputs[step], step)
         bound = limit.bound[step]
-        if excess.max() > TOLERANCE:
-            attained = iterate.outputs[step, limit.outputs] - limit.sign * TOLERANCE / 10
-            bound = np.where(excess > TOLERANCE, attained, bound)
+        if limit.excess(iterate.outputs[step], step).max() > 0:
+            looser = np.minimum if limit.sign > 0 else np.maximum
+            bound = looser(bound, iterate.outputs[step, limit.outputs])
         limits.append((limit.outputs, limit.sign, bound))
     return tuple(limits)
 

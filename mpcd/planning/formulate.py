@@ -77,7 +77,11 @@ def formulate(
 def _limits(model: Model, layout: Layout, unchanged: Simulation) -> tuple[Limit, ...]:
     limits = model.site.limits
     shape = unchanged.pressure_m.shape
-    wanted = model.elevation_m + model.min_pressure_m + limits.pressure_margin_m
+    wanted = (
+        model.elevation_m
+        + model.min_pressure_m
+        + limits.pressure_margin_m * (model.min_pressure_m > 0)
+    )
     at_least = model.elevation_m + np.minimum(model.min_pressure_m, unchanged.pressure_m)
     if (at_least == wanted).all():
         found = [

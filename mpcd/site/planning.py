@@ -85,7 +85,7 @@ class Limits(Section):
     max_velocity_m_s: Limit = None
     """The highest velocity in any pipe."""
     pressure_margin_m: NonNegative = 0
-    """How far above the minimum pressure plans aim."""
+    """How far above the minimum pressure plans aim, where that is above 0 m."""
     range_margin_m: NonNegative = 0
     """How far inside the range limit plans aim."""
     override: tuple[Override, ...] = ()

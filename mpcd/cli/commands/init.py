@@ -1,0 +1,47 @@
+"""`mpcd init`: from a model to a site file."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpcd.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(init)
+
+
+def init(
+    model_path: Annotated[Path, typer.Argument(metavar="MODEL.inp", help="An EPANET model.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The site file to write. [default: ./MODEL.toml]"),
+    ] = None,
+) -> None:
+    """Write a commented site file for a model, with valves and limits that plan as they are."""
+    from mpcd.files import write_text
+    from mpcd.planning.model import load_model
+    from mpcd.planning.propose import USUAL_MINIMUM_M, propose_site
+    from mpcd.site.load import site_from_table
+
+    output = output or Path(f"{model_path.stem}.toml")
+    if output.exists():
+        raise InputError(f"{output}: this file exists. Move it, or name another with --output.")
+    table = {"network": {"inp": str(model_path)}, "limits": {"min_pressure_m": USUAL_MINIMUM_M}}
+    model = load_model(site_from_table(table, Path(output.name)))
+    for warning in model.warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    inp = (
+        model_path
+        if model_path.is_absolute()
+        else os.path.relpath(model_path.resolve(), output.resolve().parent)
+    )
+    text, valves = propose_site(model, str(inp))
+    write_text(output, text)
+    typer.echo(
+        f"Wrote {output}: {len(model.junctions):,} junctions, {valves} PCV{'s' * (valves != 1)}.\n"
+        f"Next: mpcd plan {shlex.quote(str(output))}"
+    )
