@@ -53,7 +53,7 @@ def print_status(status: Status) -> None:
         when = f"{time_text(last.started, zone)} ({relative_text(last.started, now)})"
         rows["Last run"] = f"{when}, {last.outcome}, id {last.id}"
         rows[""] = last.summary
-    rows["Next run"] = "none is due"
+    rows["Next run"] = "unknown" if status.state == "silent" else "none is due"
     if due := status.next_run:
         rows["Next run"] = f"{time_text(due, zone)} ({relative_text(due, now)})"
     rows["Plan"] = "none is in force"
@@ -75,7 +75,7 @@ def print_status(status: Status) -> None:
                     f"{valve.now:.2f} {valve.unit}",
                     f"{valve.next:.2f} {valve.unit} at {clock_text(valve.next_time, zone, now)}"
                     if valve.next_time
-                    else "no change",
+                    else "steady",
                     valve.reason,
                 )
                 for valve in status.valves

@@ -1,13 +1,14 @@
 """What every route works from."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from starlette.requests import Request
 
 from mpcd.console.hydraulics import Hydraulics
-from mpcd.errors import InputError
+from mpcd.errors import InputError, MpcdError
 from mpcd.runlog.reader import Filter, Reader
-from mpcd.runlog.status import Status, filter_of, status_of
+from mpcd.runlog.status import PLANNED, Status, filter_of, status_of
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,12 @@ class Context:
     hydraulics: Hydraulics
     home: str
     """The site that a request means if it names none."""
+
+    def warm_up(self) -> None:
+        """Load the model before anyone asks for the map. A page will report what fails here."""
+        with suppress(MpcdError):
+            for entry in self.reader.latest(Filter(self.home, outcomes=PLANNED)):
+                self.hydraulics.picture(entry.id)
 
     def site(self, request: Request) -> str:
         name = request.query_params.get("site") or self.home

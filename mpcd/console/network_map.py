@@ -6,10 +6,9 @@ import numpy as np
 
 from mpcd.console.hydraulics import Picture
 from mpcd.runlog.reader import NotFound
-from mpcd.runlog.words import violation_text
 
 _AT_JUNCTIONS = {"min_pressure_m": "minimum pressure", "max_range_m": "pressure range"}
-_MOST_VIOLATIONS = 8
+_MOST_VIOLATIONS = 3
 _TOLERANCE_M = 0.01
 
 
@@ -79,6 +78,7 @@ def _critical(picture: Picture, step: int) -> list[dict[str, Any]]:
                 notes.setdefault(index[hold.element], []).append(text)
     for violation in plan.violations[:_MOST_VIOLATIONS] if plan else ():
         if violation.limit in _AT_JUNCTIONS and violation.element in index:
-            text = f"{violation_text(violation)} at its worst"
+            limit = _AT_JUNCTIONS[violation.limit]
+            text = f"At worst, {violation.amount:.2f} m past its {limit} limit"
             notes.setdefault(index[violation.element], []).append(text)
     return [{"node": node, "notes": texts} for node, texts in notes.items()]

@@ -3,10 +3,12 @@
 import errno
 import socket
 import ssl
+import threading
 from collections.abc import Callable
 
 import structlog
 import uvicorn
+from starlette.applications import Starlette
 
 from mpcd.console.app import create_app
 from mpcd.console.guard import Login, is_loopback
@@ -24,6 +26,8 @@ def serve(site: Site, host: str | None, port: int | None, announce: Callable[[st
     with listen(host, site.console.port if port is None else port) as listener:
         name = f"[{host}]" if ":" in host else host
         announce(f"{'https' if config.is_ssl else 'http'}://{name}:{listener.getsockname()[1]}/")
+        assert isinstance(config.app, Starlette)
+        threading.Thread(target=config.app.state.context.warm_up, daemon=True).start()
         uvicorn.Server(config).run([listener])
 
 
@@ -62,9 +66,12 @@ def listen(host: str, port: int) -> socket.socket:
     address = "127.0.0.1" if host.lower() == "localhost" else host
     try:
         family = socket.AF_INET6 if ":" in address else socket.AF_INET
-        return socket.create_server((address, port), family=family)
+        listener = socket.create_server((address, port), family=family)
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise MpcdError(f"port {port} is in use. Choose another with --port.") from None
         remedy = "Check --host and --port."
         raise InputError(f"cannot listen on {host}:{port}: {error.strerror}. {remedy}") from None
+    # Connections inherit this. Without it, each answer waits 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -31,7 +31,10 @@ class Database:
         self._timeout_s = timeout_s
         self._password: str | None = None
         if address.url is not None:
-            self.engine = sa.create_engine(address.url, poolclass=sa.NullPool)
+            # The writer connects afresh, so that a restart of the server costs it no record.
+            self.engine = sa.create_engine(
+                address.url, poolclass=sa.NullPool if writable else sa.QueuePool
+            )
             sa.event.listen(self.engine, "do_connect", self._prepare_postgres)
         else:
             # The writer stays connected: closing SQLite's last connection rewrites the file.
@@ -77,6 +80,9 @@ class Database:
             finally:
                 timer.cancel()
                 timer.join()
+
+    def has_idle_connection(self) -> bool:
+        return isinstance(self.engine.pool, sa.QueuePool) and self.engine.pool.checkedin() > 0
 
     def revision(self, connection: sa.Connection) -> str | None:
         """Return the log's revision, unless this mpcd is too old for it."""

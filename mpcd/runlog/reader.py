@@ -1,6 +1,7 @@
 """Everyone else's side of the run log: it never writes, migrates or creates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
@@ -146,6 +147,12 @@ class Reader:
         with self._database.explained():
             if self.address.file is not None and not self.address.file.exists():
                 return []
+        if self._database.has_idle_connection():
+            with suppress(LogError):  # It may have died while it was idle; the next is new.
+                return self._ask(query)
+        return self._ask(query)
+
+    def _ask(self, query: sa.Executable) -> Sequence[Sequence[Any]]:
         with self._database.transaction() as connection:
             revision = self._database.revision(connection)
             if revision is None:

@@ -27,6 +27,7 @@ PLANNED = ("ok", "degraded", "relaxed")
 FINISHED = tuple(outcome for outcome in OUTCOMES if outcome != "running")
 SILENT_AFTER_S = 90
 
+_NOTABLE_CHANGE = 0.1
 _FALLBACK = "The plant runs its own profile, with the flushing valves shut."
 _WORDS: dict[State, tuple[str, str]] = {
     "in_control": ("In control", "The valves follow mpcd's plan."),
@@ -41,7 +42,7 @@ _WORDS: dict[State, tuple[str, str]] = {
 
 @dataclass(frozen=True)
 class Valve:
-    """A valve's setting under the plan in force, and its next change."""
+    """A valve's setting under the plan in force, and its next change that is worth a mention."""
 
     kind: Literal["pcv", "afv"]
     id: str
@@ -157,7 +158,8 @@ def _valve(
 ) -> Valve:
     unit = "m" if kind == "pcv" else "L/s"
     for later in range(step + 1, len(values)):
-        if round(values[later], 2) != round(values[step], 2):
+        opens_or_shuts = (values[later] > 0) != (values[step] > 0)
+        if opens_or_shuts or round(abs(values[later] - values[step]), 6) >= _NOTABLE_CHANGE:
             return Valve(kind, name, unit, values[step], values[later], plan.time_of(later), reason)
     return Valve(kind, name, unit, values[step], None, None, reason)
 

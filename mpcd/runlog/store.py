@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -125,7 +125,7 @@ def probe(site: Site) -> list[str]:
         if file is not None and (problem := _file_problem(file)):
             raise database.error(problem)
         if file is None or file.exists():
-            with database.transaction() as connection:
+            with closing(database), database.transaction() as connection:
                 revision = database.revision(connection)
                 if file is None and not _may_write(connection, has_tables=revision is not None):
                     raise database.error("this user cannot write to it. Make it the owner.")

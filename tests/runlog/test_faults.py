@@ -26,6 +26,15 @@ def test_the_log_is_built_while_postgres_is_down_and_works_once_it_is_back(postg
     assert log.recent(1) == [sample_run()]
 
 
+def test_a_reader_does_not_notice_that_postgres_has_restarted(postgres):
+    site = site_at(postgres.new_database())
+    SqlRunLog(site).save(sample_run())
+    reader = Reader(address_of(site))
+    assert reader.sites() == ["village"]
+    postgres.restart()
+    assert reader.sites() == ["village"]
+
+
 def test_a_locked_sqlite_file_is_an_error_until_it_is_freed(tmp_path):
     with closing(SqlRunLog(site_at(tmp_path / "runs.sqlite"), timeout_s=0.1)) as log:
         log.save(sample_run(0))

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -81,3 +82,9 @@ def test_a_change_is_measured_at_the_same_time_against_the_last_plan_taken(log, 
         28,
         32.5,
     )
+
+
+def test_the_next_change_skips_what_no_operator_would_notice(judge):
+    schedule = replace(sample_run().in_force, pressure_m={"V1": (15.1, 15.09, 15.2)})
+    pcv, _ = judge([sample_run(in_force=schedule)], sample_beat()).valves
+    assert (pcv.next, pcv.next_time) == (15.2, START + 2 * HOUR)

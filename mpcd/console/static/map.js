@@ -92,35 +92,68 @@ function coloured(network, frame, quantity, classOf) {
   return [...pipes(network, classOf, atEnds), points(junctions, dots)];
 }
 
+// Gives each label the first side of its symbol that is free in the whole view, or leaves it out.
+function labelPlacer(network) {
+  const { clientWidth, clientHeight } = byId("map");
+  const drawn = network.xy.filter(Boolean);
+  const extent = (axis) => {
+    const sorted = Float64Array.from(drawn, (xy) => xy[axis]).sort();
+    return sorted.at(-1) - sorted[0] || 1;
+  };
+  const scale = 0.88 * Math.min(clientWidth / extent(0), clientHeight / extent(1));
+  const taken = [];
+  return (item) => {
+    const width = 7 * item.label.length;
+    const sides = {
+      "bottom center": [0, -16],
+      "top center": [0, 18],
+      "middle right": [width / 2 + 12, 0],
+      "middle left": [-width / 2 - 12, 0],
+    };
+    for (const [side, [right, up]] of clientWidth > 600 ? Object.entries(sides) : []) {
+      const [x, y] = [item.xy[0] * scale + right, item.xy[1] * scale + up];
+      const clear = (box) => Math.abs(box.x - x) > (box.width + width) / 2 || Math.abs(box.y - y) > 14;
+      if (!taken.every(clear)) continue;
+      taken.push({ x, y, width });
+      return { ...item, side };
+    }
+    return { ...item, label: "", side: "top center" };
+  };
+}
+
 function symbols(network, frame, quantity) {
+  const place = labelPlacer(network);
   const [ink, card] = [colour("ink"), colour("card")];
+  const shadow = Array(8).fill(`0 0 3px ${card}`).join();
   const at = (node, label, hover = label) => ({ xy: network.xy[node], label, hover });
-  const labelled = (items, symbol, size, fill, textposition) =>
-    points(items, {
-      mode: byId("map").clientWidth > 600 ? "markers+text" : "markers",
-      textposition,
-      textfont: { color: ink, size: 12, shadow: `0 0 3px ${card}, 0 0 3px ${card}, 0 0 3px ${card}` },
+  const labelled = (all, symbol, size, fill) => {
+    const items = all.filter(({ xy }) => xy).map(place);
+    return points(items, {
+      mode: "markers+text",
+      textposition: items.map(({ side }) => side),
+      textfont: { color: ink, size: 12, shadow },
       cliponaxis: false,
       marker: { symbol, size, color: fill, line: { color: ink, width: 1.5 } },
     });
+  };
   const named = (kind) => (node) => at(node, `${kind} ${network.nodes[node]}`);
   const pcvs = network.pcvs.map(({ id, node }) => at(node, `PCV ${id}`, `PCV ${id}: ${frame.pcvs[id]} m`));
   const afvs = (open) =>
     network.afvs
       .filter(({ id }) => frame.afvs[id] > 0 === open)
       .map(({ id, node }) => at(node, `AFV ${id}`, `AFV ${id}: ${frame.afvs[id]} L/s`));
-  const critical = frame.critical.map(({ node }) => at(node, network.nodes[node], null));
+  const critical = frame.critical.map(({ node }) => at(node, network.nodes[node], `Junction ${network.nodes[node]}`));
   const breaches = frame.breaches[quantity]
     .map((n) => (quantity === "velocity" ? network.ends[n] : [n]))
     .map((ends) => ({ xy: placed(network, ends) && middle(network, ends) }));
   return [
-    points(breaches, { marker: { symbol: "x", size: 10, color: colour("bad") } }),
-    labelled(network.sources.map(named("Source")), "square", 11, ink, "top center"),
-    labelled(network.tanks.map(named("Tank")), "square", 11, card, "top center"),
-    labelled(afvs(false), "triangle-down", 13, card, "bottom center"),
-    labelled(afvs(true), "triangle-down", 13, ink, "bottom center"),
-    labelled(pcvs, "bowtie", 13, ink, "bottom center"),
-    labelled(critical, "circle", 20, "rgba(0,0,0,0)", "top center"),
+    points(breaches, { marker: { symbol: "x", size: 8, color: colour("bad") } }),
+    labelled(pcvs, "bowtie", 13, ink),
+    labelled(network.sources.map(named("Source")), "square", 11, ink),
+    labelled(network.tanks.map(named("Tank")), "square", 11, card),
+    labelled(afvs(false), "triangle-down", 13, card),
+    labelled(afvs(true), "triangle-down", 13, ink),
+    labelled(critical, "circle", 20, "rgba(0,0,0,0)"),
   ];
 }
 
@@ -173,6 +206,7 @@ async function show() {
   const parts = `/parts/${encodeURIComponent(run)}`;
   if (shown?.run !== run) shown = { run, network: fetchJson(`${parts}/network`) };
   const network = await shown.network;
+  if (byId("shown").dataset.run !== run) return; // A newer plan has come.
   const time = Date.parse(chosenTime ?? byId("state").dataset.now);
   const begun = network.times.findLastIndex((start) => Date.parse(start) <= time);
   // A plan that is over opens at its start.

@@ -1,0 +1,187 @@
+"""A year of hourly runs on SQLite and on Postgres: size, time to read, and time to save meanwhile.
+
+    python -m benchmarks.log_year [--site FILE] [--days N]
+
+A few real cycles against the simulated plant give the records, which are repeated to fill the year.
+Each record is compressed on its own, so a repeat takes as much room as a new one.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import fields, is_dataclass, replace
+from datetime import datetime, timedelta
+from itertools import count, cycle
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from mpcd.cli import logs
+from mpcd.control.record import Run
+from mpcd.planning.model import load_model
+from mpcd.runlog.address import address_of
+from mpcd.runlog.database import Database
+from mpcd.runlog.snapshot import snapshot_of
+from mpcd.runlog.store import SqlRunLog, row_of
+from mpcd.runlog.tables import runs
+from mpcd.site.load import load_site
+from mpcd.site.schema import Site
+from tests.console.scenes import control, give_beat
+from tests.postgres import Postgres
+
+SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
+HOUR = timedelta(hours=1)
+MPCD = (sys.executable, "-m", "mpcd")
+READERS = 2
+SAVES = 40
+OPENED = 48
+"""The newest runs, which the pages open. Only these need their own id and times in the record."""
+
+
+def shifted(value: Any, by: timedelta) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(
+            value, **{f.name: shifted(getattr(value, f.name), by) for f in fields(value)}
+        )
+    return value + by if isinstance(value, datetime) else value
+
+
+def fill(site: Site, real: list[Run], hours: int) -> None:
+    """Log `hours` runs, the last of which began when the last real one did."""
+    rows, templates = [], cycle([(run, row_of(run)) for run in real])
+    for back, (run, row) in zip(range(hours - 1, -1, -1), templates, strict=False):
+        started, name = real[-1].started - back * HOUR, f"{back:012x}"
+        if back < OPENED:
+            row = row_of(replace(shifted(run, started - run.started), id=name))
+        rows.append({**row, "id": name, "started": started})
+    with closing(Database(address_of(site), writable=True)) as database:
+        for first in range(0, hours, 200):
+            with database.transaction() as connection:
+                connection.execute(runs.insert(), rows[first : first + 200])
+
+
+def seconds(work: Callable[[], object], repeats: int) -> list[float]:
+    taken = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        taken.append(time.perf_counter() - began)
+    return taken
+
+
+@contextmanager
+def console(site: Site) -> Iterator[httpx.Client]:
+    command = [*MPCD, "console", str(site.path), "--port=0", f"--set=log.url={site.log.url}"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout
+            url = process.stdout.readline().split()[-1]
+            with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
+                client.get("/health/live")
+                yield client
+        finally:
+            process.terminate()
+
+
+def reading_times(site: Site, client: httpx.Client) -> dict[str, str]:
+    def page(*paths: str, repeats: int = 3) -> str:
+        taken = seconds(lambda: [client.get(path).raise_for_status() for path in paths], repeats)
+        return f"{statistics.median(taken):.2f} s"
+
+    def command(*words: str) -> str:
+        line = [*MPCD, *words, "--log", site.log.url]
+        taken = seconds(lambda: subprocess.run(line, check=True, capture_output=True), 3)
+        return f"{statistics.median(taken):.2f} s"
+
+    def the_map(run: str) -> tuple[str, ...]:
+        return f"/map?run={run}", f"/parts/{run}/network", f"/parts/{run}/steps/0"
+
+    first, second, third = (f"{back:012x}" for back in range(3))
+    return {
+        "Overview": page("/"),
+        "History": page("/runs"),
+        "History, last page, filtered": page("/runs?outcome=ok&outcome=relaxed&page=9999"),
+        "Sites": page("/sites"),
+        "Metrics": page("/metrics"),
+        "Map, first visit": page(*the_map(first), repeats=1),
+        "Map of another run": page(*the_map(second), repeats=1),
+        "Map, one move of the slider": page(f"/parts/{second}/steps/1"),
+        "A run, with its pressures": page(f"/runs/{third}", f"/parts/{third}/pressures", repeats=1),
+        "`mpcd runs list`, whole command": command("runs", "list"),
+        "`mpcd runs show`, whole command": command("runs", "show"),
+    }
+
+
+def saving_times(log: SqlRunLog, run: Run, client: httpx.Client) -> dict[str, str]:
+    numbers, done = count(), threading.Event()
+
+    def saves() -> str:
+        taken = seconds(lambda: log.save(replace(run, id=f"new{next(numbers)}")), SAVES)
+        return f"{1000 * statistics.median(taken):.0f} ms, {1000 * max(taken):.0f} ms"
+
+    def keep_reading() -> None:
+        while not done.is_set():
+            for path in ("/", "/api/v1/runs?limit=10000", "/metrics"):
+                client.get(path).raise_for_status()
+
+    alone = saves()
+    readers = [threading.Thread(target=keep_reading) for _ in range(READERS)]
+    for reader in readers:
+        reader.start()
+    try:
+        busy = saves()
+    finally:
+        done.set()
+        for reader in readers:
+            reader.join()
+    return {"Saving a run (median, worst)": alone, f"The same, with {READERS} busy readers": busy}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--site", type=Path, default=SHARED / "cases" / "bwfl.toml")
+    parser.add_argument("--days", type=int, default=365)
+    options = parser.parse_args()
+    logs.configure()
+
+    def site_with(url: object) -> Site:
+        return load_site(options.site, ["control.mode=control", f"log.url={url}"])
+
+    with tempfile.TemporaryDirectory() as folder, Postgres(durable=True) as postgres:
+        print("Running three real cycles...", file=sys.stderr)
+        real, beat = control(site_with(Path(folder, "real.sqlite")), [None] * 3)
+        file = Path(folder, "year.sqlite")
+        size_query = "SELECT pg_database_size(current_database())"
+        sizes: dict[str, Callable[[], int]] = {
+            str(file): lambda: file.stat().st_size,
+            postgres.url: lambda: postgres.execute(size_query, postgres.url)[0][0],
+        }
+        columns = []
+        for url, size in sizes.items():
+            site = site_with(url)
+            print(f"Filling and reading {address_of(site).name}...", file=sys.stderr)
+            with closing(SqlRunLog(site)) as log:
+                log.save_snapshot(snapshot_of(load_model(site)))
+                log.close()  # so that SQLite's file is all there is to measure
+                empty = size()
+                fill(site, real[1:], 24 * options.days)
+                growth = f"{(size() - empty) * 365 / options.days / 1e6:.0f} MB"
+                give_beat(site, beat)
+                with console(site) as client:
+                    times = reading_times(site, client) | saving_times(log, real[-1], client)
+            columns.append({"Growth per year": growth, **times})
+    print(f"| {24 * options.days:,} runs of `{site.name}` | SQLite | Postgres |\n|---|---|---|")
+    for name in columns[0]:
+        print(f"| {name} | {' | '.join(column[name] for column in columns)} |")
+
+
+if __name__ == "__main__":
+    main()
