@@ -18,7 +18,7 @@ from mpcd.control.cycle import Cycle, Parts, interrupted
 from mpcd.control.helm import Helm
 from mpcd.control.inputs import Reader
 from mpcd.control.memory import ADOPTED, Memory, recall
-from mpcd.control.ports import Clock, LogError, Plant, PlantError, RunLog
+from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
 from mpcd.control.record import Alarm, Run
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
@@ -60,7 +60,7 @@ class Controller:
         self._log = run_log
         self._clock = clock
         self._parts = Parts(model, clock, self.reader, self.solver, self.helm, self._save)
-        self._recalled = False
+        self._to_recall = RECALLED_RUNS
         self._first = True
         self._busy = False
 
@@ -89,7 +89,7 @@ class Controller:
         """Run one cycle to its end, and log it. Nothing but a cancellation is raised."""
         self._busy = True
         try:
-            if not self._recalled:
+            if self._to_recall:
                 await self._recall()
             run = await self._run(trigger)
         finally:
@@ -110,7 +110,7 @@ class Controller:
     async def take_over_from(self, old: "Controller") -> None:
         """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
         self.memory, self.standing = old.memory, old.standing
-        self._recalled, self._first = old._recalled, False
+        self._to_recall, self._first = old._to_recall, False
         async with old.helm.turn:
             if _wiring(old.site) == _wiring(self.site):
                 self.helm.course, old.helm.course = old.helm.course, None
@@ -167,10 +167,12 @@ class Controller:
     async def _recall(self) -> None:
         """Pick up from the log, and close the runs that a killed daemon left open."""
         try:
-            runs = await in_thread(lambda: self._log.recent(RECALLED_RUNS))
+            runs = await in_thread(lambda: self._log.recent(self._to_recall))
+            self._to_recall = 0
         except LogError as error:
             log.warning("Earlier runs cannot be read", cause=str(error))
-            return
+            runs = error.runs if isinstance(error, PartlyRead) else []
+            self._to_recall += 1  # The next try must reach back past this cycle's run.
         for index, run in enumerate(runs):
             if run.outcome == "running":
                 runs[index] = replace(interrupted(run, "was killed or lost power"), stage="")
@@ -178,7 +180,6 @@ class Controller:
                 log.warning(runs[index].summary, run=run.id)
         if self._first:
             self.memory = recall(runs)
-        self._recalled = True
 
     async def _enables_changed(self) -> bool:
         if course := self.helm.course:

@@ -19,6 +19,14 @@ class LogError(MpcdError):
     """The run log cannot be read or written."""
 
 
+class PartlyRead(LogError):
+    """Only the newest runs can be read, since the others are in a database that is down."""
+
+    def __init__(self, cause: str, runs: list[Run]) -> None:
+        super().__init__(cause)
+        self.runs = runs
+
+
 @dataclass(frozen=True)
 class Reading:
     """A tag's value in mpcd's units, as the plant gave it: nothing has been checked yet."""

@@ -13,7 +13,7 @@ from typing import Any
 import structlog
 from pydantic import TypeAdapter
 
-from mpcd.control.ports import LogError, RunLog
+from mpcd.control.ports import LogError, PartlyRead, RunLog
 from mpcd.control.record import Beat, Run, Snapshot
 
 log = structlog.get_logger()
@@ -63,17 +63,15 @@ class Spool:
         self._news.set()
 
     def recent(self, count: int) -> list[Run]:
-        """Merge waiting runs with the database's. If that is down, the waiting ones must do."""
+        """Merge waiting runs with the database's."""
         with self._guard:
             names = self._run_names()[::-1][:count]
             waiting = [run for run in map(self._load, names) if isinstance(run, Run)]
         try:
             with self._database_turn:
                 stored = self._database.recent(count)
-        except LogError:
-            if not waiting:
-                raise
-            stored = []
+        except LogError as error:
+            raise PartlyRead(str(error), waiting) from None
         newer = {run.id for run in waiting}
         return [*waiting, *(run for run in stored if run.id not in newer)][:count]
 

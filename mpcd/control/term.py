@@ -160,6 +160,7 @@ class Term:
             began, latest = self._clock.now(), self.latest
             async with self._ticking:
                 trigger = await self._watched("tick", self.controller.tick())
+            self.watch_clock()  # If the clock has stepped, that is the cause to log.
             # A cycle that has begun or ended meanwhile answers it.
             if trigger and self.latest is latest and "cycle" not in self._busy_since:
                 self.request(trigger)

@@ -40,7 +40,7 @@ version=$("$PREFIX/opt/mpcd/current/bin/mpcd" --version 2>/dev/null)
 case $1 in
 list-units) [ -z "$version" ] || echo "mpcd@town.service loaded active running" ;;
 restart) echo "$version" >"$PREFIX/running" ;;
-show) case $version in *planless) echo "failed: no plan" ;; *) echo "ok: a plan" ;; esac ;;
+show) grep -qs planless "$PREFIX/running" && echo "failed: no plan" || echo "ok: a plan" ;;
 esac
 """
 PROGRAM = """#!/bin/sh

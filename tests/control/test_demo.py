@@ -1,0 +1,58 @@
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import httpx
+import psutil
+
+
+@contextmanager
+def demo(folder, *options):
+    process = subprocess.Popen(
+        [sys.executable, "-m", "mpcd", "demo", *options],
+        cwd=folder,
+        env={**os.environ, "TMPDIR": str(folder)},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            process.terminate()
+        process.communicate()
+
+
+def test_the_demo_runs_its_cycles_and_beats_no_control(tmp_path):
+    with demo(tmp_path, "--cycles", "2") as process:
+        output = process.stdout.read()
+        assert process.wait() == 0, output
+    assert re.findall(r"^\w{3} \d\d:00 +(\w+) +(\w+)", output, re.M) == [
+        ("ok", "cold"),
+        ("ok", "warm"),
+    ]
+    pressures = re.findall(r"Mean pressure.*? ([\d.]+) m +([\d.]+) m", output)
+    cleaning = re.findall(r"Self-cleaning, .*? ([\d.]+) % +([\d.]+) %", output)
+    assert [float(before) > float(after) for before, after in pressures] == [True, True]
+    assert [float(before) < float(after) for before, after in cleaning] == [True, True]
+    assert not any(tmp_path.iterdir())
+
+
+def test_the_console_answers_and_ctrl_c_ends_everything_with_the_comparison(tmp_path):
+    with demo(tmp_path) as process:
+        address = next(line for line in process.stdout if "Console" in line).split()[-1]
+        next(line for line in process.stdout if " cold" in line)
+        assert httpx.get(address, trust_env=False, timeout=60, follow_redirects=True).is_success
+        (console,) = (c for c in psutil.Process(process.pid).children() if "console" in c.cmdline())
+        os.killpg(process.pid, signal.SIGINT)
+        output = process.stdout.read()
+        assert process.wait() == 0, output
+    assert "No control" in output
+    assert "Traceback" not in output
+    assert not console.is_running()
+    assert not any(tmp_path.iterdir())
