@@ -1,0 +1,248 @@
+"""Run the daemon for many cycles under random faults: `python -m benchmarks.soak [--cycles N]`.
+
+The scheduler, OPC UA server, workers and SQLite log are real; only the clock is hurried.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+import asyncio
+import gc
+import logging
+import math
+import random
+import shutil
+import sqlite3
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, closing, suppress
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from statistics import median
+
+import psutil
+
+from mpcd.cli import logs
+from mpcd.cli.service import wired
+from mpcd.control import tags
+from mpcd.control.clock import HurriedClock
+from mpcd.control.daemon import Daemon
+from mpcd.control.memory import ADOPTED
+from mpcd.control.record import Run
+from mpcd.control.term import Term
+from mpcd.control.timetable import next_cycle
+from mpcd.planning.check import HEAD_TOLERANCE_M, check
+from mpcd.planning.model import Model, load_model
+from mpcd.runlog.store import SqlRunLog
+from mpcd.site.load import load_site
+from mpcd_adapters.plant.faults import FaultyServer
+
+DATA = Path(__file__).parents[1] / "tests" / "data"
+START = datetime(2025, 3, 29, tzinfo=UTC)  # The clocks go forward on the second night.
+STEPS = 8
+SETTINGS = (
+    *("control.mode=control", "control.retry_minutes=1440", "control.acknowledge_s=0.3"),
+    *("horizon.timezone=Europe/London", "opcua.timeout_s=1", "solver.workers=2"),
+    *("pcv.0.max_move_m=12", f"horizon.steps={STEPS}"),
+)
+FAULT_CHANCE = 0.2
+MAX_MEMORY_GROWTH = 0.1
+MAX_DESCRIPTOR_GROWTH = 4
+FORECAST = tags.forecast("all")
+WRITTEN = ("pcv.V1.schedule", "pcv.S2.schedule", "afv.G.schedule", tags.CHECKSUM, tags.COMMIT)
+
+
+class Soak:
+    def __init__(self, model: Model, server: FaultyServer, clock: HurriedClock, seed: int) -> None:
+        self.model, self.server, self.clock = model, server, clock
+        self.random = random.Random(seed)
+        self.finished: asyncio.Queue[Run] = asyncio.Queue()
+        self.ids: list[str] = []
+        self.outcomes: Counter[str] = Counter()
+        self.faults: Counter[str] = Counter()
+        self.findings: Counter[str] = Counter()
+        self.usage: list[tuple[float, int]] = []
+
+    async def run(self, daemon: Daemon, cycles: int) -> None:
+        self.judge(await self.finished.get(), healthy=True)
+        while len(self.ids) < cycles:
+            assert daemon.term is not None
+            async with AsyncExitStack() as undo:
+                undo.callback(self.server.mend)
+                faulty = self.random.random() < FAULT_CHANCE
+                if faulty:
+                    await self.inject(daemon.term, undo)
+                else:
+                    self.measure()
+                self.clock.hurry(next_cycle(self.model.site, self.clock.now()), 0.02)
+                daemon.term.watch_clock()
+                self.judge(await asyncio.wait_for(self.finished.get(), 300), healthy=not faulty)
+            if sys.stderr.isatty():
+                print(f"\r{len(self.ids)} of {cycles} cycles", end="\r", file=sys.stderr)
+
+    async def inject(self, term: Term, undo: AsyncExitStack) -> None:
+        server, pick = self.server, self.random.choice
+
+        async def server_down() -> None:
+            await server.stop()
+            undo.push_async_callback(server.restart)
+
+        def bad_forecast(**fault: object) -> Callable[[], None]:
+            return lambda: server.publish(FORECAST, **fault)
+
+        def any_worker() -> list[psutil.Process]:
+            pids = term.controller.solver.worker_pids
+            return [psutil.Process(pick(pids))] if pids else []
+
+        def kill(workers: list[psutil.Process]) -> None:
+            for worker in workers:
+                with suppress(psutil.NoSuchProcess):
+                    worker.kill()
+
+        def hang_worker() -> None:
+            solver, workers = term.controller.solver, any_worker()
+            undo.callback(setattr, solver, "deadline_s", solver.deadline_s)
+            undo.callback(kill, workers)
+            solver.deadline_s = 2
+            for worker in workers:
+                worker.suspend()
+
+        def lock_database() -> None:
+            file = self.model.site.resolve(self.model.site.log.url)
+            other = undo.enter_context(closing(sqlite3.connect(file, timeout=60)))
+            other.execute("BEGIN EXCLUSIVE")
+
+        async def extra_cycle(cause: Callable[[], None]) -> None:
+            cause()
+            self.judge(await self.finished.get(), healthy=False)
+
+        def step_clock() -> None:
+            self.clock.advance(timedelta(hours=pick((-5, -1, 3, 30))))
+
+        # Faults that cost seconds of waiting are rarer.
+        faults: dict[str, tuple[int, Callable[[], Awaitable[None] | None]]] = {
+            "server down, then other namespace indexes": (2, server_down),
+            "server stalled": (1, server.stall),
+            "connection cut": (
+                8,
+                lambda: server.cut_at(pick(WRITTEN), applied=pick((True, False))),
+            ),
+            "write rejected": (8, lambda: server.reject(pick(WRITTEN))),
+            "bad quality": (4, bad_forecast(quality="BadSensorFailure")),
+            "stale input": (4, bad_forecast(age=timedelta(hours=9))),
+            "NaN input": (4, bad_forecast(value=(math.nan,) * STEPS)),
+            "short input": (4, bad_forecast(value=(9.0,) * 5)),
+            "worker killed": (2, lambda: kill(any_worker())),
+            "worker hung": (1, hang_worker),
+            "database locked": (6, lock_database),
+            "clock stepped": (3, lambda: extra_cycle(step_clock)),
+            "reload": (2, lambda: extra_cycle(lambda: term.request("reload"))),
+        }
+        (name,) = self.random.choices(list(faults), [weight for weight, _ in faults.values()])
+        self.faults[name] += 1
+        if waiting := faults[name][1]():
+            await waiting
+
+    def judge(self, run: Run, *, healthy: bool) -> None:
+        self.ids.append(run.id)
+        self.outcomes[run.outcome] += 1
+        self.findings["unrecovered"] += healthy and (
+            run.plan is None or run.plan.timed_out or run.outcome not in ADOPTED
+        )
+        plant = self.server.plant
+        # The PLC's own copy of each plan is judged, not the daemon's.
+        while plant.plc.accepted:
+            taken = plant.plc.accepted.popleft()
+            assert run.conditions is not None
+            verdict = check(self.model, run.conditions, taken)
+            feasible = run.plan is not None and run.plan.status == "feasible"
+            self.findings["taken"] += 1
+            self.findings["broken"] += bool(verdict.faults or (feasible and verdict.violations))
+        if run.outcome == "ok":
+            plant.catch_up()
+            margin = plant.simulation.pressure_m - self.model.min_pressure_m
+            self.findings["starved"] += bool(margin.min() < -HEAD_TOLERANCE_M)
+
+    def measure(self) -> None:
+        if len(self.ids) % 5:
+            return
+        gc.collect()
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        with suppress(psutil.NoSuchProcess):
+            megabytes = sum(process.memory_info().rss for process in processes) / 1e6
+            self.usage.append((megabytes, sum(process.num_fds() for process in processes)))
+
+    def report(self) -> bool:
+        with closing(SqlRunLog(self.model.site)) as run_log:
+            stored = {r.id for r in run_log.recent(2 * len(self.ids)) if r.outcome != "running"}
+        missing = len(set(self.ids) - stored)
+        # The first quarter is left to caches.
+        quarter = max(len(self.usage) // 4, 1)
+        (early_mb, early_fds), (late_mb, late_fds) = (
+            [median(column) for column in zip(*part, strict=True)]
+            for part in (self.usage[quarter : 2 * quarter], self.usage[-quarter:])
+        )
+        found = self.findings
+        conditions = {
+            f"Runs missing from the log: {missing}": not missing,
+            f"Plans that break a limit: {found['broken']} of {found['taken']} taken by the PLC": (
+                found["taken"] and not found["broken"]
+            ),
+            f"Steps under the minimum pressure in the plant: {found['starved']}": not found[
+                "starved"
+            ],
+            f"Cycles with no fault and no finished plan: {found['unrecovered']}": not found[
+                "unrecovered"
+            ],
+            f"Memory, second to last quarter: {early_mb:.0f} to {late_mb:.0f} MB": (
+                late_mb <= early_mb * (1 + MAX_MEMORY_GROWTH)
+            ),
+            f"File descriptors, likewise: {early_fds:.0f} to {late_fds:.0f}": (
+                late_fds <= early_fds + MAX_DESCRIPTOR_GROWTH
+            ),
+        }
+        for title, counts in (("Faults", self.faults), ("Outcomes", self.outcomes)):
+            print(title, *(f"{n:6}  {name}" for name, n in counts.most_common()), sep="\n")
+        for text, holds in conditions.items():
+            print(f"{'pass' if holds else 'FAIL'}  {text}")
+        return all(conditions.values())
+
+
+async def soak(folder: Path, cycles: int, seed: int) -> bool:
+    for name in ("village.toml", "village.inp"):
+        shutil.copy(DATA / name, folder)
+    path, clock = folder / "village.toml", HurriedClock(START)
+    async with FaultyServer(load_model(load_site(path, SETTINGS)), clock) as server:
+        settings = (*SETTINGS, f"opcua.url={server.url}")
+        test = Soak(load_model(load_site(path, settings)), server, clock, seed)
+        with wired(test.model, clock, settings, test.finished.put_nowait) as daemon:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(daemon.serve())
+                await test.run(daemon, cycles)
+                daemon.stop()
+    return test.report()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cycles", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--verbose", action="store_true", help="show the daemon's messages")
+    arguments = parser.parse_args()
+    if arguments.cycles < 40:
+        parser.error("--cycles must be at least 40, to show a trend")
+    logs.configure(logging.INFO if arguments.verbose else logging.CRITICAL)
+    began = time.monotonic()
+    with tempfile.TemporaryDirectory(prefix="mpcd-soak-") as folder:
+        passed = asyncio.run(soak(Path(folder), arguments.cycles, arguments.seed))
+    print(f"{arguments.cycles} cycles in {time.monotonic() - began:.0f} s")
+    sys.exit(0 if passed else 1)
+
+
+if __name__ == "__main__":
+    main()
