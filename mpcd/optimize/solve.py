@@ -20,6 +20,8 @@ from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 # AZP's weights sum to 1, so a penalty on every junction's head must fall with their number.
 # This gives the paper's tuned values: 0.1 for 268 junctions, and 0.01 for 2,745.
 _PENALTY_TIMES_JUNCTIONS = 27.0
+# From the start stage's optimum ADMM ends at once, unless a valve at a kink keeps it cycling.
+_AFTER_A_START = 5
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,10 @@ def _run_admm(
     penalty = settings.penalty or _PENALTY_TIMES_JUNCTIONS / heads.shape[1]
     duals = solution.duals if warm else None
     residuals = scheme(update_heads, heads, duals, width, penalty, settings.tolerance_m)
-    for residual in islice(residuals, settings.max_iterations):
+    most = (
+        min(settings.max_iterations, _AFTER_A_START) if settings.start else settings.max_iterations
+    )
+    for residual in islice(residuals, most):
         solution.residuals.append(residual)
     iterate.move_to(controls, states)
 

@@ -5,12 +5,15 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.planning.model import Model
 from mpcd.planning.objectives import azp_m, scc_percent
+from mpcd.planning.outlook import Outlook, look_ahead
 from mpcd.planning.plan import Conditions, Performance, Schedule, Verdict, Violation
-from mpcd.planning.simulate import Simulation, simulate
+from mpcd.planning.simulate import Simulation
 from mpcd.planning.timeline import cleaning_steps
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 
+LIMITS = ("min_pressure_m", "max_velocity_m_s", "max_range_m")
+"""In order of rank."""
 HEAD_TOLERANCE_M = 0.02
 VELOCITY_TOLERANCE_M_S = 0.01
 TANK_RESERVE = 0.1
@@ -19,17 +22,12 @@ _ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floa
 
 def check(model: Model, conditions: Conditions, schedule: Schedule) -> Verdict:
     """Run the schedule, which starts at `conditions.start`, and the same steps with no control."""
-    unchanged = simulate(model, conditions, None, schedule.steps)
-    return judge(model, conditions, schedule, simulate(model, conditions, schedule), unchanged)
+    outlook = look_ahead(model, conditions, schedule.steps)
+    return judge(outlook, schedule, outlook.simulate(schedule))
 
 
-def judge(
-    model: Model,
-    conditions: Conditions,
-    schedule: Schedule,
-    planned: Simulation,
-    unchanged: Simulation,
-) -> Verdict:
+def judge(outlook: Outlook, schedule: Schedule, planned: Simulation) -> Verdict:
+    model, conditions, unchanged = outlook.model, outlook.conditions, outlook.no_control
     faults = valve_faults(model.site, conditions, schedule)
     if not planned.balanced.all():
         faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
@@ -45,7 +43,7 @@ def judge(
     flushed = sum(map(sum, schedule.flow_l_s.values())) * schedule.step_s / 1000
     return Verdict(
         tuple(faults),
-        _violations(model, schedule, planned),
+        _violations(outlook, schedule, planned),
         _performance(model, schedule, planned, flushed),
         _performance(model, schedule, unchanged, 0.0),
     )
@@ -77,6 +75,8 @@ def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list
             faults.append(f"AFV {afv.node} opens outside the cleaning window")
         elif flows.any() and afv.node in conditions.disabled_afvs:
             faults.append(f"AFV {afv.node} opens although it is disabled")
+        elif flows.any() and conditions.no_flushing:
+            faults.append(f"AFV {afv.node} opens although flushing is stopped")
     return faults
 
 
@@ -95,10 +95,14 @@ def _setpoint_fault(pcv: Pcv, conditions: Conditions, setpoints: Floats) -> str 
     return None
 
 
-def _violations(model: Model, schedule: Schedule, run: Simulation) -> tuple[Violation, ...]:
+def _violations(outlook: Outlook, schedule: Schedule, run: Simulation) -> tuple[Violation, ...]:
+    model = outlook.model
     limits, pressure = model.site.limits, run.pressure_m
     too_fast = run.speed_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
     too_wide = pressure - pressure.min(axis=0) - (limits.max_range_m or np.inf)
+    if outlook.past and limits.max_range_m is not None:
+        floor, ceiling = outlook.past.bounds(limits.max_range_m)
+        too_wide = np.maximum.reduce([too_wide, floor - pressure, pressure - ceiling])
     found = []
     for limit, elements, excess, tolerance in (
         ("min_pressure_m", model.junctions, model.min_pressure_m - pressure, HEAD_TOLERANCE_M),

@@ -1,6 +1,7 @@
 """State a site's control problem for the optimiser."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mpcd.arrays import Floats
 from mpcd.errors import MpcdError
 from mpcd.optimize.problem import (
     PRESSURE_PRICE,
+    RANGE_PRICE,
     TOLERANCE,
     VELOCITY_PRICE,
     WORSENING_PRICE,
@@ -15,38 +17,20 @@ from mpcd.optimize.problem import (
     Limit,
     Problem,
 )
-from mpcd.planning.model import Model
-from mpcd.planning.objectives import threshold_m_s
+from mpcd.planning.outlook import Outlook
 from mpcd.planning.plan import Conditions
 from mpcd.planning.simulate import Simulation
-from mpcd.planning.steps import build_steps, pcv_branches
+from mpcd.planning.steps import build_layout, build_steps
 from mpcd.planning.timeline import cleaning_steps
 from mpcd.site.planning import Pcv
+from mpcd.site.schema import Site
 
 _ABOVE_ANY_PRESSURE_M = 2000.0
 
 
-def build_layout(model: Model) -> Layout:
-    links = model.circuit.links
-    pipes = np.flatnonzero(model.fitted.is_pipe[links])
-    return Layout(
-        model.circuit,
-        model.elevation_m,
-        model.azp_weights,
-        pcvs=pcv_branches(model),
-        afvs=np.array([model.junction_index[v.node] for v in model.site.afv], dtype=np.intp),
-        pipes=pipes,
-        flow_at_1_m_s=model.fitted.flow_at_1_m_s[links[pipes]],
-        scc_weights=model.scc_weights[links[pipes]],
-        threshold_m_s=threshold_m_s(model),
-        watch_speeds=model.site.limits.max_velocity_m_s is not None,
-    )
-
-
-def formulate(
-    model: Model, conditions: Conditions, unchanged: Simulation, trajectory: Simulation
-) -> Problem:
-    """`unchanged` is the run with no control, and `trajectory` gives tank levels and link states."""
+def formulate(outlook: Outlook, trajectory: Simulation) -> Problem:
+    """`trajectory` gives the tank levels and link states to assume."""
+    model, conditions = outlook.model, outlook.conditions
     site, layout = model.site, build_layout(model)
     count = site.horizon.steps
     cleaning = cleaning_steps(site, conditions.start, count)
@@ -55,48 +39,52 @@ def formulate(
         may_open = cleaning & (valve.node not in conditions.disabled_afvs)
         bounds.append((np.zeros(count), np.where(may_open, valve.max_flow_l_s, 0.0)))
     lower, upper = np.array(bounds, dtype=float).transpose(1, 2, 0)
-
-    max_range = None
-    if site.limits.max_range_m is not None:
-        # Setpoints are rounded up, which can widen a range by their resolution.
-        rounding = max((valve.resolution_m - TOLERANCE for valve in site.pcv), default=0)
-        width = site.limits.max_range_m - site.limits.range_margin_m - max(rounding, 0)
-        max_range = np.full(len(model.junctions), max(width, 0.0))
+    if conditions.no_flushing:
+        upper[:, len(site.pcv) :] = 0
+    width = _range_to_aim_for(site)
     return Problem(
         layout,
         build_steps(model, conditions, count, trajectory),
-        cleaning,
+        cleaning & (not conditions.no_flushing),
         lower.copy(),
         upper.copy(),
         max_move=np.array([_max_move(valve) for valve in site.pcv]),
-        limits=_limits(model, layout, unchanged),
-        max_range=max_range,
+        limits=_limits(outlook, layout, width),
+        max_range=None if width is None else np.full(len(model.junctions), width),
     )
 
 
-def _limits(model: Model, layout: Layout, unchanged: Simulation) -> tuple[Limit, ...]:
-    limits = model.site.limits
-    shape = unchanged.pressure_m.shape
-    wanted = (
-        model.elevation_m
-        + model.min_pressure_m
-        + limits.pressure_margin_m * (model.min_pressure_m > 0)
-    )
-    at_least = model.elevation_m + np.minimum(model.min_pressure_m, unchanged.pressure_m)
-    if (at_least == wanted).all():
-        found = [
-            Limit("min_pressure_m", layout.heads, 1, np.broadcast_to(wanted, shape), PRESSURE_PRICE)
-        ]
-    else:  # some junctions may have to give way, but never to below where no control has them
-        found = [
-            Limit(
-                "min_pressure_m", layout.heads, 1, np.broadcast_to(wanted, shape), PRESSURE_PRICE
-            ),
-            Limit("min_pressure_m", layout.heads, 1, at_least, WORSENING_PRICE),
-        ]
+def _range_to_aim_for(site: Site) -> float | None:
+    if site.limits.max_range_m is None:
+        return None
+    # Setpoints are rounded up, which can widen a range by their resolution.
+    rounding = max([valve.resolution_m - TOLERANCE for valve in site.pcv] + [0])
+    return max(site.limits.max_range_m - site.limits.range_margin_m - rounding, 0.0)
+
+
+def _limits(outlook: Outlook, layout: Layout, width: float | None) -> tuple[Limit, ...]:
+    model, limits = outlook.model, outlook.model.site.limits
+    unchanged = outlook.no_control.pressure_m
+    datum = model.elevation_m - outlook.calibration.offset_m
+
+    def on_pressure(name: str, sign: Literal[1, -1], pressure: Floats, price: float) -> Limit:
+        return Limit(
+            name, layout.heads, sign, np.broadcast_to(datum + pressure, unchanged.shape), price
+        )
+
+    wanted = model.min_pressure_m + limits.pressure_margin_m * (model.min_pressure_m > 0)
+    found = [on_pressure("min_pressure_m", 1, wanted, PRESSURE_PRICE)]
+    # Where junctions may have to give way, none goes under both its minimum and no control.
+    at_least = np.minimum(model.min_pressure_m, unchanged)
+    if model.site.learns or (at_least != wanted).any():
+        found.append(on_pressure("min_pressure_m", 1, at_least, WORSENING_PRICE))
     if limits.max_velocity_m_s is not None:
-        fastest = np.broadcast_to(limits.max_velocity_m_s, (shape[0], len(layout.pipes)))
+        fastest = np.broadcast_to(limits.max_velocity_m_s, (len(unchanged), len(layout.pipes)))
         found.append(Limit("max_velocity_m_s", layout.speeds, -1, fastest, VELOCITY_PRICE))
+    if outlook.past and width is not None:
+        floor, ceiling = outlook.past.bounds(width)
+        found.append(on_pressure("max_range_m", 1, floor, RANGE_PRICE))
+        found.append(on_pressure("max_range_m", -1, ceiling, RANGE_PRICE))
     return tuple(found)
 
 

@@ -40,15 +40,17 @@ def to_schedule(model: Model, conditions: Conditions, controls: Floats) -> Sched
 
 
 def holds(
-    model: Model, conditions: Conditions, problem: Problem, solution: Solution, for_tanks: bool
+    model: Model, conditions: Conditions, problem: Problem, solution: Solution, retreat: Hold | None
 ) -> dict[str, tuple[Hold, ...]]:
-    """Say for each setpoint why it is no lower. `for_tanks` is whether tanks narrowed its bounds."""
+    """Say for each setpoint why it is no lower. A `retreat` overrides the solve's reasons."""
     layout, controls = problem.layout, solution.plan.controls
 
     def hold(step: int, k: int) -> Hold:
         valve, setpoint = model.site.pcv[k], controls[step, k] - 1e-3
         if valve.link in conditions.disabled_pcvs:
             return Hold("disabled")
+        if retreat:
+            return retreat
         if solution.plan.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
             return Hold("shut")
         if setpoint <= round_up(valve, valve.min_setpoint_m):
@@ -60,9 +62,7 @@ def holds(
             branch = layout.pipes[output - layout.speeds.start]
             return Hold(limit, model.links[layout.circuit.links[branch]])
         if setpoint <= problem.reach(controls, step)[0][k]:
-            return Hold(
-                "tank" if for_tanks and setpoint <= problem.lower[step, k] else "max_move_m"
-            )
+            return Hold("max_move_m")
         return Hold("cleaning" if problem.cleaning[step] else "optimum")
 
     return {

@@ -46,6 +46,8 @@ def loads(model: Model, conditions: Conditions, steps: int) -> Loads:
     for name, forecast in conditions.zone_demand_l_s.items():
         zone = _place(name, "zone", tuple(model.zones))
         wanted = _series(forecast, steps, f"zone '{name}'")
+        if correction := conditions.demand_correction_l_s.get(name):
+            wanted += correction[:steps]
         np.divide(wanted, modelled[:, zone], out=scale[:, zone], where=modelled[:, zone] > 0)
     heads = network.elevation[network.junction_count :] * factors[:, model.head_patterns]
     for name, series in conditions.source_head_m.items():

@@ -42,6 +42,26 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Observation:
+    """One past step: what the valves did, what was measured, and the demand that this implies."""
+
+    time: datetime
+    """The step's start."""
+    remote: bool
+    """Whether the valves were following mpcd."""
+    setpoint_m: dict[str, float]
+    zone_demand_l_s: dict[str, float]
+    flush_l_s: dict[str, float] = field(default_factory=dict)
+    source_head_m: dict[str, float] = field(default_factory=dict)
+    tank_level_m: dict[str, float] = field(default_factory=dict)
+    link_open: dict[str, bool] = field(default_factory=dict)
+    pressure_m: dict[str, float] = field(default_factory=dict)
+    """By junction, from the loggers that were trusted."""
+    flow_l_s: dict[str, float] = field(default_factory=dict)
+    """By link, from the meters that were trusted."""
+
+
+@dataclass(frozen=True)
 class Conditions:
     """The state of the world that a plan is made for. Whatever is absent follows the model."""
 
@@ -58,6 +78,13 @@ class Conditions:
     disabled_afvs: tuple[str, ...] = ()
     """These are scheduled shut, and taken to stay at their flow in force, if one is given."""
     flow_in_force_l_s: dict[str, float] = field(default_factory=dict)
+    no_flushing: bool = False
+    demand_correction_l_s: dict[str, Series] = field(default_factory=dict)
+    """What the meters say must be added to each zone's forecast."""
+    demand_error_l_s: dict[str, Series] = field(default_factory=dict)
+    """The standard deviation of the corrected forecast's error."""
+    past: tuple[Observation, ...] = ()
+    """The last 24 hours, oldest first."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +130,8 @@ class Hold:
     """Why a setpoint is no lower in one step.
 
     `limit` is `min_pressure_m`, `max_range_m`, `max_velocity_m_s` (with the junction or pipe as
-    `element`), `min_setpoint_m`, `max_move_m`, `shut`, `disabled`, `tank`, `cleaning` or `optimum`.
+    `element`), `min_setpoint_m`, `max_move_m`, `shut`, `disabled`, `tank` (with its name),
+    `check`, `cleaning` or `optimum`.
     """
 
     limit: str

@@ -23,6 +23,7 @@ def open_scenario(
     load = loads(model, conditions, steps)
     with open_as_it_stands(model.site, model.inp) as project:
         periods = _set_times(project, model, load)
+        _set_resistances(project, model)
         _set_demands(project, model, load, periods)
         _set_boundaries(project, model, conditions, load, periods)
         for node, flows in flush_flows(model, conditions, schedule, steps).items():
@@ -76,6 +77,24 @@ def _set_times(project: Project, model: Model, load: Loads) -> int:
     ):
         project.call("settimeparam", code, seconds)
     return step_s // period_s
+
+
+def _set_resistances(project: Project, model: Model) -> None:
+    """Give pipes the lengths that stand for their corrected resistances, and keep their leakage."""
+    network, corrected = model.network, model.fitted.length[: len(model.links)]
+    for link in np.flatnonzero(corrected != network.length).tolist():
+        project.call("setlinkvalue", link + 1, Link.LENGTH, corrected[link])
+        for code, leak in (
+            (Link.LEAK_AREA, network.leak_area),
+            (Link.LEAK_EXPANSION, network.leak_expansion),
+        ):
+            if leak[link]:
+                project.call(
+                    "setlinkvalue",
+                    link + 1,
+                    code,
+                    leak[link] * network.length[link] / corrected[link],
+                )
 
 
 def _set_demands(project: Project, model: Model, load: Loads, periods: int) -> None:

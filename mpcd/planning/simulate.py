@@ -48,7 +48,7 @@ def simulate(
         lowest = np.full(len(tanks), np.inf)
         _begin(project)
         while True:
-            seconds = project.seconds("runH")
+            seconds = _balance(project)
             node_heads = project.node_values(Node.HEAD)
             lowest = np.minimum(lowest, node_heads[tanks] - network.elevation[tanks])
             if seconds >= len(heads) * model.site.horizon.step_s and len(heads) < steps:
@@ -81,6 +81,19 @@ def _begin(project: Project) -> None:
     project.call("setreport", "MESSAGES NO")
     project.call("openH")
     project.call("initH", 0)
+
+
+def _balance(project: Project) -> int:
+    """Solve the present instant, and return its time."""
+    seconds = project.seconds("runH")
+    # Valves that keep switching each other often settle if they wait for the flows to.
+    for limit in (0.01, 0.1, 0.001):
+        if project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE:
+            break
+        project.call("setoption", Option.DAMPING_LIMIT, limit)
+        project.seconds("runH")
+        project.call("setoption", Option.DAMPING_LIMIT, 0.0)
+    return seconds
 
 
 def _link_states(project: Project, network: Network) -> LinkStates:

@@ -7,8 +7,10 @@ from mpcd.network.circuit import Circuit
 from mpcd.network.elements import Regulators, Step, build_laws, build_regulators, build_step
 from mpcd.network.laws import Laws
 from mpcd.network.network import LinkStates, Network
+from mpcd.optimize.problem import Layout
 from mpcd.planning.loads import junction_demands, loads
 from mpcd.planning.model import Model
+from mpcd.planning.objectives import threshold_m_s
 from mpcd.planning.plan import Conditions
 from mpcd.planning.scenario import flush_flows
 from mpcd.planning.simulate import Simulation
@@ -17,6 +19,23 @@ from mpcd.planning.simulate import Simulation
 def pcv_branches(model: Model) -> Ints:
     links = [model.fitted.link_index[prv] for prv in model.prvs]
     return np.searchsorted(model.circuit.links, links)
+
+
+def build_layout(model: Model) -> Layout:
+    links = model.circuit.links
+    pipes = np.flatnonzero(model.fitted.is_pipe[links])
+    return Layout(
+        model.circuit,
+        model.elevation_m,
+        model.azp_weights,
+        pcvs=pcv_branches(model),
+        afvs=np.array([model.junction_index[v.node] for v in model.site.afv], dtype=np.intp),
+        pipes=pipes,
+        flow_at_1_m_s=model.fitted.flow_at_1_m_s[links[pipes]],
+        scc_weights=model.scc_weights[links[pipes]],
+        threshold_m_s=threshold_m_s(model),
+        watch_speeds=model.site.limits.max_velocity_m_s is not None,
+    )
 
 
 def build_steps(

@@ -21,6 +21,7 @@ _HOLDS = {
     "shut": "shut, as another source holds the pressure up",
     "disabled": "disabled by an operator",
     "tank": "held by the level of tank {element}",
+    "check": "raised until the plan passed its check in EPANET",
     "cleaning": "set for self-cleaning",
     "optimum": "no limit binds, and lower would gain nothing",
 }

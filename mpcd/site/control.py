@@ -21,6 +21,8 @@ class Control(Section):
     """Whether the plant takes whole schedules, or one setpoint at each step boundary."""
     forecast: Literal["scada", "own"] = "scada"
     """Whether zone forecasts come from tags, or from mpcd's own record of the meters."""
+    takeover: Literal["gradual", "immediate"] = "gradual"
+    """Whether the range limit counts the hours before mpcd took control, or only those since."""
     heartbeat_s: Positive = 30
     """The time between heartbeats. Set the PLC's timeout to at least three times this."""
     acknowledge_s: Positive = 10

@@ -43,4 +43,8 @@ class Feedback(Section):
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.99
     """The share of forecast errors that the margins cover; 0.5 leaves only the fixed margins."""
     max_offset_m: Positive = 10
-    """The largest correction to a pressure."""
+    """The largest offset at a logger. One that is further out than this is set aside."""
+    event_minutes: Positive = 10
+    """How long a low pressure or an unexplained flow must last to count as an event."""
+    burst_l_s: Positive | None = None
+    """The least unexplained flow that is an event; four standard errors of the forecast if absent."""

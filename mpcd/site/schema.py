@@ -57,6 +57,11 @@ class Site(Section):
     def zones(self) -> tuple[Zone, ...]:
         return self.zone or (Zone(name="all"),)
 
+    @property
+    def learns(self) -> bool:
+        """Whether measurements correct the plans."""
+        return self.feedback.enabled and bool(self.logger or self.meter)
+
     def resolve(self, path: str) -> Path:
         """Locate a path that the site file gives, which is relative to that file."""
         return self.path.parent / Path(path.replace("\\", "/")).expanduser()

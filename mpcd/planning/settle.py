@@ -1,0 +1,134 @@
+"""Solve, and run the plan in EPANET, until the two agree.
+
+mpcd takes the course of tanks and controls from EPANET, and that course depends on the plan.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.network.codes import LinkKind
+from mpcd.optimize.context import Context
+from mpcd.optimize.problem import Problem
+from mpcd.optimize.solve import Settings, Solution, Start, solve
+from mpcd.planning.check import LIMITS, drained_tanks, judge
+from mpcd.planning.feedback.margins import has_margins, with_margins
+from mpcd.planning.formulate import formulate
+from mpcd.planning.interpret import to_schedule
+from mpcd.planning.model import Model
+from mpcd.planning.outlook import Outlook
+from mpcd.planning.plan import Hold, Schedule, Verdict
+from mpcd.planning.simulate import Simulation
+
+_FREE_ROUNDS = (
+    3  # then setpoints may only rise, so that plan and trajectory cannot chase each other
+)
+_MAX_ROUNDS = 6
+_HEADS_AGREE_M = 0.005
+_BREACHES_AGREE = 0.1
+_RETREATS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A schedule, the solve that it came from, and EPANET's verdict."""
+
+    problem: Problem
+    solution: Solution
+    schedule: Schedule
+    run: Simulation
+    verdict: Verdict
+    retreat: Hold | None = None
+    """Why the schedule lies nearer to no control than the solution."""
+
+    @property
+    def as_solved(self) -> bool:
+        """Whether EPANET finds the limits kept about as well as the optimiser did."""
+        found = max((violation.amount for violation in self.verdict.violations), default=0)
+        expected = self.solution.plan.violation
+        return not self.verdict.faults and found <= expected + _BREACHES_AGREE * (expected > 0.01)
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        verdict = self.verdict
+        breaches = (sum(v.amount for v in verdict.violations if v.limit == name) for name in LIMITS)
+        return bool(verdict.faults), *(round(b, 1) for b in breaches), verdict.performance.objective
+
+
+def settle(outlook: Outlook, settings: Settings, start: Start | None, context: Context) -> Trial:
+    assumed, trials = outlook.no_control, []
+    for count in range(_MAX_ROUNDS):
+        problem = formulate(outlook, assumed)
+        # With no earlier plan to find the margins at, the first round supplies one.
+        lacks_margins = has_margins(outlook.calibration) and start is None
+        if start and has_margins(outlook.calibration):
+            problem = with_margins(problem, outlook.calibration, outlook.conditions, start.controls)
+        if start and count >= _FREE_ROUNDS:
+            problem = _never_below(problem, start.controls)
+        solution = solve(problem, settings, start, context)
+        trial = _try(outlook, problem, solution, solution.plan.controls, context)
+        if not lacks_margins or solution.interruption:
+            trials.append(trial)
+        settled = _agree(outlook.model, assumed, trial.run) or (
+            count >= _FREE_ROUNDS and trial.as_solved
+        )
+        if solution.interruption or (settled and not lacks_margins):
+            break
+        assumed = trial.run
+        start = Start(solution.plan.controls, solution.duals, np.zeros_like(problem.cleaning))
+    best = min(trials, key=lambda one: (not one.as_solved, one.rank))
+    return (
+        best if best.as_solved or best.solution.interruption else _retreat(outlook, best, context)
+    )
+
+
+def _try(
+    outlook: Outlook, problem: Problem, solution: Solution, controls: Floats, context: Context
+) -> Trial:
+    context.announce("check", 0, solution.plan)
+    schedule = to_schedule(outlook.model, outlook.conditions, controls)
+    run = outlook.simulate(schedule)
+    trial = Trial(problem, solution, schedule, run, judge(outlook, schedule, run))
+    context.announce("check", 1, solution.plan)
+    return trial
+
+
+def _agree(model: Model, assumed: Simulation, found: Simulation) -> bool:
+    """Tell whether a plan leads to the tank levels and link states that it was made for."""
+    links = len(model.links)
+    return bool(np.abs(assumed.fixed_heads - found.fixed_heads).max() < _HEADS_AGREE_M) and all(
+        np.array_equal(before.closed[:links], after.closed[:links])
+        for before, after in zip(assumed.states, found.states, strict=True)
+    )
+
+
+def _never_below(problem: Problem, controls: Floats) -> Problem:
+    lower, pcvs = problem.lower.copy(), len(problem.max_move)
+    lower[:, :pcvs] = problem.allowed(controls)[:, :pcvs]
+    return replace(problem, lower=lower)
+
+
+def _retreat(outlook: Outlook, failed: Trial, context: Context) -> Trial:
+    """Go back towards no control until EPANET is content; failing that, take the least bad."""
+    model, problem, controls = outlook.model, failed.problem, failed.solution.plan.controls
+    drained = drained_tanks(failed.run, outlook.no_control)
+    reason = Hold("tank", model.tanks[drained[0]]) if drained else Hold("check")
+    target = np.zeros_like(controls)
+    for k, valve in enumerate(model.site.pcv):
+        link, outlet = model.network.link_index[valve.link], model.junction_index[valve.outlet]
+        own = model.network.initial.setting[link]
+        keeps_own = (
+            model.network.link_kind[link] == LinkKind.PRV and not model.network.switched[link]
+        )
+        pressure = outlook.no_control.pressure_m[:, outlet] - outlook.calibration.offset_m[outlet]
+        target[:, k] = own if keeps_own and np.isfinite(own) else pressure
+    trials = [failed]
+    for share in _RETREATS:
+        between = problem.allowed(controls + share * (target - controls))
+        trials.append(
+            replace(_try(outlook, problem, failed.solution, between, context), retreat=reason)
+        )
+        if trials[-1].as_solved:
+            return trials[-1]
+    return min(trials, key=lambda one: one.rank)
