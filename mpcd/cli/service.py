@@ -59,7 +59,7 @@ def wired(
 
 async def run_site(path: Path, overrides: Sequence[str], *, once: bool) -> bool:
     """Run until stopped. Return whether all went well."""
-    model = load_model(load_site(path, overrides))
+    model = _controllable(load_site(path, overrides))
     with wired(model, await _clock_of(model.site), overrides) as daemon:
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGTERM, daemon.stop)
@@ -94,4 +94,10 @@ def _reread(first: Site, overrides: Sequence[str]) -> Model:
     ):
         if before != after:
             raise InputError(f"{site.path}: {key} cannot change in a reload. Restart mpcd.")
+    return _controllable(site)
+
+
+def _controllable(site: Site) -> Model:
+    if not site.pcv and not site.afv:
+        raise InputError(f"{site.path}: there is nothing to control. Add a [[pcv]].")
     return load_model(site)

@@ -228,6 +228,6 @@ async def test_once_exits_with_1_without_a_plan_or_the_lock_and_2_on_a_bad_site(
             assert daemon.lines() == ["error: Another mpcd holds this site's lock. Stop it first."]
         lock.release()
 
-        with service(path, ["control.mode=contrl"]) as daemon:
+        with service(path, ["pcv=[]", "afv=[]"]) as daemon:
             assert await daemon.exit_code() == 2
-            assert len(daemon.lines()) == 1
+            assert daemon.lines() == [f"error: {path}: there is nothing to control. Add a [[pcv]]."]
