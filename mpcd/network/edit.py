@@ -3,12 +3,14 @@
 import ctypes
 from collections.abc import Collection
 
-from mpcd.network.codes import NO_SETTING, Count, Link, LinkKind, Node, NodeKind
+import numpy as np
+
+from mpcd.network.codes import NO_SETTING, Count, Link, LinkKind, LinkState, Node, NodeKind, Time
+from mpcd.network.demands import DAY_S
 from mpcd.network.epanet import Project
 
-_TIMER = 2  # a simple control's kind
+_TIMER, _CLOCK = 2, 3  # kinds of simple control
 _ELAPSED_TIME = 9  # a rule's variable
-_NEVER_S = 1e9
 
 
 def close_link(project: Project, link: int) -> None:
@@ -75,20 +77,48 @@ def _set_aside_actions(project: Project, rule: int, links: Collection[int]) -> s
 
 def advance_timers(project: Project, seconds: int, period_s: int) -> None:
     """Begin `seconds` into the model's run, whose timed controls repeat every `period_s`."""
+    clock_s = project.seconds("gettimeparam", Time.START_CLOCK) + seconds
     seconds %= period_s
-    controls = [
-        (k, *project.get("getcontrol", "iidid", k)) for k in project.indexes(Count.CONTROLS)
-    ]
-    timers = sorted((c for c in controls if c[1] == _TIMER), key=lambda control: control[5])
-    for control, _, link, setting, _, at in timers:
-        enabled = project.integer("getcontrolenabled", control)
-        project.call("setcontrol", control, _TIMER, link, setting, 0, _NEVER_S)
-        if enabled:
-            # Those already past act at once, in their order, and again in the next period.
-            set_at(project, link, setting, max(int(at) - seconds, 0))
-            set_at(project, link, setting, int(at) - seconds + period_s)
+    passed = []
+    for control in project.indexes(Count.CONTROLS):
+        kind, link, setting, _, at = project.get("getcontrol", "iidid", control)
+        if kind not in (_TIMER, _CLOCK) or not project.integer("getcontrolenabled", control):
+            continue
+        if kind == _CLOCK:
+            passed.append(((clock_s - at) % DAY_S, link, setting))
+            continue
+        project.call("setcontrol", control, _TIMER, link, setting, 0, (at - seconds) % period_s)
+        if at <= seconds:
+            passed.append((seconds - at, link, setting))
+    for _, link, setting in sorted(passed, key=lambda entry: -entry[0]):
+        set_at(project, link, setting, 0)
     for rule in project.indexes(Count.RULES):
         for premise in range(1, project.get("getrule", "iiid", rule)[0] + 1):
             *_, variable, _, _, at = project.get("getpremise", "iiiiiid", rule, premise)
             if variable == _ELAPSED_TIME:
                 project.call("setpremisevalue", rule, premise, at - seconds)
+
+
+def obey_rules_from_the_start(project: Project) -> None:
+    """EPANET first looks at its rules after time zero, so look a second ahead for it."""
+    if not project.indexes(Count.RULES):
+        return
+    steps = {
+        code: project.seconds("gettimeparam", code)
+        for code in (Time.HYDRAULIC_STEP, Time.QUALITY_STEP)
+    }
+    project.call("settimeparam", Time.HYDRAULIC_STEP, 1)
+    project.call("openH")
+    project.call("initH", 0)
+    project.seconds("runH")
+    before = project.link_values(Link.STATE), project.link_values(Link.SETTING)
+    project.seconds("nextH")
+    state, setting = project.link_values(Link.STATE), project.link_values(Link.SETTING)
+    project.call("closeH")
+    for code, seconds in steps.items():
+        project.call("settimeparam", code, seconds)
+    for link in np.flatnonzero((state != before[0]) | (setting != before[1])).tolist():
+        is_open = state[link] > LinkState.CLOSED
+        project.call("setlinkvalue", link + 1, Link.INITIAL_STATUS, float(is_open))
+        if is_open and setting[link] and setting[link] != before[1][link]:
+            project.call("setlinkvalue", link + 1, Link.INITIAL_SETTING, setting[link])

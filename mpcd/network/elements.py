@@ -200,6 +200,8 @@ def _minor_losses(network: Network, links: Ints, setting: Floats) -> Floats:
     for branch in np.flatnonzero((kind == LinkKind.POSITIONAL) & has_setting & (setting < 100)):
         opening, capacity = network.curves.get(int(links[branch]), np.empty((2, 0)))
         percent = np.interp(setting[branch], [0, *opening, 100], [0, *capacity, 100])
+        if len(opening) and setting[branch] > opening[-1]:  # EPANET aims at (1, 1), not (100, 100)
+            percent = 1 + (setting[branch] - 1) * (capacity[-1] - 1) / (opening[-1] - 1)
         in_feet[branch] = (
             min(in_feet[branch] / min(percent / 100, 1) ** 2, 1e8) if percent > 0 else 1e8
         )

@@ -124,7 +124,7 @@ class Project:
             names = (self.name(function, index) for index in self.indexes(what))
             for name in (name for name in names if " " in name):
                 text = re.sub(rf"(?<!\S)({re.escape(name)})(?!\S)", r'"\1"', text)
-        return text
+        return safe_for_quotes(text)
 
     def close(self) -> None:
         _library().EN_deleteproject(self._handle)
@@ -150,6 +150,11 @@ def open_project(inp: str) -> Iterator[Project]:
             raise EpanetError(error.code, details) from None
         finally:
             project.close()
+
+
+def safe_for_quotes(inp: str) -> str:
+    """After a quoted ID, EPANET reads past the row's end. Give it blanks to find there."""
+    return re.sub(r'(?m)^([^;\n"]*"[^;\n]*?) *(;.*)?$', rf"\1 ;{' ' * 100}", inp)
 
 
 def _convert_units(project: Project) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from mpcd.errors import InputError, suggestion
-from mpcd.network.epanet import EpanetError, open_project
+from mpcd.network.epanet import EpanetError, open_project, safe_for_quotes
 
 MAX_JUNCTIONS = 200_000
 
@@ -53,6 +53,11 @@ class _Row:
     line: int
     section: str
     text: str
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """What is left of the row in EPANET's report."""
+        return self.section, self.text.partition(";")[0].strip()
 
     @property
     def words(self) -> list[str]:
@@ -122,18 +127,18 @@ def _join(rows: list[_Row]) -> str:
     for row in rows:
         by_section[row.section].append(row.text)
     parts = (f"[{section}]\n" + "\n".join(texts) for section, texts in by_section.items() if texts)
-    return "\n\n".join(parts) + "\n\n[END]\n"
+    return safe_for_quotes("\n\n".join(parts) + "\n\n[END]\n")
 
 
 def _without_refused(
     rows: list[_Row], error: EpanetError, name: str
 ) -> tuple[list[_Row], list[str]]:
     """Drop the rows that EPANET refused, if that leaves the hydraulics as they were meant."""
-    by_text = {(row.section, row.text.strip()): row for row in rows}
+    by_text = {row.key: row for row in rows}
     dropped: set[tuple[str, str]] = set()
     warnings = []
     for code, problem, section, text in _REPORTED.findall(error.report):
-        key = (section.upper() or "RULES", text.strip())
+        key = _Row(0, section.upper() or "RULES", text).key
         if (row := by_text.get(key)) is None:
             continue
         dropped.add(key)
@@ -148,7 +153,7 @@ def _without_refused(
         causes = re.findall(r"Error \d+: ([^\n]*?):?[ \t]*$", error.report, re.MULTILINE)
         cause = " ".join(causes[0].split()) if causes else error
         raise InputError(f"{name}: {cause}. Mend the model until EPANET runs it.")
-    return [row for row in rows if (row.section, row.text.strip()) not in dropped], warnings
+    return [row for row in rows if row.key not in dropped], warnings
 
 
 def _remedy(code: int, problem: str, row: _Row, rows: list[_Row]) -> str:

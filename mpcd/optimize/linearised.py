@@ -11,6 +11,7 @@ from mpcd.network.hydraulics import OPEN
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.lp import Lp
 from mpcd.optimize.problem import RANGE_PRICE, Limit
+from mpcd.optimize.radius import Move
 
 Key = TypeVar("Key")
 
@@ -32,7 +33,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    change: Floats
+    change: Move
     gain: float
     """The predicted fall in the objective."""
     penalty: float
@@ -42,7 +43,7 @@ class Proposal:
     duals: tuple[Floats, ...]
 
 
-def propose(iterate: Iterate, radius: Floats, seeds: Sequence[Rows] = ()) -> Proposal:
+def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Proposal:
     """Return the best change within `radius`, starting with the rows in `seeds`."""
     program = _Program(iterate, radius)
     for family, rows in zip(program.families, seeds, strict=False):
@@ -61,7 +62,8 @@ def propose(iterate: Iterate, radius: Floats, seeds: Sequence[Rows] = ()) -> Pro
         near_duals.append(duals[places[kept]])
         penalty += family.price * sum(values[c] for c in family.slacks.values() if c < len(values))
     gain = -float((program.gradient * change).sum())
-    return Proposal(change, gain, penalty, tuple(near), tuple(near_duals))
+    flows = np.split((predicted - iterate.outputs)[:, iterate.problem.layout.valves], 2, axis=1)[0]
+    return Proposal(Move(change, flows), gain, penalty, tuple(near), tuple(near_duals))
 
 
 class _Family:
@@ -75,23 +77,23 @@ class _Family:
 
 
 class _Program:
-    def __init__(self, iterate: Iterate, radius: Floats) -> None:
+    def __init__(self, iterate: Iterate, radius: Move) -> None:
         self.iterate, self.problem, self.lp = iterate, iterate.problem, Lp()
         self.gradient = np.zeros_like(iterate.controls)
         for row, point in zip(self.gradient, iterate.points, strict=True):
             row[: len(point.gradient)] = point.gradient
         self.controls = self._add_controls(radius)
-        self._add_valve_rows()
+        self._add_valve_rows(radius)
         self._add_move_rows()
         self.families = [_Family(limit.sign, limit.price, limit) for limit in self.problem.limits]
         if self.problem.max_range is not None:
             self.families += [_Family(1, RANGE_PRICE), _Family(-1, RANGE_PRICE)]
         self.band_floors: dict[int, int] = {}
 
-    def _add_controls(self, radius: Floats) -> Ints:
+    def _add_controls(self, radius: Move) -> Ints:
         iterate, problem, pcvs = self.iterate, self.problem, self.problem.layout.pcvs
-        lower = np.clip(problem.lower - iterate.controls, -radius, 0)
-        upper = np.clip(problem.upper - iterate.controls, 0, radius)
+        lower = np.clip(problem.lower - iterate.controls, -radius.controls, 0)
+        upper = np.clip(problem.upper - iterate.controls, 0, radius.controls)
         cost = self.gradient.copy()
         for step, point in enumerate(iterate.points):
             # An idle valve's setpoint may follow its neighbours, as long as the valve stays idle.
@@ -105,7 +107,7 @@ class _Program:
                     cost[step, valve] = -_DRIFT_COST
         return self.lp.add_columns(cost.ravel(), lower.ravel(), upper.ravel()).reshape(cost.shape)
 
-    def _add_valve_rows(self) -> None:
+    def _add_valve_rows(self, radius: Move) -> None:
         """A regulating PCV passes no reverse flow and adds no head."""
         iterate = self.iterate
         steps, places = np.nonzero([np.tile(point.regulating, 2) for point in iterate.points])
@@ -113,7 +115,8 @@ class _Program:
         room = np.maximum(iterate.outputs[steps, outputs], 0)
         rates = self._rates(steps, outputs)
         rates[np.abs(rates) < 1e-4] = 0  # only the leakage of closed links
-        self.lp.add_rows(self.controls[steps], rates, -room)
+        bound = np.hstack([radius.flows, np.full_like(radius.flows, np.inf)])[steps, places]
+        self.lp.add_rows(self.controls[steps], rates, -np.minimum(room, bound), bound)
 
     def _add_move_rows(self) -> None:
         for valve in np.flatnonzero(np.isfinite(self.problem.max_move)):
@@ -159,7 +162,7 @@ class _Program:
         if family.limit:
             return family.limit.bound[rows.steps, rows.outputs - family.limit.outputs.start]
         assert self.problem.max_range is not None
-        return self.problem.max_range[rows.outputs] * (family.sign < 0)
+        return np.where(family.sign < 0, self.problem.max_range[rows.outputs], 0.0)
 
     def _own_columns(self, family: _Family, rows: Rows) -> tuple[Ints, Floats]:
         """Return the slack and band columns that the rows refer to, adding any that are new."""

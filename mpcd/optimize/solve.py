@@ -13,7 +13,8 @@ from mpcd.optimize.iterate import Candidate, Iterate
 from mpcd.optimize.linearised import Proposal, Rows, propose
 from mpcd.optimize.multistart import explore
 from mpcd.optimize.problem import Problem
-from mpcd.optimize.sequential_lp import first_radius, improve
+from mpcd.optimize.radius import first_radius
+from mpcd.optimize.sequential_lp import improve
 from mpcd.optimize.tasks import StepTask, attainable_limits, run_tasks
 from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 
@@ -68,6 +69,7 @@ def solve(problem: Problem, settings: Settings, start: Start | None, context: Co
             proposal = _start(iterate, context, settings, start, seeds)
             solution.duals, seeds = range_duals(problem, proposal), proposal.rows
         if settings.method == "centralized":
+            context.announce("centralized", 0, iterate.current)
             from mpcd.optimize.centralized import solve_centrally  # loads Ipopt, which is slow
 
             solution.iterations = solve_centrally(iterate, context, settings.max_iterations)
@@ -90,14 +92,14 @@ def _start(
 ) -> Proposal:
     problem = iterate.problem
     context.announce("start", 0, iterate.current)
-    radius = first_radius(problem, 2, 0.25) if start else first_radius(problem, 32, 8)
+    radius = first_radius(problem, 0.05, 0.02) if start else first_radius(problem, 0.3, 0.3)
     unexplored = np.flatnonzero(problem.cleaning & (start.unexplored if start else True))
     if len(unexplored) and settings.cleaning_starts:
         seeds = improve(iterate, context, "start", radius, seeds, tolerance=3e-4).rows
         context.announce("cleaning", 0, iterate.current)
         explore(iterate, context, unexplored, settings.cleaning_starts)
         context.announce("cleaning", settings.cleaning_starts, iterate.current)
-        radius = first_radius(problem, 2, 0.25)
+        radius = first_radius(problem, 0.05, 0.02)
     return improve(iterate, context, "start", radius, seeds)
 
 
@@ -160,11 +162,11 @@ def _finish(
     problem = iterate.problem
     if settings.finish:
         context.announce("finish", 0, iterate.current)
-        radius = first_radius(problem, 1, 0.05) if settings.start else first_radius(problem, 2, 1)
+        radius = first_radius(problem, *((0.005, 0.005) if settings.start else (0.1, 0.1)))
         proposal = improve(iterate, context, "finish", radius, seeds)
         if iterate.current.merit <= iterate.best.merit + 1e-6 * abs(iterate.best.merit):
             return proposal
         iterate.return_to_best()
         context.announce("finish", 0, iterate.current)
         seeds = proposal.rows
-    return propose(iterate, first_radius(problem, 0.1, 0.01), seeds)
+    return propose(iterate, first_radius(problem, 0.001, 0.001), seeds)

@@ -9,7 +9,7 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.network.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.edit import advance_timers, set_at
+from mpcd.network.edit import advance_timers, obey_rules_from_the_start, set_at
 from mpcd.network.epanet import Project
 from mpcd.planning.loads import Loads, loads
 from mpcd.planning.model import Model, fit_pcvs, open_as_it_stands
@@ -40,6 +40,8 @@ def open_scenario(
                 link = project.integer("getlinkindex", prv)
                 for step, setpoint in enumerate(schedule.pressure_m[valve.link]):
                     set_at(project, link, float(setpoint), step * schedule.step_s)
+        if load.model_s[0]:
+            obey_rules_from_the_start(project)
         yield project
 
 

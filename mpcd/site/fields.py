@@ -26,7 +26,7 @@ def _number_as_text(value: object) -> object:
 def _time_of_day(value: object) -> object:
     if isinstance(value, time):
         return value
-    found = re.fullmatch(r"(\d{1,2})[:.](\d\d)(?::00)?", str(value).strip())
+    found = re.fullmatch(r"(\d{1,2})[:.]([0-5]\d)(?::00)?", str(value).strip())
     if not isinstance(value, str) or not found or (int(found[1]), int(found[2])) > (24, 0):
         raise ValueError('write a time of day such as "7:00" or "19:30"')
     return time(int(found[1]) % 24, int(found[2]))
@@ -35,6 +35,12 @@ def _time_of_day(value: object) -> object:
 def _weekday(value: object) -> object:
     text = str(value).lower()
     return next((day for day in WEEKDAYS if len(text) >= 3 and day.startswith(text)), value)
+
+
+def _not_a_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
 
 
 def _infinite_as_none(value: object) -> object:
@@ -47,6 +53,6 @@ WEEKDAYS: tuple[str, ...] = get_args(_Day)
 Id = Annotated[str, BeforeValidator(_number_as_text)]
 TimeOfDay = Annotated[time, BeforeValidator(_time_of_day)]
 Weekday = Annotated[_Day, BeforeValidator(_weekday)]
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_a_flag)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_not_a_flag)]
 Limit = Annotated[Positive | None, BeforeValidator(_infinite_as_none)]

@@ -50,10 +50,7 @@ def calibrate(model: Model, past: Sequence[Observation]) -> Calibration:
     offset = np.zeros(len(model.junctions))
     if not site.learns:
         return Calibration(model, offset, np.zeros((0, len(pipes))))
-    # The same draws every time, so that the same input gives the same plan.
-    random = np.random.default_rng(0)
-    doubts = PIPE_ERROR * random.standard_normal((_SAMPLES, len(pipes)))
-    doubts += COMMON_PIPE_ERROR * random.standard_normal((_SAMPLES, 1))
+    doubts = prior_doubts(len(pipes), _SAMPLES)
     chosen = _most_telling(
         [seen for seen in usable(model, past) if seen.pressure_m or seen.flow_l_s]
     )
@@ -73,12 +70,20 @@ def calibrate(model: Model, past: Sequence[Observation]) -> Calibration:
         logs = np.clip(logs, -np.log(_LARGEST_FACTOR), np.log(_LARGEST_FACTOR))
         corrected = _with_resistances(model, pipes, np.exp(logs))
 
-    noises = np.linalg.cholesky(noise) @ random.standard_normal((len(noise), _SAMPLES))
+    noises = np.linalg.cholesky(noise) @ np.random.default_rng(1).standard_normal(
+        (len(noise), _SAMPLES)
+    )
     doubts -= cho_solve(factored, rates @ doubts.T + noises).T @ shared
     left = [one.measured - one.predicted - one.by_resistance @ (logs - last_logs) for one in found]
     at_loggers = _filtered(chosen, np.array(left)[:, : len(site.logger)])
     bound = site.feedback.max_offset_m
     return Calibration(corrected, _spread(model, np.clip(at_loggers, -bound, bound)), doubts)
+
+
+def prior_doubts(pipes: int, samples: int) -> Floats:
+    """Draw errors in the resistances: the same every time, so the same input gives the same plan."""
+    draws = np.random.default_rng(0).standard_normal((samples, pipes + 1))
+    return PIPE_ERROR * draws[:, 1:] + COMMON_PIPE_ERROR * draws[:, :1]
 
 
 def _most_telling(past: Sequence[Observation]) -> list[Observation]:

@@ -1,0 +1,34 @@
+import highspy
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from mpcd.optimize.band import project
+
+
+def by_quadratic_program(values, width):
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    heads = [highs.addVariable(-1e3, 1e3, -float(value)) for value in values]
+    floor = highs.addVariable(-1e3, 1e3)
+    for head in heads:
+        highs.addConstr(head - floor >= 0)
+        highs.addConstr(head - floor <= width)
+    count = len(values)
+    starts = np.array([*range(count + 1), count], dtype=np.int32)
+    highs.passHessian(count + 1, count, 1, starts, np.arange(count, dtype=np.int32), np.ones(count))
+    highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return highs.getSolution().col_value[:count]
+
+
+@given(
+    arrays(float, (7, 3), elements=st.integers(0, 400).map(lambda k: k / 4)),
+    arrays(float, 3, elements=st.integers(1, 200).map(lambda k: k / 4)),
+)
+def test_the_projection_agrees_with_a_qp_solver(heads, widths):
+    projected = project(heads, widths)
+    for k, width in enumerate(widths):
+        assert projected[:, k] == pytest.approx(by_quadratic_program(heads[:, k], width), abs=1e-3)

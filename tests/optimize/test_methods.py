@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+
+from mpcd.optimize.solve import Settings, solve
+from mpcd.optimize.workers.port import OutOfTime
+from mpcd.planning.model import load_model
+from mpcd.site.load import load_site
+from tests.sites import context, plan_of, problem_of, village
+
+SHORT = (
+    "horizon.steps=6",
+    "horizon.step_minutes=120",
+    'cleaning.window=["8:00","9:00"]',
+    "limits.max_range_m=5",
+)
+PAPER = ("solver.start=false", "solver.finish=false")
+
+
+@pytest.fixture(scope="module")
+def best():
+    return plan_of(village(*SHORT))
+
+
+@pytest.mark.parametrize("method", ["two-level", "standard", "centralized"])
+def test_each_method_converges_from_no_control_on_its_own(method, best):
+    plan = plan_of(village(*SHORT, *PAPER, f"solver.method={method}", "solver.penalty=0.1"))
+    assert [stage.name for stage in plan.stages] == ["prepare", method, "check"]
+    assert plan.iterations > 1
+    assert plan.objective == pytest.approx(best.objective, abs=3)
+    assert plan.verdict.performance.pressure_margin_m > -0.02
+    assert plan.verdict.performance.widest_range_m < 5.2
+    if method != "centralized":
+        assert plan.residuals_m[0] > 0.1
+        assert plan.residuals_m[-1] <= 0.01
+
+
+@pytest.mark.parametrize("method", ["two-level", "standard", "centralized"])
+def test_each_method_keeps_moves_and_ends_inside_the_limits_with_the_finish(method):
+    moves = ("pcv.0.max_move_m=1.5", "pcv.1.max_move_m=1.5")
+    plan = plan_of(
+        village(
+            *SHORT,
+            *moves,
+            "solver.start=false",
+            f"solver.method={method}",
+            "solver.max_iterations=30",
+        )
+    )
+    assert plan.status == "feasible"
+    assert plan.objective == pytest.approx(plan_of(village(*SHORT, *moves)).objective, abs=3)
+    assert np.abs(np.diff(plan.schedule.pressure_m["V1"])).max() <= 1.5 + 1e-9
+
+
+def test_admm_accepts_the_start_stages_controls_and_duals_at_once(best):
+    assert best.warm_start.duals
+    assert best.iterations == 1
+
+
+def test_admm_needs_fewer_iterations_from_the_last_solves_duals(best):
+    model = village(*SHORT, *PAPER)
+    assert plan_of(model, None, best.warm_start).iterations < plan_of(model).iterations / 3
+
+
+def test_two_level_converges_on_modena_in_tens_of_iterations_as_in_the_paper(shared):
+    overrides = [*PAPER, "solver.penalty=0.1", "limits.max_range_m=20"]
+    plan = plan_of(load_model(load_site(shared / "cases" / "modena.toml", overrides)))
+    assert 20 < plan.iterations < 100
+    assert plan.residuals_m[-1] <= 0.01
+    assert plan.objective == pytest.approx(307.2, rel=0.03)
+
+
+def test_at_the_deadline_the_best_plan_so_far_is_returned():
+    problem, seen = problem_of(village()), []
+    settings = Settings("two-level", True, True, None, 0.01, 100, 4)
+    solution = solve(problem, settings, None, context(lambda: 12 - len(seen), seen.append))
+    assert isinstance(solution.interruption, OutOfTime)
+    assert solution.plan.violation <= 1e-3
+    assert solution.plan.objective == min(p.objective for p in seen if p.violation <= 1e-3)
+
+
+def test_with_no_plan_inside_the_limits_at_the_deadline_it_says_so():
+    plan = plan_of(village("limits.max_range_m=3"), deadline_s=0)
+    assert (plan.status, plan.timed_out) == ("failed", True)
+    assert plan.message == "No plan kept the limits before the deadline passed."
