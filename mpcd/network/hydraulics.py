@@ -13,11 +13,10 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import MpcdError
 from mpcd.network.circuit import Circuit
 from mpcd.network.elements import Step
-from mpcd.network.laws import CLOSED_SLOPE
+from mpcd.network.laws import CLOSED_SLOPE, Laws
 
 OPEN, ACTIVE, SHUT = 0, 1, 2
 
-_TOLERANCE = 1e-7  # in metres and in litres per second
 _HEAD_HYSTERESIS_M = 1e-5
 _FLOW_HYSTERESIS_L_S = 1e-3
 _ACTIVE_SLOPE = 0.1  # arbitrary, since the throttling takes up the difference
@@ -56,13 +55,16 @@ class Factored:
 class Hydraulics:
     """Solves steps on one circuit, with one symbolic factorisation. Not for use by two threads."""
 
-    def __init__(self, circuit: Circuit, flushed: Ints) -> None:
+    def __init__(self, circuit: Circuit, flushed: Ints, tolerance: float) -> None:
+        """`tolerance` is on each branch's head loss, in metres."""
+        self._tolerance = tolerance
         self.circuit = circuit
         self.flushed = flushed
         self._matrix = circuit.matrix.copy()
         self._matrix.data[:] = circuit.assembly @ np.ones(len(circuit.tail))
         self._solver = qdldl.Solver(self._matrix, upper=True)
         self._conductance: Floats | None = None
+        self._solved: tuple[Floats, Laws, Floats, Floats] | None = None
         self._padded = np.zeros(len(circuit.junctions) + 1)
 
     def solve(
@@ -119,9 +121,10 @@ class Hydraulics:
                     status, reviewed = _without_cycling(status, wanted, tried), iteration
                     continue
             # Rounding grows with the heads, which are huge where demand has no supply.
-            if error < _TOLERANCE * min(max(_largest(heads) / 1e3, 1), 1e4):
+            if error < self._tolerance * min(max(_largest(heads) / 1e3, 1), 1e4):
                 every_status = np.full(len(flows), OPEN)
                 every_status[regulators.branch] = status
+                self._solved = flows, step.laws, loss, slope
                 return State(heads, flows, every_status)
             factored = self.factor(step, slope, status)
             head_step, flow_step = self.respond(factored, misfit, -imbalance, held_change)
@@ -129,6 +132,12 @@ class Hydraulics:
             before = heads, flows
             heads, flows = heads + damping * head_step, flows + damping * flow_step
         return None
+
+    def loss_and_slope(self, step: Step, state: State) -> tuple[Floats, Floats]:
+        """Evaluate the laws, unless this state has just been solved and they still are."""
+        if self._solved and self._solved[0] is state.flows and self._solved[1] is step.laws:
+            return self._solved[2:]
+        return step.laws.loss_and_slope(state.flows)
 
     def drop(self, heads: Floats) -> Floats:
         """Return the drop along each branch, taking fixed heads as zero."""
@@ -150,7 +159,8 @@ class Hydraulics:
             responses[row] = self.solve_nodal(conductance, push[:-1])
         # The nudge keeps this regular where a valve cannot change the head that it is to hold.
         coupling = responses[:, held].T - np.diag(1e-9 * regulators.side[status == ACTIVE])
-        return Factored(conductance, active, held, responses, np.linalg.inv(coupling))
+        inverse = np.linalg.inv(coupling) if len(active) > 1 else 1 / coupling
+        return Factored(conductance, active, held, responses, inverse)
 
     def solve_nodal(self, conductance: Floats, inflow: Floats) -> Floats:
         """Return the heads that these inflows make in a linear network of these conductances."""

@@ -1,6 +1,7 @@
 """Head loss as a function of flow, with its first two derivatives, for every kind of branch."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -45,16 +46,24 @@ class Laws:
     """With `lowest`, the bounds on the flows of the `bounded` branches."""
     typical_flow: Floats
 
+    @cached_property
+    def _half_power(self) -> Floats:
+        return (self.exponent - 1) / 2
+
+    @cached_property
+    def _smoothing_square(self) -> Floats:
+        return self.smoothing**2
+
     def loss_and_slope(self, flow: Floats) -> tuple[Floats, Floats]:
         inside, excess = self._split(flow)
         square = inside * inside
-        smooth_square = square + self.smoothing * self.smoothing
+        smooth_square = square + self._smoothing_square
         share = square / smooth_square
-        friction = self.resistance * smooth_square ** (0.5 * self.exponent - 0.5)
+        friction = self.resistance * smooth_square**self._half_power
         minor = self.quadratic * np.sqrt(smooth_square)
         secant = self.linear + minor + friction
         loss = self.offset + secant * inside
-        slope = secant + share * (minor + friction * (self.exponent - 1))
+        slope = secant + share * (minor + friction * (2 * self._half_power))
         for term in self.terms:
             more_loss, more_slope, _ = term(inside[term.branches])
             loss[term.branches] += more_loss

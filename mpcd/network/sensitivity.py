@@ -30,7 +30,7 @@ def sensitivity(
     """
     status = state.status[step.regulators.branch]
     status[: len(regulating)][regulating] = ACTIVE
-    loss, slope = step.laws.loss_and_slope(state.flows)
+    loss, slope = hydraulics.loss_and_slope(step, state)
     factored = hydraulics.factor(step, slope, status)
     heads = np.zeros((len(regulating) + flushing, len(state.heads)))
     flows = np.zeros((len(heads), len(state.flows)))

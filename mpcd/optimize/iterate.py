@@ -10,6 +10,8 @@ from mpcd.network.hydraulics import State
 from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE, Problem
 from mpcd.optimize.step import Point, StepModel
 
+_HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -32,7 +34,7 @@ class Iterate:
 
     def __init__(self, problem: Problem, controls: Floats) -> None:
         self.problem = problem
-        self.model = StepModel(problem.layout)
+        self.model = StepModel(problem.layout, _HYDRAULIC_TOLERANCE_M)
         self.controls = problem.allowed(controls)
         self.points: list[Point] = []
         self.outputs = np.empty((len(controls), problem.layout.valves.stop))

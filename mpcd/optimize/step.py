@@ -44,9 +44,9 @@ class Point:
 class StepModel:
     """Evaluates steps of one layout. Like its hydraulics, it is not for use by two threads."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, tolerance: float = 1e-7) -> None:
         self.layout = layout
-        self.hydraulics = Hydraulics(layout.circuit, layout.afvs)
+        self.hydraulics = Hydraulics(layout.circuit, layout.afvs, tolerance)
         self._outlets = layout.outlets
         self._outlet_elevation = layout.elevation[layout.outlets]
 

@@ -18,6 +18,7 @@ from mpcd.optimize.tasks import WORTHWHILE, StepResult, StepTask
 _BINDING = 2 * TOLERANCE
 _MOST_CANDIDATES = 300
 _MOST_NEW_ROWS = 8
+_OPTIMAL = 1e-4
 _MAX_ROUNDS = 6
 _MAX_ITERATIONS = 60
 
@@ -37,6 +38,8 @@ def solve_step(model: StepModel, task: StepTask) -> StepResult:
             x, rows = nlp.point.controls[nlp.free], nlp.row_bounds()
             bounds = task.bounds[0][nlp.free], task.bounds[1][nlp.free]
             multipliers = nlp.multipliers(x) if task.warm else None
+            if multipliers and nlp.is_optimal(x, multipliers):
+                break
             rough = task.restart is not None
             x = ipopt.minimise(nlp, x, bounds, rows, multipliers, _MAX_ITERATIONS, rough)
             # More limits can only make it worse.
@@ -135,6 +138,14 @@ class StepProblem:
             found[binds] = nnls(normals[binds].T, self.gradient(x))[0]
         on_rows, on_lower, on_upper = np.split(found, [len(sign), len(sign) + len(x)])
         return -sign * on_rows, on_lower, on_upper
+
+    def is_optimal(self, x: Floats, multipliers: tuple[Floats, Floats, Floats]) -> bool:
+        """Test the optimality conditions, which costs far less than having Ipopt confirm them."""
+        on_rows, on_lower, on_upper = multipliers
+        room = self.room()
+        slope = self.gradient(x) + on_rows @ self.jacobian(x) - on_lower + on_upper
+        to_gain = np.abs(on_rows) @ np.maximum(room[self.rows], 0)
+        return bool(max(np.abs(slope).max(), to_gain) < _OPTIMAL and room.min() > -TOLERANCE / 2)
 
     def _head_change(self, x: Floats) -> Floats:
         change: Floats = self.at(x).outputs[self._heads] - self._first_heads

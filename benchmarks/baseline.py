@@ -1,0 +1,188 @@
+"""The paper's own formulation: two-level ADMM from no control, with Ipopt over all flows and heads.
+
+Derivatives are exact and sparse, and each subproblem starts from its last answer. It shares
+mpcd's pool, its closed-form consensus update (quicker than the paper's QP) and its bounds on
+valves (easier than the paper's bilinear constraint).
+"""
+
+import time
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import cyipopt
+import numpy as np
+from scipy import sparse
+
+from mpcd.arrays import Floats, Ints
+from mpcd.network.elements import Step
+from mpcd.optimize import admm
+from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
+from mpcd.optimize.problem import Layout, Problem
+from mpcd.optimize.workers.port import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    layout: Layout
+    step: Step
+    cleaning: bool
+    x: Floats
+    """Flows, heads, the PCVs' losses and the AFVs' flows."""
+    lower: Floats
+    upper: Floats
+    prices: Floats
+    penalty: float
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: list[float]
+    """Each iteration's."""
+    objective: float
+    converged: bool
+    unsolved: int
+    """Subproblems on which Ipopt did not report success."""
+
+
+class FullSpace:
+    def __init__(self, task: Task) -> None:
+        self.task, layout = task, task.layout
+        nodes, branches = layout.circuit.balance.shape
+        self.flows, self.heads = slice(branches), slice(branches, branches + layout.heads.stop)
+
+        def picks(rows: Ints, count: int) -> sparse.coo_array:
+            places = (rows, np.arange(len(rows)))
+            return sparse.coo_array((np.ones(len(rows)), places), (count, len(rows)))
+
+        energy = [None, layout.circuit.balance.T, -picks(layout.pcvs, branches), None]
+        mass = [layout.circuit.balance, None, None, picks(layout.afvs, nodes)]
+        self.linear = sparse.block_array([energy, mass], format="csr")
+        self.entries = self.linear.tocoo()
+        self.constant = np.concatenate([task.step.fixed_drop, task.step.demand])
+
+    def _velocity(self, x: Floats) -> Floats:
+        return x[self.task.layout.pipes] / self.task.layout.flow_at_1_m_s
+
+    def own_objective(self, x: Floats) -> float:
+        layout = self.task.layout
+        if self.task.cleaning:
+            return -float(
+                cleaning_share(self._velocity(x), layout.threshold_m_s) @ layout.scc_weights
+            )
+        return float((x[self.heads] - layout.elevation) @ layout.azp_weights)
+
+    def objective(self, x: Floats) -> float:
+        change = (x - self.task.x)[self.heads]
+        return self.own_objective(x) + float(
+            (self.task.prices + self.task.penalty / 2 * change) @ change
+        )
+
+    def gradient(self, x: Floats) -> Floats:
+        task, layout, gradient = self.task, self.task.layout, np.zeros(len(x))
+        gradient[self.heads] = task.prices + task.penalty * (x - task.x)[self.heads]
+        if task.cleaning:
+            slopes = cleaning_slope(self._velocity(x), layout.threshold_m_s)
+            gradient[layout.pipes] = -layout.scc_weights * slopes / layout.flow_at_1_m_s
+        else:
+            gradient[self.heads] += layout.azp_weights
+        return gradient
+
+    def constraints(self, x: Floats) -> Floats:
+        values: Floats = self.linear @ x + self.constant
+        values[self.flows] -= self.task.step.laws.loss_and_slope(x[self.flows])[0]
+        return values
+
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        diagonal = np.arange(self.flows.stop)
+        return np.append(diagonal, self.entries.row), np.append(diagonal, self.entries.col)
+
+    def jacobian(self, x: Floats) -> Floats:
+        return np.append(-self.task.step.laws.loss_and_slope(x[self.flows])[1], self.entries.data)
+
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        return np.arange(self.heads.stop), np.arange(self.heads.stop)
+
+    def hessian(self, x: Floats, multipliers: Floats, weight: float) -> Floats:
+        task, layout = self.task, self.task.layout
+        diagonal = np.full(self.heads.stop, weight * task.penalty)
+        diagonal[self.flows] = -multipliers[self.flows] * task.step.laws.curvature(x[self.flows])
+        if task.cleaning:
+            curvature = cleaning_curvature(self._velocity(x), layout.threshold_m_s)
+            diagonal[layout.pipes] -= (
+                weight * layout.scc_weights * curvature / layout.flow_at_1_m_s**2
+            )
+        return diagonal
+
+
+def solve_step(task: Task) -> tuple[Floats, float, bool]:
+    callbacks = FullSpace(task)
+    zeros = np.zeros(len(callbacks.constant))
+    problem = cyipopt.Problem(
+        len(task.x), len(zeros), callbacks, task.lower, task.upper, zeros, zeros
+    )
+    for option in (("print_level", 0), ("sb", "yes"), ("tol", 1e-6), ("max_iter", 300)):
+        problem.add_option(*option)
+    x, info = problem.solve(task.x)
+    return x, callbacks.own_objective(x), info["status"] in (0, 1)
+
+
+def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int) -> Timing:
+    layout, pcvs = problem.layout, len(problem.max_move)
+    no_control = problem.upper.copy()
+    no_control[:, pcvs:] = 0
+    states = Iterate(problem, no_control).current.states
+    points = [np.concatenate([s.flows, s.heads, np.zeros(no_control.shape[1])]) for s in states]
+    bounds = [_bounds(problem, step, len(points[0])) for step in range(len(points))]
+    first = len(states[0].flows)
+    heads = slice(first, first + layout.heads.stop)
+    steps = [_without_bounds(step) for step in problem.steps]
+    objectives, failures = [], []
+
+    def update_heads(prices: Floats, pull: float) -> Floats:
+        tasks = [
+            Task(
+                layout, steps[k], bool(problem.cleaning[k]), points[k], *bounds[k], prices[k], pull
+            )
+            for k in range(len(points))
+        ]
+        points[:], values, solved = zip(*workers.map(solve_step, tasks, 3600), strict=True)
+        objectives.append(sum(values))
+        failures.append(solved.count(False))
+        return np.array([point[heads] for point in points])
+
+    assert problem.max_range is not None
+    start = np.array([point[heads] for point in points])
+    iterations = admm.two_level(update_heads, start, None, problem.max_range, penalty, 0.01)
+    stamps = [time.perf_counter()]
+    stamps += [time.perf_counter() for _ in islice(iterations, most_iterations)]
+    return Timing(
+        np.diff(stamps).tolist(), objectives[-1], len(objectives) < most_iterations, sum(failures)
+    )
+
+
+def _without_bounds(step: Step) -> Step:
+    """Leave check valves to Ipopt's bounds, which it handles far better than a kink."""
+    laws = step.laws
+    closed = laws.lowest == laws.highest
+    kept = replace(
+        laws, bounded=laws.bounded[closed], lowest=laws.lowest[closed], highest=laws.highest[closed]
+    )
+    return replace(step, laws=kept)
+
+
+def _bounds(problem: Problem, step: int, size: int) -> tuple[Floats, Floats]:
+    layout, laws = problem.layout, problem.steps[step].laws
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    branches, controls = len(layout.circuit.tail), problem.upper.shape[1]
+    for limit in problem.limits:
+        if limit.outputs == layout.heads:
+            heads = slice(branches, branches + layout.heads.stop)
+            lower[heads] = np.maximum(lower[heads], limit.bound[step])
+        else:
+            upper[layout.pipes] = limit.bound[step] * layout.flow_at_1_m_s
+            lower[layout.pipes] = -upper[layout.pipes]
+    lower[laws.bounded[(laws.lowest == 0) & (laws.highest > 0)]] = 0
+    lower[layout.pcvs] = lower[-controls:] = 0
+    upper[-controls:] = problem.upper[step]
+    return lower, upper
