@@ -13,6 +13,7 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.errors import InputError, suggestion
 from mpcd.network.codes import Link, Node, Option
+from mpcd.network.epanet import open_project
 from mpcd.planning.export import export_inp
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
@@ -28,7 +29,7 @@ _PIPE_LEAKAGE = 30  # of a node, in EPANET 2.3
 
 @dataclass(frozen=True)
 class Step:
-    """The truth about one step, under the setpoints that held at its end."""
+    """The truth about one step."""
 
     time: datetime
     pressure_m: Floats
@@ -108,10 +109,16 @@ class SimulatedNetwork:
 
     def step(self) -> Step:
         """Finish the current step, and begin the next."""
-        pressure_m = self.pressure_m
-        record = Step(
+        self.history.append(record := self.present())
+        self._stepper.run_for(self._site.horizon.step_s)
+        self._enter(self.end)
+        return record
+
+    def present(self) -> Step:
+        """Return the current step as it stands now."""
+        return Step(
             self.time,
-            pressure_m,
+            self.pressure_m,
             self._speeds(),
             self._leakage(),
             sum(self._burst_l_s.values()),
@@ -120,10 +127,6 @@ class SimulatedNetwork:
             tuple(self._setpoint_m),
             {tank: self.tank_level_m(tank) for tank in self.model.tanks},
         )
-        self.history.append(record)
-        self._stepper.run_for(self._site.horizon.step_s)
-        self._enter(self.end)
-        return record
 
     def jump(self, time: datetime) -> None:
         """Go to the step that holds at `time`, with the tanks as they are."""
@@ -168,6 +171,19 @@ class SimulatedNetwork:
             for zone, column in zip(self._site.zones, factors.T, strict=True)
         }
         return replace(modelled, zone_demand_l_s=demands)
+
+    def true_inp(self) -> str:
+        """Return the model with the plant's real roughness and leaks."""
+        real = self._project
+        with open_project(self.model.inp) as project:
+            exponent = real.number("getoption", Option.EMITTER_EXPONENT)
+            project.call("setoption", Option.EMITTER_EXPONENT, exponent)
+            for node, emitter in zip(self.model.supplied, self._emitters, strict=True):
+                project.call("setnodevalue", node + 1, Node.EMITTER, emitter)
+            for pipe in np.flatnonzero(self.model.network.is_pipe):
+                roughness = real.number("getlinkvalue", self._links[pipe], Link.ROUGHNESS)
+                project.call("setlinkvalue", pipe + 1, Link.ROUGHNESS, roughness)
+            return project.text()
 
     @property
     def pressure_m(self) -> Floats:

@@ -15,6 +15,8 @@ from mpcd import __version__
 from mpcd.control import alarms, rules, wording
 from mpcd.control.conditions import with_valves
 from mpcd.control.cycle import Cycle, Parts, interrupted
+from mpcd.control.feedback.observer import Observer
+from mpcd.control.feedback.state import active_events
 from mpcd.control.helm import Helm
 from mpcd.control.inputs import Reader
 from mpcd.control.memory import ADOPTED, Memory, recall
@@ -53,13 +55,16 @@ class Controller:
         self.solver = solver or Solver(model)
         self.reader = Reader(model, plant, clock)
         self.helm = Helm(self.site, plant, self.reader, clock, has_lock)
+        self.observer = Observer(model, self.reader, clock)
         self.memory = Memory()
         self.standing: dict[str, str] = {}
         """Messages by alarm code, for alarms that are raised from outside the cycle."""
         self._plant = plant
         self._log = run_log
         self._clock = clock
-        self._parts = Parts(model, clock, self.reader, self.solver, self.helm, self._save)
+        self._parts = Parts(
+            model, clock, self.reader, self.solver, self.helm, self.observer, self._save
+        )
         self._to_recall = RECALLED_RUNS
         self._first = True
         self._busy = False
@@ -75,7 +80,8 @@ class Controller:
         if lapse := self.helm.lapse:
             found = [alarm for alarm in found if alarm.code != alarms.PLAN_CARRIED]
             found.insert(0, Alarm(alarms.NO_PLAN, wording.no_plan(self.site, lapse.cause)))
-        return (*found, *(Alarm(code, message) for code, message in self.standing.items()))
+        standing = (Alarm(code, message) for code, message in self.standing.items())
+        return (*found, *self.observer.known.alarms, *standing)
 
     @property
     def retry_at(self) -> datetime | None:
@@ -100,9 +106,13 @@ class Controller:
     async def tick(self) -> str | None:
         """Keep the plan in force alive. Return a trigger if a cycle should run at once."""
         await self.helm.pulse()
+        if not self._busy and (read := self.memory.last_read) and read.conditions:
+            await self.observer.look(read.conditions, self.helm.followed is not None)
         await self.helm.signal(bool(self.alarms))
         if (retry_at := self.retry_at) and self._clock.now() >= retry_at:
             return "retry"
+        if not self._busy and self._events_changed():
+            return "event"
         if not self._busy and await self._enables_changed():
             return "enable"
         return None
@@ -110,6 +120,7 @@ class Controller:
     async def take_over_from(self, old: "Controller") -> None:
         """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
         self.memory, self.standing = old.memory, old.standing
+        self.observer.known = old.observer.known
         self._to_recall, self._first = old._to_recall, False
         async with old.helm.turn:
             if _wiring(old.site) == _wiring(self.site):
@@ -180,6 +191,14 @@ class Controller:
                 log.warning(runs[index].summary, run=run.id)
         if self._first:
             self.memory = recall(runs)
+            self.observer.restore(self.memory.last_read)
+
+    def _events_changed(self) -> bool:
+        """Tell whether an event has begun, or the last has ended, since the last cycle's reading."""
+        read = self.memory.last_read
+        known = active_events(read.learned) if read and read.learned else set()
+        now = active_events(self.observer.known.learned)
+        return self.site.learns and bool(now - known or (known and not now))
 
     async def _enables_changed(self) -> bool:
         if course := self.helm.course:

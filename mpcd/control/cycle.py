@@ -11,6 +11,7 @@ import structlog
 
 from mpcd.control import alarms, rules, wording
 from mpcd.control.conditions import assemble, valve_obstacle, with_valves
+from mpcd.control.feedback.observer import Observer
 from mpcd.control.helm import Course, Helm
 from mpcd.control.inputs import Reader, dated
 from mpcd.control.memory import Memory
@@ -35,6 +36,7 @@ class Parts:
     reader: Reader
     solver: Solver
     helm: Helm
+    observer: Observer
     save: Callable[[Run], None]
 
     @property
@@ -134,6 +136,12 @@ class Cycle:
                 flow_in_force_l_s=was.flow_in_force_l_s,
             )
         self._note(inputs=situation.inputs, conditions=conditions)
+        observer, remote = parts.observer, parts.helm.followed is not None
+        if not unreachable:
+            await observer.take(conditions, inputs, remote)
+        conditions = await observer.inform(conditions, remote)
+        inputs_used = observer.doubted(situation.inputs)
+        self._note(inputs=inputs_used, conditions=conditions, learned=observer.known.learned)
         if unreachable:
             raise Setback(alarms.PLANT_UNREACHABLE, clause(unreachable))
         if situation.obstacle:
@@ -203,7 +211,7 @@ class Cycle:
         if plan.timed_out:
             message = "The solver met its deadline, so this is the best plan that it had."
             raised.append(Alarm(alarms.DEADLINE, message))
-        remarks = [clause(alarm.message) for alarm in raised]
+        remarks = [clause(alarm.message) for alarm in (*self._parts.observer.known.alarms, *raised)]
         if disabled := (*conditions.disabled_pcvs, *conditions.disabled_afvs):
             remarks.append(f"disabled: {', '.join(disabled)}")
         summary = wording.planned(self._site, schedule, remarks)

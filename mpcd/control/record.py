@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
+from mpcd.control.feedback.state import Learned
 from mpcd.planning.plan import Conditions, Plan, Schedule, Series, WarmStart
 from mpcd.site.control import Mode
 
@@ -82,6 +83,7 @@ class Run:
     """The time that each stage of the cycle took."""
     stage: str = ""
     """While the outcome is `running`: `read`, `plan` or `write`."""
+    learned: Learned | None = None
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class Feedback(Section):
 
     enabled: bool = True
     """Whether measurements correct the plans."""
-    confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.99
+    confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.999
     """The share of forecast errors that the margins cover; 0.5 leaves only the fixed margins."""
     max_offset_m: Positive = 10
     """The largest offset at a logger. One that is further out than this is set aside."""

@@ -25,6 +25,8 @@ _METER_NOISE = 0.02
 _METER_NOISE_L_S = 0.1
 _SETPOINT_NOISE_M = 0.05
 
+_CAN_OPEN_M = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
@@ -49,18 +51,31 @@ class Linearised:
     """One step's steady state, and its answers to errors in resistance and demand."""
 
     def __init__(
-        self, model: Model, steps: StepModel, step: Step, controls: Floats, guess: State | None
+        self,
+        model: Model,
+        steps: StepModel,
+        step: Step,
+        controls: Floats,
+        guess: State | None,
+        shut_valves_hold: bool = False,
     ) -> None:
         self._model, self._hydraulics, self._step = model, steps.hydraulics, step
         self.state = steps.solve(step, controls, guess)
         regulating = self.state.status[steps.layout.pcvs] == ACTIVE
+        if shut_valves_hold:
+            drop = (steps.hydraulics.drop(self.state.heads) + step.fixed_drop)[steps.layout.pcvs]
+            regulating |= drop > _CAN_OPEN_M
         self.first: Sensitivity = sensitivity(steps.hydraulics, step, self.state, regulating, 0)
         self._pipes = steps.layout.pipes
+        flowing = (
+            np.abs(self.state.flows[self._pipes]) > 1e-3
+        )  # a closed pipe's loss is no friction
+        self._pipe_losses = np.where(flowing, self.first.loss[self._pipes], 0.0)
 
     def to_resistances(self, log_change: Floats) -> Floats:
         """Return the change in heads."""
         misfit = np.zeros(len(self.state.flows))
-        misfit[self._pipes] = -self._pipe_losses() * log_change
+        misfit[self._pipes] = -self._pipe_losses * log_change
         return self._respond(misfit, np.zeros(len(self.state.heads)))[0]
 
     def to_demand(self, zone: str) -> tuple[Floats, Floats]:
@@ -75,13 +90,7 @@ class Linearised:
     def by_resistances(self, head_weights: Floats, flow_weights: Floats) -> Floats:
         """Return the derivatives of a weighted sum of heads and flows."""
         weights = loss_weights(self._hydraulics, self.first, head_weights, flow_weights)
-        return weights[self._pipes] * self._pipe_losses()
-
-    def _pipe_losses(self) -> Floats:
-        flowing = (
-            np.abs(self.state.flows[self._pipes]) > 1e-3
-        )  # a closed pipe's loss is not friction
-        return np.where(flowing, self.first.loss[self._pipes], 0.0)
+        return weights[self._pipes] * self._pipe_losses
 
     def _respond(self, misfit: Floats, inflow: Floats) -> tuple[Floats, Floats]:
         factored = self.first.factored

@@ -1,0 +1,51 @@
+"""Choose loggers and meters for a site that has none."""
+
+import numpy as np
+
+from mpcd.optimize.step import StepModel
+from mpcd.planning.feedback.calibration import prior_doubts
+from mpcd.planning.feedback.readings import LOGGER_NOISE_M, Linearised
+from mpcd.planning.model import Model
+from mpcd.planning.plan import Conditions, Schedule
+from mpcd.planning.simulate import simulate
+from mpcd.planning.steps import build_layout, build_steps
+from mpcd.site.measurements import Logger, Meter
+
+_STEPS_SAMPLED = 8
+_SIGMAS = 3
+
+
+def inlet_meters(model: Model) -> tuple[Meter, ...]:
+    """Meter every link at a reservoir or a tank, so that the total demand is known."""
+    network = model.network
+    at_source = (network.link_ends >= network.junction_count).any(axis=1)
+    return tuple(
+        Meter(link=model.links[link])
+        for link in model.circuit.links
+        if link < len(at_source) and at_source[link]
+    )
+
+
+def critical_loggers(model: Model, schedule: Schedule, count: int) -> tuple[Logger, ...]:
+    """Put each logger where wrong roughness could still take a customer furthest under the minimum."""
+    conditions, layout = Conditions(schedule.start), build_layout(model)
+    run = simulate(model, conditions, schedule)
+    hydraulic = build_steps(model, conditions, schedule.steps, run)
+    controls = np.array([*schedule.pressure_m.values(), *schedule.flow_l_s.values()]).T
+    by_flow = np.argsort(run.speed_m_s.sum(axis=1))
+    steps = by_flow[np.linspace(len(by_flow) // 2, len(by_flow) - 1, _STEPS_SAMPLED).astype(int)]
+    doubts, solver = prior_doubts(len(layout.pipes), 128), StepModel(layout)
+    linears = (Linearised(model, solver, hydraulic[step], controls[step], None) for step in steps)
+    errors = np.array(
+        [[one.to_resistances(doubt)[layout.heads] for doubt in doubts] for one in linears]
+    )
+    room = np.where(model.min_pressure_m > 0, run.pressure_m[steps] - model.min_pressure_m, np.inf)
+    chosen: list[int] = []
+    for _ in range(min(count, int(np.isfinite(room[0]).sum()))):
+        risk = _SIGMAS * errors.std(axis=1) - room
+        risk[:, chosen] = -np.inf
+        chosen.append(int(risk.max(axis=0).argmax()))
+        seen = errors[:, :, chosen[-1:]]
+        variance = (seen**2).mean(axis=1, keepdims=True) + LOGGER_NOISE_M**2
+        errors = errors - seen * (seen * errors).mean(axis=1, keepdims=True) / variance
+    return tuple(Logger(junction=model.junctions[junction]) for junction in chosen)

@@ -1,0 +1,118 @@
+"""A whole backtest: set the site up, run each strategy, and score it."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from mpcd import __version__
+from mpcd.errors import MpcdError
+from mpcd.network.demands import DAY_S
+from mpcd.planning.model import Model, load_model
+from mpcd.planning.planner import Planner
+from mpcd.planning.timeline import step_start, time_zero
+from mpcd.site.schema import Site
+from mpcd_adapters.backtest import strategies
+from mpcd_adapters.backtest.instruments import critical_loggers, inlet_meters
+from mpcd_adapters.backtest.scores import Score, Traces, score
+
+NAMES = {
+    "no_control": "No control",
+    "fixed": "Best fixed setpoints",
+    "open_loop": "Open-loop daily plan",
+    "mpcd": "mpcd",
+    "perfect": "Perfect knowledge",
+}
+
+# What the plant gets wrong where [simulation] does not say.
+_USUAL_ERRORS = {
+    "demand_error": 0.1,
+    "roughness_error": 0.1,
+    "leakage": 0.1,
+    "pressure_noise_m": 0.05,
+    "flow_noise": 0.01,
+}
+
+
+@dataclass(frozen=True)
+class Study:
+    site: str
+    version: str
+    start: datetime
+    days: int
+    step_minutes: int
+    limits: dict[str, Any]
+    simulation: dict[str, Any]
+    loggers: tuple[str, ...]
+    meters: tuple[str, ...]
+    outcomes: dict[str, int]
+    """How many of mpcd's cycles ended in each way."""
+    triggers: dict[str, int]
+    scores: dict[str, Score]
+    traces: dict[str, Traces]
+
+
+def prepare(site: Site, loggers: int) -> Model:
+    """Return the site under control, with a plant that differs from it, and with sensors."""
+    usual = {k: v for k, v in _USUAL_ERRORS.items() if k not in site.simulation.model_fields_set}
+    # A takeover can last longer than the study, so it is left out unless the site asks for it.
+    takeover = {} if "takeover" in site.control.model_fields_set else {"takeover": "immediate"}
+    site = site.model_copy(
+        update={
+            "simulation": site.simulation.model_copy(update=usual),
+            "control": site.control.model_copy(update={"mode": "control", **takeover}),
+        }
+    )
+    model = load_model(site)
+    if site.logger or site.meter or not loggers:
+        return model
+    with Planner(model) as planner:
+        plan = planner.plan()
+    if plan.schedule is None:
+        raise MpcdError(plan.message)
+    sensors = {
+        "logger": critical_loggers(model, plan.schedule, loggers),
+        "meter": inlet_meters(model),
+    }
+    return load_model(site.model_copy(update=sensors), model.inp)
+
+
+def step_count(site: Site, days: int) -> int:
+    return days * DAY_S // site.horizon.step_s
+
+
+def run_study(model: Model, days: int, advance: Callable[[str], None] = lambda name: None) -> Study:
+    """`advance` is called with a strategy's key after each of its steps."""
+    site = model.site
+    start = step_start(site, time_zero(model))
+
+    def period(name: str) -> strategies.Period:
+        return strategies.Period(start, step_count(site, days), partial(advance, name))
+
+    scored = {}
+    for name, strategy in (
+        ("no_control", strategies.no_control),
+        ("fixed", strategies.best_fixed),
+        ("open_loop", strategies.open_loop),
+        ("perfect", strategies.perfect_knowledge),
+    ):
+        scored[name] = score(model, strategy(model, period(name)))
+    steps, runs = strategies.closed_loop(model, period("mpcd"))
+    scored["mpcd"] = score(model, steps)
+    return Study(
+        site.name,
+        __version__,
+        start,
+        days,
+        site.horizon.step_minutes,
+        site.limits.model_dump(mode="json", exclude={"override"}),
+        site.simulation.model_dump(mode="json", exclude={"speed"}),
+        tuple(logger.junction for logger in site.logger),
+        tuple(meter.link for meter in site.meter),
+        dict(Counter(str(run.outcome) for run in runs)),
+        dict(Counter(run.trigger for run in runs)),
+        {name: scored[name][0] for name in NAMES},
+        {name: scored[name][1] for name in NAMES},
+    )

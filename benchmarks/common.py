@@ -1,0 +1,81 @@
+"""What the benchmarks share: the public cases, the referee, and printing."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from mpcd.planning.model import Model, load_model
+from mpcd.site.load import load_site
+
+SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
+WORKERS = 2
+
+
+@dataclass(frozen=True)
+class Command:
+    """One run of `mpcd plan`, start-up included."""
+
+    plan: dict[str, Any]
+    seconds: float
+    megabytes: float
+    """The peak of all its processes' resident memory together."""
+
+
+def case_path(case: str) -> Path:
+    path = SHARED / "cases" / f"{case}.toml"
+    if not path.exists():
+        print(f"Skipped: {path} is missing. Set MPCD_SHARED to the folder of reference networks.")
+        sys.exit(0)
+    return path
+
+
+def case_model(case: str, *overrides: str) -> Model:
+    return load_model(load_site(case_path(case), [f"solver.workers={WORKERS}", *overrides]))
+
+
+def plan_command(site: Path, *overrides: str) -> Command:
+    options = [word for key in (f"solver.workers={WORKERS}", *overrides) for word in ("--set", key)]
+    peak = 0
+    with tempfile.TemporaryFile() as output:
+        began = time.perf_counter()
+        with psutil.Popen(
+            [sys.executable, "-m", "mpcd", "plan", site, "--json", *options], stdout=output
+        ) as process:
+            while process.returncode is None:
+                with suppress(psutil.Error):
+                    family = [process, *process.children(recursive=True)]
+                    peak = max(peak, sum(member.memory_info().rss for member in family))
+                with suppress(psutil.TimeoutExpired):
+                    process.wait(0.1)
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        return Command(json.load(output), seconds, peak / 1e6)
+
+
+def referee(case: str, plan: dict[str, Any], max_range: str | None = None) -> dict[str, Any]:
+    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+        json.dump(plan, file)
+        file.flush()
+        command = [sys.executable, str(SHARED / "referee.py"), str(case_path(case)), file.name]
+        options = ["--max-range", max_range] if max_range else []
+        verdict: dict[str, Any] = json.loads(
+            subprocess.run(command + options, capture_output=True).stdout
+        )
+    return verdict
+
+
+def table(title: str, header: list[str], rows: Iterable[Iterable[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is measured."""
+    print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

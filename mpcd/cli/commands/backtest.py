@@ -1,0 +1,84 @@
+"""`mpcd backtest`: what control would save, in simulation."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpcd.cli.options import AsJson, Overrides, SitePath
+from mpcd.errors import InputError
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(backtest)
+
+
+def backtest(
+    site_path: SitePath,
+    days: Annotated[int, typer.Option(min=1, max=366, help="How long to simulate.")] = 7,
+    seed: Annotated[int | None, typer.Option(min=0, help="Replace simulation.seed.")] = None,
+    loggers: Annotated[
+        int, typer.Option(min=0, help="How many loggers to place, if the site has no sensors.")
+    ] = 8,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="Write OUTPUT.json and OUTPUT.html. [default: SITE-backtest]"
+        ),
+    ] = None,
+    as_json: AsJson = False,
+    overrides: Overrides = None,
+) -> None:
+    """Run the real cycle against a simulated plant, and compare it with simpler control."""
+    import logging
+
+    import structlog
+    from rich import box
+    from rich.console import Console
+    from rich.progress import Progress
+    from rich.table import Column, Table
+
+    from mpcd.files import write_text
+    from mpcd.site.load import load_site
+    from mpcd_adapters.backtest.report import report_html, table_rows
+    from mpcd_adapters.backtest.study import NAMES, prepare, run_study, step_count
+
+    seeded = [] if seed is None else [f"simulation.seed={seed}"]
+    site = load_site(site_path, [*(overrides or ()), *seeded])
+    output = output or Path(f"{site_path.stem}-backtest")
+    if not output.parent.is_dir():
+        raise InputError(f"{output.parent}: no such folder. Create it, or change --output.")
+    # The report counts the cycles' outcomes; a line for each would bury the progress.
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
+    model = prepare(site, loggers)
+    with Progress(console=Console(stderr=True), transient=True) as progress:
+        bars = {
+            key: progress.add_task(name, total=step_count(site, days))
+            for key, name in NAMES.items()
+        }
+        study = run_study(model, days, lambda key: progress.advance(bars[key]))
+
+    stem = output.with_suffix("") if output.suffix in (".json", ".html") else output
+    document = json.dumps(asdict(study) | {"start": study.start.isoformat()})
+    write_text(Path(f"{stem}.json"), document)
+    write_text(Path(f"{stem}.html"), report_html(study))
+    if as_json:
+        print(document)
+        return
+    columns = (Column(name, justify="right") for name in NAMES.values())
+    table = Table(
+        Column("", no_wrap=True),
+        *columns,
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        show_edge=False,
+        padding=(0, 0, 0, 1),
+    )
+    for row in table_rows(study):
+        table.add_row(*row)
+    cycles = ", ".join(f"{count} {outcome}" for outcome, count in study.outcomes.items())
+    print(f"{study.site}: {days} simulated day{'s' * (days != 1)}; mpcd's cycles: {cycles}\n")
+    Console().print(table)
+    print(f"\nWrote {stem}.html and {stem}.json.")

@@ -1,0 +1,1 @@
+"""Learning from loggers and meters: demand, forecast error, bad sensors and events."""
