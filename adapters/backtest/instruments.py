@@ -18,11 +18,9 @@ _SIGMAS = 3
 def inlet_meters(model: Model) -> tuple[Meter, ...]:
     """Meter every link at a reservoir or a tank, so that the total demand is known."""
     network = model.network
-    at_source = (network.link_ends >= network.junction_count).any(axis=1)
+    at_source = np.flatnonzero(network.link_ends.max(axis=1) >= network.junction_count)
     return tuple(
-        Meter(link=model.links[link])
-        for link in model.circuit.links
-        if link < len(at_source) and at_source[link]
+        Meter(link=model.links[link]) for link in np.intersect1d(at_source, model.circuit.links)
     )
 
 

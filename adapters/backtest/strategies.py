@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 import numpy as np
 
@@ -114,7 +115,7 @@ def best_fixed(model: Model, period: Period) -> list[Step]:
             for link, values in planned.pressure_m.items()
         }
         fixed = Schedule(period.start, planned.step_s, period.steps, setpoints, {})
-        steps = _follow(model, replace(period, advance=lambda: None), lambda _, fixed=fixed: fixed)
+        steps = _follow(model, replace(period, advance=lambda: None), partial(_always, fixed))
         shortfall = max(float((model.min_pressure_m - step.pressure_m).max()) for step in steps)
         if shortfall <= _FIXED_WITHIN_M or shortfall > 0.8 * last_shortfall:
             break
@@ -122,6 +123,10 @@ def best_fixed(model: Model, period: Period) -> list[Step]:
     for _ in steps:
         period.advance()
     return steps
+
+
+def _always(schedule: Schedule, _: SimulatedNetwork) -> Schedule:
+    return schedule
 
 
 def _bare(model: Model, inp: str, **changes: object) -> Model:

@@ -1,9 +1,7 @@
 """Who mpcd is to the server, and which server it will talk to."""
 
-import os
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 from asyncua import ua
 from asyncua.client.client import Client
@@ -13,7 +11,7 @@ from cryptography import x509
 
 from mpcd.control.ports import PlantError
 from mpcd.errors import InputError
-from mpcd.runlog.secrets import secret
+from mpcd.secrets import credential, secret
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.certificates import (
     Encoding,
@@ -135,10 +133,5 @@ def _identity(site: Site, certificate: str | None, key: str | None) -> Identity 
     if not certificate or not key:
         return None
     # systemd can hand the service a key that only root may read.
-    path = _credential(site.resolve(key).name) or site.resolve(key)
+    path = credential(site.resolve(key).name) or site.resolve(key)
     return read_identity(site.resolve(certificate), path, secret(KEY_PASSWORD))
-
-
-def _credential(name: str) -> Path | None:
-    folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    return Path(folder, name) if folder and Path(folder, name).is_file() else None

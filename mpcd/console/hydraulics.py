@@ -34,7 +34,7 @@ class Picture:
     pressure_m: Array
     speed_m_s: Array
     range_m: Array
-    """Each junction's widest range over any 24 hours of the schedule."""
+    """Each junction's widest range over any 24 hours, those before the schedule included."""
     azp_m: Array
 
 
@@ -54,18 +54,22 @@ class Hydraulics:
 
     def _simulate(self, run_id: str) -> Picture:
         from mpcd.planning.objectives import azp_m
-        from mpcd.planning.simulate import simulate
+        from mpcd.planning.outlook import look_ahead
 
         run = self._reader.run(run_id)
         schedule = schedule_of(run)
         if schedule is None or run.conditions is None:
             raise NotFound(f"run {run.id} made no schedule, so it has no pressures to show.")
         model = self._model(run.fingerprint)
-        result = simulate(model, run.conditions, schedule)
+        outlook = look_ahead(model, run.conditions, schedule.steps)
+        result = outlook.simulate(schedule)
         pressure_m = result.pressure_m
         day = max(1, _DAY_S // schedule.step_s)
         firsts = range(max(1, len(pressure_m) - day + 1))
         range_m = np.max([np.ptp(pressure_m[first : first + day], axis=0) for first in firsts], 0)
+        if past := outlook.past:
+            since = np.maximum(past.highest - pressure_m, pressure_m - past.lowest)
+            range_m = np.maximum(range_m, since.max(axis=0))
         return Picture(
             run, model, schedule, pressure_m, result.speed_m_s, range_m, azp_m(model, pressure_m)
         )

@@ -13,7 +13,7 @@ from starlette.applications import Starlette
 from mpcd.console.app import create_app
 from mpcd.console.guard import Login, is_loopback
 from mpcd.errors import InputError, MpcdError
-from mpcd.runlog.secrets import secret
+from mpcd.secrets import secret
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()

@@ -160,7 +160,10 @@ class _Program:
     def _bound(self, family: _Family, rows: Rows) -> Floats:
         """Return each row's bound; a band's is measured from its floor, which is a column."""
         if family.limit:
-            return family.limit.bound[rows.steps, rows.outputs - family.limit.outputs.start]
+            bound: Floats = family.limit.bound[
+                rows.steps, rows.outputs - family.limit.outputs.start
+            ]
+            return bound
         assert self.problem.max_range is not None
         return np.where(family.sign < 0, self.problem.max_range[rows.outputs], 0.0)
 

@@ -95,7 +95,9 @@ class StepProblem:
         return self.point
 
     def room(self) -> Floats:
-        return np.minimum(self.point.outputs - self._floor, self._ceiling - self.point.outputs)
+        outputs = self.point.outputs
+        room: Floats = np.minimum(outputs - self._floor, self._ceiling - outputs)
+        return room
 
     def result(self) -> StepResult:
         point = self.point

@@ -103,8 +103,12 @@ def _setpoint_bounds(valve: Pcv, conditions: Conditions, count: int) -> tuple[Fl
     upper = np.full(count, round_down(valve, valve.max_setpoint_m or _ABOVE_ANY_PRESSURE_M))
     if in_force is not None and valve.max_move_m is not None:
         later_moves = _max_move(valve) * np.arange(count)
-        lower = np.maximum(lower, round_up(valve, in_force - valve.max_move_m) - later_moves)
-        upper = np.minimum(upper, round_down(valve, in_force + valve.max_move_m) + later_moves)
+        # A value that is no setpoint of ours may be a measured pressure, which will have wandered
+        # by the time that the move is checked again.
+        is_ours = abs(round_up(valve, in_force - 1e-4) - in_force) < 1e-4
+        first_move = valve.max_move_m * (1 if is_ours else 0.9)
+        lower = np.maximum(lower, round_up(valve, in_force - first_move) - later_moves)
+        upper = np.minimum(upper, round_down(valve, in_force + first_move) + later_moves)
         if lower[0] > upper[0]:
             raise MpcdError(
                 f"PCV {valve.link} is at {in_force:g} m, more than one move outside its bounds; "

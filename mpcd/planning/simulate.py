@@ -76,6 +76,7 @@ def simulate(
 def _begin(project: Project) -> None:
     # Any tighter, and rounding in valves with no loss keeps EPANET from ever stopping.
     project.call("setoption", Option.ACCURACY, 1e-4)
+    project.call("setoption", Option.FLOW_CHANGE, 0.01)  # or a small valve may still be moving
     project.call("setoption", Option.TRIALS, 200.0)
     project.call("setoption", Option.EXTRA_TRIALS, 10.0)
     project.call("setreport", "MESSAGES NO")

@@ -16,8 +16,8 @@ from mpcd.control.ports import LogError
 from mpcd.errors import InputError
 from mpcd.runlog.address import Address
 from mpcd.runlog.migrations import revision_of
-from mpcd.runlog.secrets import secret
 from mpcd.runlog.tables import REVISION
+from mpcd.secrets import secret
 
 TIMEOUT_S = 5.0
 

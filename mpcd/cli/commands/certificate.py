@@ -21,7 +21,7 @@ def certificate(
     ] = False,
 ) -> None:
     """Make the certificate and key with which mpcd signs and encrypts OPC UA."""
-    from mpcd.runlog.secrets import secret
+    from mpcd.secrets import secret
     from mpcd.site.load import load_site
     from mpcd_adapters.opcua import certificates
     from mpcd_adapters.opcua.security import KEY_PASSWORD

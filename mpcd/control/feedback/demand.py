@@ -28,7 +28,7 @@ def untrained(time: datetime) -> DemandFilter:
 def update(old: DemandFilter, sample: Sample, step_hours: float) -> DemandFilter:
     mean, covariance = _ahead(old, _hours(old.time, sample.time))
     loading = _loading(sample.forecast, sample.typical)
-    surprise = sample.measured - sample.forecast - loading @ mean
+    surprise = sample.measured - sample.forecast - float(loading @ mean)
     expected = float(loading @ covariance @ loading)
     variance = expected + sample.error**2 + 1e-9
     gain = covariance @ loading / variance

@@ -146,7 +146,9 @@ def _with_assumed_past(model: Model, known: Knowledge, conditions: Conditions) -
     setpoints = {}
     for valve in site.pcv:
         outlet = pressure[:, model.junction_index[valve.outlet]]
-        setpoints[valve.link] = outlet - outlet[-1] + conditions.setpoint_in_force_m[valve.link]
+        # A PRV reports its setting, and any other link its outlet's pressure, which varies.
+        swing = (outlet - outlet[-1]) * (valve.link not in model.prvs)
+        setpoints[valve.link] = conditions.setpoint_in_force_m[valve.link] + swing
     assumed = [
         Observation(
             first + k * step,

@@ -39,6 +39,8 @@ class ProcessPool:
                 futures = [executor.submit(function, task) for task in tasks]
                 if wait(futures, deadline - time.monotonic()).not_done:
                     self._kill()
+                    if not self._closed:  # so that the next solve does not wait for them
+                        self._executor = self._start()
                     raise OutOfTime("the deadline passed")
                 return [future.result() for future in futures]
             except BrokenProcessPool:

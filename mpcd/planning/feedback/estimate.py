@@ -49,7 +49,7 @@ def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float])
         )
         residual = found.measured - found.predicted + found.by_demand @ (demand - expected)
         trusted = _trusted(
-            found, residual, covariance, model.site.feedback.max_offset_m * is_logger
+            found, residual, covariance, np.where(is_logger, model.site.feedback.max_offset_m, 0.0)
         )
         shared = doubt @ found.by_demand[trusted].T
         gain = np.linalg.solve(covariance[np.ix_(trusted, trusted)], shared.T).T

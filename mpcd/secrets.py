@@ -10,7 +10,12 @@ def secret(name: str) -> str | None:
     """Look for `log-password` in `MPCD_LOG_PASSWORD`, then in systemd's credential of that name."""
     if value := os.environ.get(f"MPCD_{name.upper().replace('-', '_')}"):
         return value
-    folder = os.environ.get("CREDENTIALS_DIRECTORY")
-    if folder and (Path(folder) / name).exists():
-        return read_text(Path(folder) / name, "credential").rstrip("\n") or None
+    if path := credential(name):
+        return read_text(path, "credential").rstrip("\n") or None
     return None
+
+
+def credential(name: str) -> Path | None:
+    """Return the file that systemd hands the service under this name, if there is one."""
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    return Path(folder, name) if folder and Path(folder, name).is_file() else None

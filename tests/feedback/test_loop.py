@@ -1,0 +1,227 @@
+"""The real controller against a plant that differs from its model."""
+
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from mpcd.control.ports import Reading
+from tests.control.rig import HOUR, asynchronous, bench, codes
+
+MIDNIGHT = datetime(2025, 6, 2, tzinfo=UTC)
+MINUTE = timedelta(minutes=1)
+SENSORS = """
+[[logger]]
+junction = "C"
+[[logger]]
+junction = "G"
+[[meter]]
+link = "M1"
+[[meter]]
+link = "M2"
+"""
+AT_ONCE = ("control.takeover=immediate", "limits.max_range_m=inf")
+
+
+def measured(folder, *settings, start=MIDNIGHT + 5 * HOUR):
+    return bench(folder, *AT_ONCE, *settings, start=start, more=SENSORS)
+
+
+async def hours(rig, count):
+    """Run a cycle on each hour, and a tick within it. Return the runs and the true pressures."""
+    runs, pressures = [], []
+    for _ in range(count):
+        runs.append(await rig.cycle())
+        pressures.append(rig.plant.simulation.pressure_m)
+        rig.clock.advance(30 * MINUTE)
+        await rig.controller.tick()
+        rig.clock.advance(30 * MINUTE)
+    return runs, np.array(pressures)
+
+
+async def minutes_until_a_trigger(rig, most):
+    for minute in range(1, most + 1):
+        rig.clock.advance(MINUTE)
+        if trigger := await rig.controller.tick():
+            return minute, trigger
+    return None
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+@asynchronous
+async def test_rough_pipes_and_wrong_demand_break_the_minimum_only_without_feedback(
+    tmp_path, enabled
+):
+    errors = (
+        "simulation.roughness_bias=0.2",
+        "simulation.demand_error=0.1",
+        "simulation.leakage=0.2",
+    )
+    async with measured(tmp_path, *errors, f"feedback.enabled={str(enabled).lower()}") as rig:
+        _, pressures = await hours(rig, 8)
+        margins = (pressures - rig.model.min_pressure_m).min(axis=1)[2:]
+        if enabled:
+            assert 0 < margins.min() < 1.5
+        else:
+            assert margins.min() < -0.5
+
+
+@asynchronous
+async def test_meters_correct_the_forecast_and_the_correction_survives_a_restart(tmp_path):
+    async with measured(
+        tmp_path,
+        "simulation.demand_error=0.2",
+        "simulation.demand_error_hours=168",
+        "simulation.seed=1",
+    ) as rig:
+        await hours(rig, 4)
+        await rig.cycle()
+        await rig.restart()
+        conditions = (await rig.controller.cycle()).conditions
+        truth = rig.plant.simulation.truth(conditions.start).zone_demand_l_s["all"][0]
+        forecast = conditions.zone_demand_l_s["all"][0]
+        assert abs(forecast / truth - 1) > 0.1
+        assert forecast + conditions.demand_correction_l_s["all"][0] == pytest.approx(
+            truth, rel=0.05
+        )
+        assert len(conditions.past) == 4
+
+
+@asynchronous
+async def test_margins_shrink_while_the_forecast_proves_right(tmp_path):
+    async with measured(tmp_path, start=MIDNIGHT + 9 * HOUR) as rig:
+        runs, _ = await hours(rig, 8)
+        at_seven_pm = [run.conditions.demand_error_l_s["all"][10 - k] for k, run in enumerate(runs)]
+        assert at_seven_pm[-1] < 0.6 * at_seven_pm[0]
+
+
+@asynchronous
+async def test_a_loggers_offset_reaches_the_limits_and_is_bounded(tmp_path):
+    async with measured(tmp_path, "feedback.max_offset_m=4", start=MIDNIGHT + 22 * HOUR) as rig:
+        network, real = rig.plant.simulation, rig.plant.reading
+        rig.plant.reading = lambda tag, now: (
+            Reading(network.pressure_at_m("C") - 3, time=now)
+            if tag == "logger.C.pressure"
+            else real(tag, now)
+        )
+        await hours(rig, 4)
+        assert 17.7 < network.pressure_at_m("C") < 19.5
+
+
+@pytest.mark.parametrize(
+    ("tag", "reading", "problem"),
+    [
+        (
+            "logger.G.pressure",
+            lambda now: Reading(90.0 + now.hour, time=now),
+            "where the model and the other sensors give",
+        ),
+        ("logger.G.pressure", lambda now: Reading(23.5, time=now), "is frozen at 23.5"),
+        ("meter.M2.flow", lambda now: Reading(9.0, time=now), "is frozen at 9"),
+        (
+            "meter.M1.flow",
+            lambda now: Reading(200.0 + now.hour, time=now),
+            "where the model and the other sensors give",
+        ),
+        ("logger.G.pressure", lambda now: Reading(None, "BadSensorFailure"), "BadSensorFailure"),
+    ],
+)
+@asynchronous
+async def test_a_bad_sensor_is_set_aside_and_named(tmp_path, tag, reading, problem):
+    async with measured(tmp_path) as rig:
+        real = rig.plant.reading
+        rig.plant.reading = lambda name, now: reading(now) if name == tag else real(name, now)
+        runs, _ = await hours(rig, 5)
+        last = runs[-1]
+        assert last.outcome == "degraded"
+        assert tag in last.summary
+        assert problem in next(found.problem for found in last.inputs if found.tag == tag)
+        seen = last.conditions.past[-1]
+        assert tag.split(".")[1] not in seen.pressure_m | seen.flow_l_s
+
+
+@asynchronous
+async def test_a_burst_during_flushing_stops_it_and_triggers_a_new_plan(tmp_path):
+    async with measured(tmp_path) as rig:
+        network = rig.plant.simulation
+        await hours(rig, 2)
+        await rig.cycle()
+        assert await minutes_until_a_trigger(rig, 12) is None
+        assert network.flow_l_s["G"] > 1
+
+        network.burst("E", 15)
+        assert await minutes_until_a_trigger(rig, 20) == (11, "event")
+        assert "unexplained_flow" in codes(rig.controller)
+        run = await rig.controller.cycle("event")
+        assert "flushing is stopped" in run.summary
+        assert network.flow_l_s["G"] == 0
+        assert rig.plc.registers["alarm"]
+        assert run.conditions.demand_correction_l_s["all"][0] == pytest.approx(15, abs=2)
+        assert await rig.controller.tick() is None
+
+        network.burst("E", 0)
+        for _ in range(5):
+            rig.clock.advance(30 * MINUTE)
+            trigger = await rig.controller.tick()
+        assert (trigger, codes(rig.controller)) == ("event", [])
+        assert any((await rig.controller.cycle("event")).in_force.flow_l_s["G"])
+
+
+@pytest.mark.parametrize(("lasts", "expected"), [(5, None), (15, (11, "event"))])
+@asynchronous
+async def test_low_pressure_is_an_event_only_if_it_lasts(tmp_path, lasts, expected):
+    async with measured(tmp_path) as rig:
+        await rig.cycle()
+        ends, real = rig.clock.now() + lasts * MINUTE, rig.plant.reading
+        rig.plant.reading = lambda tag, now: (
+            Reading(13 + now.minute / 100, time=now)
+            if tag == "logger.C.pressure" and now <= ends
+            else real(tag, now)
+        )
+        assert await minutes_until_a_trigger(rig, 20) == expected
+        assert ("low_pressure" in codes(rig.controller)) == bool(expected)
+
+
+@asynchronous
+async def test_a_takeover_comes_down_within_the_range_over_any_24_hours(tmp_path):
+    settings = (
+        "horizon.steps=6",
+        "horizon.step_minutes=240",
+        "control.interval_minutes=240",
+        "limits.max_range_m=12",
+    )
+    async with bench(
+        tmp_path, *settings, "pcv.0.max_move_m=6", "pcv.1.max_move_m=6", start=MIDNIGHT - 24 * HOUR
+    ) as rig:
+        pressures, outcomes = [], set()
+        for step in range(36):
+            if step >= 6:
+                outcomes.add((await rig.cycle()).outcome)
+            rig.plant.catch_up()
+            pressures.append(rig.plant.simulation.pressure_m)
+            rig.clock.advance(2 * HOUR)
+            await rig.controller.tick()
+            rig.clock.advance(2 * HOUR)
+        days = np.lib.stride_tricks.sliding_window_view(np.array(pressures), 6, axis=0)
+        assert outcomes == {"ok"}
+        assert np.ptp(days, axis=2).max() == pytest.approx(12, abs=0.1)
+        assert (days[-1].min(axis=1) - rig.model.min_pressure_m).min() < 0.1
+
+
+@asynchronous
+async def test_the_own_forecast_starts_from_the_model_and_learns_from_the_meters(tmp_path):
+    errors = (
+        "simulation.demand_error=0.2",
+        "simulation.demand_error_hours=168",
+        "simulation.seed=1",
+    )
+    async with measured(tmp_path, *errors, "control.forecast=own") as rig:
+        runs, _ = await hours(rig, 4)
+        modelled = runs[0].conditions.zone_demand_l_s["all"]
+        truth = rig.plant.simulation.truth(runs[0].conditions.start).zone_demand_l_s["all"]
+        assert modelled[0] == pytest.approx(12 * 0.75)
+        assert "zone.all.forecast" not in [found.tag for found in runs[0].inputs]
+        # Tomorrow at 06:00 lies halfway from the model to what was metered today.
+        assert runs[3].conditions.zone_demand_l_s["all"][22] == pytest.approx(
+            (modelled[1] + truth[1]) / 2, rel=0.02
+        )
