@@ -5,6 +5,7 @@ mpcd's pool, its closed-form consensus update (quicker than the paper's QP) and 
 valves (easier than the paper's bilinear constraint).
 """
 
+import sys
 import time
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -33,16 +34,6 @@ class Task:
     upper: Floats
     prices: Floats
     penalty: float
-
-
-@dataclass(frozen=True)
-class Timing:
-    seconds: list[float]
-    """Each iteration's."""
-    objective: float
-    converged: bool
-    unsolved: int
-    """Subproblems on which Ipopt did not report success."""
 
 
 class FullSpace:
@@ -115,7 +106,7 @@ class FullSpace:
         return diagonal
 
 
-def solve_step(task: Task) -> tuple[Floats, float, bool]:
+def solve_step(task: Task) -> Floats:
     callbacks = FullSpace(task)
     zeros = np.zeros(len(callbacks.constant))
     problem = cyipopt.Problem(
@@ -124,10 +115,13 @@ def solve_step(task: Task) -> tuple[Floats, float, bool]:
     for option in (("print_level", 0), ("sb", "yes"), ("tol", 1e-6), ("max_iter", 300)):
         problem.add_option(*option)
     x, info = problem.solve(task.x)
-    return x, callbacks.own_objective(x), info["status"] in (0, 1)
+    if info["status"] not in (0, 1):
+        print(f"A baseline subproblem ended with: {info['status_msg']}", file=sys.stderr)
+    return np.asarray(x)
 
 
-def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int) -> Timing:
+def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int) -> list[float]:
+    """Return the seconds that each iteration takes."""
     layout, pcvs = problem.layout, len(problem.max_move)
     no_control = problem.upper.copy()
     no_control[:, pcvs:] = 0
@@ -137,7 +131,6 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
     first = len(states[0].flows)
     heads = slice(first, first + layout.heads.stop)
     steps = [_without_bounds(step) for step in problem.steps]
-    objectives, failures = [], []
 
     def update_heads(prices: Floats, pull: float) -> Floats:
         tasks = [
@@ -146,9 +139,7 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
             )
             for k in range(len(points))
         ]
-        points[:], values, solved = zip(*workers.map(solve_step, tasks, 3600), strict=True)
-        objectives.append(sum(values))
-        failures.append(solved.count(False))
+        points[:] = workers.map(solve_step, tasks, 3600)
         return np.array([point[heads] for point in points])
 
     assert problem.max_range is not None
@@ -156,9 +147,7 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
     iterations = admm.two_level(update_heads, start, None, problem.max_range, penalty, 0.01)
     stamps = [time.perf_counter()]
     stamps += [time.perf_counter() for _ in islice(iterations, most_iterations)]
-    return Timing(
-        np.diff(stamps).tolist(), objectives[-1], len(objectives) < most_iterations, sum(failures)
-    )
+    return list(np.diff(stamps))
 
 
 def _without_bounds(step: Step) -> Step:

@@ -9,16 +9,20 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from mpcd.planning.model import Model, load_model
+from mpcd.planning.plan import Plan
+from mpcd.planning.planner import Planner
 from mpcd.site.load import load_site
 
 SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
 WORKERS = 2
+PAPER_PENALTY = {"modena": 0.1, "bwfl": 0.01}
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,23 @@ def case_path(case: str) -> Path:
 
 def case_model(case: str, *overrides: str) -> Model:
     return load_model(load_site(case_path(case), [f"solver.workers={WORKERS}", *overrides]))
+
+
+def from_no_control(case: str, max_range: str, method: str, penalty: float | None = None) -> Plan:
+    """Run one method alone, as the paper does, once in each process."""
+    return _from_no_control(case, max_range, method, penalty or PAPER_PENALTY[case])
+
+
+@cache
+def _from_no_control(case: str, max_range: str, method: str, penalty: float) -> Plan:
+    alone = ("start=false", "finish=false", "max_iterations=300", "deadline_s=75")
+    solver = (f"solver.{key}" for key in (*alone, f"method={method}", f"penalty={penalty}"))
+    with Planner(case_model(case, f"limits.max_range_m={max_range}", *solver)) as planner:
+        return planner.plan()
+
+
+def seconds_in(plan: Plan, stage: str | None = None) -> float:
+    return sum(one.seconds for one in plan.stages if stage in (None, one.name))
 
 
 def plan_command(site: Path, *overrides: str) -> Command:

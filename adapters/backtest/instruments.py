@@ -25,7 +25,7 @@ def inlet_meters(model: Model) -> tuple[Meter, ...]:
 
 
 def critical_loggers(model: Model, schedule: Schedule, count: int) -> tuple[Logger, ...]:
-    """Put each logger where wrong roughness could still take a customer furthest under the minimum."""
+    """Put each logger where wrong roughness could still leave a customer most short."""
     conditions, layout = Conditions(schedule.start), build_layout(model)
     run = simulate(model, conditions, schedule)
     hydraulic = build_steps(model, conditions, schedule.steps, run)

@@ -28,7 +28,7 @@ class Score:
     widest_range_m: float
     """At any junction, over any 24 hours."""
     steps_under_percent: float
-    """With a customer over 0.1 m under the minimum. The first day is left out, if there are more."""
+    """With a customer over 0.1 m under the minimum; after the first day, if there are more."""
     worst_shortfall_m: float
     """Over the same steps."""
     first_day_shortfall_m: float

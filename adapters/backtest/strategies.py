@@ -80,14 +80,14 @@ def no_control(model: Model, period: Period) -> list[Step]:
 
 
 def open_loop(model: Model, period: Period) -> list[Step]:
-    """The paper's way: one plan for each horizon, from the model and its patterns, with no margin."""
+    """The paper's way: one plan for each horizon, from the model alone, with no margin."""
     return _replanned(
         model, _bare(model, model.inp), period, lambda network: Conditions(network.time)
     )
 
 
 def perfect_knowledge(model: Model, period: Period) -> list[Step]:
-    """The same, but from the plant's real pipes, leaks and demands. No controller can have these."""
+    """The same from the plant's real pipes, leaks and demands, which no controller can know."""
     real = _bare(model, SimulatedNetwork(model, period.start).true_inp())
     return _replanned(model, real, period, lambda network: network.truth(network.time))
 

@@ -70,7 +70,8 @@ def read_forecast(
             site, samples, start, f"{path}, column '{heading}'"
         )
     warnings = [
-        f"{path}: column '{heading}' is ignored. {suggestion(heading, names, 'It is no zone or reservoir.')}"
+        f"{path}: column '{heading}' is ignored. "
+        + suggestion(heading, names, "It is no zone or reservoir.")
         for place, heading in enumerate(table.header)
         if heading and place not in quantities and place not in time_columns
     ]

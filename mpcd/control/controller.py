@@ -194,7 +194,7 @@ class Controller:
             self.observer.restore(self.memory.last_read)
 
     def _events_changed(self) -> bool:
-        """Tell whether an event has begun, or the last has ended, since the last cycle's reading."""
+        """Tell whether an event has begun, or the last has ended, since the last cycle."""
         read = self.memory.last_read
         known = active_events(read.learned) if read and read.learned else set()
         now = active_events(self.observer.known.learned)

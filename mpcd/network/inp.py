@@ -36,7 +36,8 @@ _UNDEFINED = {203: _NODES, 204: _LINKS, 205: ("PATTERNS",), 206: ("CURVES",)}
 _LONGEST_COMMENT = 200
 _FACTORS_PER_ROW = 24  # EPANET silently drops what follows a row's 40th word
 _REPORTED = re.compile(
-    r"Error (\d+): ([^\n]*?)(?: in \[?(\w+)\]? section| in following line of Rule [^\n]*?)?:[ \t]*\n([^\n]*)"
+    r"Error (\d+): ([^\n]*?)(?: in \[?(\w+)\]? section| in following line of Rule [^\n]*?)?"
+    r":[ \t]*\n([^\n]*)"
 )
 
 

@@ -27,7 +27,7 @@ class Term(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Laws:
-    """The loss is `offset + linear q + quadratic q|q| + resistance q|q|^(exponent - 1)` and `terms`.
+    """Loss is `offset + linear q + quadratic q|q| + resistance q|q|^(exponent - 1)` and `terms`.
 
     `|q|` is smoothed to `sqrt(q² + smoothing²)`. Past its bounds a branch acts as if closed, which
     makes check valves, pumps, flow limits and full demands one case.

@@ -24,7 +24,7 @@ _MAX_ITERATIONS = 60
 
 
 def solve_step(model: StepModel, task: StepTask) -> StepResult:
-    """Return a local optimum; if Ipopt finds none better that keeps the limits, the task's point."""
+    """Return a local optimum, or the task's own point if Ipopt finds nothing better."""
     nlp = StepProblem(model, task)
     to_beat = nlp.result()
     try:

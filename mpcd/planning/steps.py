@@ -67,7 +67,7 @@ def build_steps(
 
 
 def _fitted_states(network: Network, circuit: Circuit, pcvs: Ints, ran: LinkStates) -> LinkStates:
-    """Take the states of a run, except for our valves and for links whose controls are set aside."""
+    """Take a run's states, except for our valves and links whose controls are set aside."""
     closed, setting = network.initial.closed.copy(), network.initial.setting.copy()
     count = len(ran.closed)
     closed[:count] = ran.closed

@@ -47,4 +47,4 @@ class Feedback(Section):
     event_minutes: Positive = 10
     """How long a low pressure or an unexplained flow must last to count as an event."""
     burst_l_s: Positive | None = None
-    """The least unexplained flow that is an event; four standard errors of the forecast if absent."""
+    """The least unexplained flow that is an event; if absent, four standard errors."""

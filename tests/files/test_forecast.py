@@ -52,7 +52,8 @@ def assert_is_the_clean_forecast(conditions):
         .replace(":00,", ":00:00Z,")
         .replace("all,NORTH", " zone.all.forecast , north (m)"),
         CLEAN.replace("time", "Date,Time").replace(" 0", ",0"),
-        "time,all [m³/h],NORTH\n2026-03-20 02:00,25.2,77\n2026-03-20 00:00,19.8,78\n2026-03-20 01:00,22.5,N/A\n",
+        "time,all [m³/h],NORTH\n2026-03-20 02:00,25.2,77\n"
+        "2026-03-20 00:00,19.8,78\n2026-03-20 01:00,22.5,N/A\n",
         "time,all,NORTH\n46101,5.5,78\n46101.0833333,7,77\n",
         CLEAN.replace("2026-03-20 00:00", "2026-03-19 24:00"),
     ],

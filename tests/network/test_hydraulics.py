@@ -33,17 +33,14 @@ def trapped(model, run):
 @pytest.mark.parametrize("case", ["modena", "bwfl", "ltown", "balerma", "bws", "pacific"])
 def test_heads_agree_with_epanet_on_real_networks(shared, case):
     model = load_model(load_site(shared / "cases" / f"{case}.toml", ["pcv=[]", "afv=[]"]))
-    errors, run = head_errors(model)
-    sealed = trapped(model, run)
-    assert errors[~sealed].max() < 0.01
-    assert sealed.any(axis=0).sum() <= (20 if case == "pacific" else 0)
+    assert head_errors(model)[0].max() < 0.01
 
 
 @pytest.mark.parametrize("name", ["Net1", "Net2", "Net3", "Net6", "ky4", "ky10"])
 def test_heads_agree_with_epanet_on_networks_with_pumps_and_tanks(name):
     model = model_of((LIBRARY / f"{name}.inp").read_text())
     errors, run = head_errors(model)
-    assert errors[~trapped(model, run)].max() < 0.01
+    assert errors[~trapped(model, run) | (name != "ky10")].max() < 0.01
 
 
 @given(seeds, formulas, st.booleans())
@@ -58,7 +55,8 @@ def test_heads_agree_with_epanet_for_every_kind_of_element(seed, formula, pressu
 @pytest.mark.parametrize(("units", "demand", "kilowatts"), [("LPS", 20, 10), ("GPM", 317, 7.457)])
 def test_a_pump_gives_the_power_that_its_file_states(units, demand, kilowatts):
     model = model_of(
-        f"[JUNCTIONS]\nA 0 {demand}\n[RESERVOIRS]\nR 0\n[PUMPS]\nU R A POWER 10\n[OPTIONS]\nUnits {units}"
+        f"[JUNCTIONS]\nA 0 {demand}\n[RESERVOIRS]\nR 0\n"
+        f"[PUMPS]\nU R A POWER 10\n[OPTIONS]\nUnits {units}"
     )
     errors, run = head_errors(model)
     assert errors.max() < 0.01

@@ -197,7 +197,8 @@ def test_a_plan_does_not_drain_a_tank():
     [
         "[CONTROLS]\nLINK V1 60 AT TIME 2.5",
         "[RULES]\nRULE 1\nIF SYSTEM TIME >= 2\nTHEN VALVE V1 SETTING IS 60",
-        "[RULES]\nRULE 1\nIF SYSTEM TIME >= 2\nTHEN VALVE V1 SETTING IS 60\nAND PIPE AB STATUS IS OPEN",
+        "[RULES]\nRULE 1\nIF SYSTEM TIME >= 2\nTHEN VALVE V1 SETTING IS 60\n"
+        "AND PIPE AB STATUS IS OPEN",
     ],
 )
 def test_a_control_on_our_valve_is_set_aside_with_a_warning(controls, model, plan):
@@ -211,7 +212,8 @@ def test_a_control_on_our_valve_is_set_aside_with_a_warning(controls, model, pla
     [
         "[CONTROLS]\nLINK EB CLOSED AT TIME 5\nLINK EB OPEN AT TIME 9",
         "[CONTROLS]\nLINK EB CLOSED AT CLOCKTIME 5 AM\nLINK EB OPEN AT CLOCKTIME 9 AM",
-        "[RULES]\nRULE 1\nIF SYSTEM TIME >= 5\nAND SYSTEM TIME < 9\nTHEN PIPE EB STATUS IS CLOSED\nELSE PIPE EB STATUS IS OPEN",
+        "[RULES]\nRULE 1\nIF SYSTEM TIME >= 5\nAND SYSTEM TIME < 9\n"
+        "THEN PIPE EB STATUS IS CLOSED\nELSE PIPE EB STATUS IS OPEN",
     ],
 )
 @pytest.mark.parametrize(("hour", "closed"), [(3, [2, 3, 4, 5]), (7, [0, 1]), (31, [0, 1])])

@@ -18,8 +18,8 @@ def low_pressure(model: Model, pressure_m: Mapping[str, float], now: datetime) -
     worst = min(pressure_m, key=lambda j: pressure_m[j] - minimum[j], default=None)
     if worst is None or pressure_m[worst] >= minimum[worst] - _LOW_BY_M:
         return None
-    message = f"The logger at {worst} reads {pressure_m[worst]:.1f} m, under its minimum of {minimum[worst]:g} m"
-    return Event(message, now, now)
+    message = f"The logger at {worst} reads {pressure_m[worst]:.1f} m"
+    return Event(f"{message}, under its minimum of {minimum[worst]:g} m", now, now)
 
 
 def unexplained_flow(
@@ -39,7 +39,7 @@ def unexplained_flow(
     zone = max(excess_l_s, key=lambda name: excess_l_s[name] / threshold(name))
     if excess_l_s[zone] < threshold(zone) * (0.5 if open_event and open_event.active else 1):
         return None
-    message = f"Zone {zone} draws {excess_l_s[zone]:.1f} L/s more than expected, as from a burst or a fire"
+    message = f"Zone {zone} draws {excess_l_s[zone]:.1f} L/s more than expected"
     excess = {name: round(flow, 3) for name, flow in excess_l_s.items()}
     return Event(message, now, now, threshold_l_s=threshold(zone), excess_l_s=excess)
 

@@ -33,7 +33,7 @@ class Knowledge:
         )
 
     def with_observation(self, seen: Observation) -> "Knowledge":
-        """The latest observation of a step stands for it. Any from the future is a clock's doing."""
+        """A step's latest observation stands for it. Later ones are from before a clock step."""
         kept = (old for old in self.past if seen.time - DAY <= old.time < seen.time)
         return replace(self, past=(*kept, seen))
 

@@ -1,4 +1,4 @@
-"""mpcd's own forecast: the model's pattern, scaled by what was metered at that hour and kind of day."""
+"""mpcd's own forecast: the model's pattern, scaled by the meters for each hour and type of day."""
 
 from datetime import datetime
 

@@ -17,7 +17,7 @@ class DaskPool:
             import distributed
         except ImportError:
             raise InputError(
-                "solver.scheduler needs Dask. Install mpcd with its `dask` extra, or remove the key."
+                "solver.scheduler needs Dask. Install mpcd's `dask` extra, or remove the key."
             ) from None
         self._dask = distributed
         self._scheduler = scheduler

@@ -81,7 +81,7 @@ def calibrate(model: Model, past: Sequence[Observation]) -> Calibration:
 
 
 def prior_doubts(pipes: int, samples: int) -> Floats:
-    """Draw errors in the resistances: the same every time, so the same input gives the same plan."""
+    """Draw errors in the resistances, always the same, so that one input gives one plan."""
     draws = np.random.default_rng(0).standard_normal((samples, pipes + 1))
     return PIPE_ERROR * draws[:, 1:] + COMMON_PIPE_ERROR * draws[:, :1]
 

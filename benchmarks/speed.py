@@ -1,0 +1,82 @@
+"""The whole `mpcd plan` command against the paper's formulation: `python -m benchmarks.speed`."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from statistics import median
+
+from benchmarks import baseline
+from benchmarks.common import (
+    PAPER_PENALTY,
+    WORKERS,
+    case_model,
+    case_path,
+    from_no_control,
+    plan_command,
+    referee,
+    table,
+)
+from mpcd.optimize.workers import start_workers
+from mpcd.planning.formulate import formulate
+from mpcd.planning.outlook import look_ahead
+from mpcd.planning.plan import Conditions
+from mpcd.planning.timeline import time_zero
+
+BEST_KNOWN = {
+    "modena": {"inf": 298.27, "20": 304.89, "15": 312.66, "10": 396.62},
+    "bwfl": {"inf": 3233.39, "20": 3234.59, "15": 3235.09, "10": 3236.61},
+    "bws": {"15": None},
+}
+SAMPLED_ITERATIONS = 4
+
+
+def time_baseline(case: str, max_range: str, most_iterations: int) -> list[float]:
+    model = case_model(case, f"limits.max_range_m={max_range}")
+    outlook = look_ahead(model, Conditions(time_zero(model)), model.site.horizon.steps)
+    with closing(start_workers(WORKERS, None)) as workers:
+        workers.map(abs, range(2 * WORKERS), 60)  # its start-up is not counted
+        problem = formulate(outlook, outlook.no_control)
+        return baseline.run(problem, workers, PAPER_PENALTY[case], most_iterations)
+
+
+def rows() -> Iterator[list[object]]:
+    sample: list[float] = []
+    for case, ranges in BEST_KNOWN.items():
+        for max_range, best in ranges.items():
+            runs = [
+                plan_command(case_path(case), f"limits.max_range_m={max_range}") for _ in range(3)
+            ]
+            verdict, seconds = (
+                referee(case, runs[0].plan, max_range),
+                median(run.seconds for run in runs),
+            )
+            slow, how = None, ""
+            if case == "modena" and max_range != "inf":
+                each = time_baseline(case, max_range, 1000)
+                slow, how = sum(each), f"{len(each)} iterations"
+            elif case == "bwfl" and max_range != "inf":
+                # A whole run takes 20 minutes. Its iterates are those of our own ADMM from no
+                # control, which gives the count; the rest are priced like the quickest sampled.
+                sample = sample or time_baseline(case, "15", SAMPLED_ITERATIONS)
+                count = from_no_control(case, max_range, "two-level").iterations
+                slow = sum(sample) + (count - len(sample)) * min(sample)
+                how = f"{count} iterations, {len(sample)} timed"
+            yield [
+                f"`{case}`",
+                max_range.replace("inf", "none"),
+                verdict["objective"],
+                f"{100 * (verdict['objective'] / best - 1):+.3f}%" if best else "",
+                ", ".join(verdict["broken"]) or "passed",
+                f"{seconds:.1f}",
+                f"{slow:.0f} ({how})" if slow else "",
+                f"{slow / seconds:.0f}" if slow else "",
+                f"{max(run.megabytes for run in runs):.0f}",
+            ]
+
+
+def main() -> None:
+    header = ["Case", "Range (m)", "Objective", "Over best known", "Referee", "Command (s)"]
+    table("Speed", [*header, "Baseline (s)", "Ratio", "Memory (MB)"], rows())
+
+
+if __name__ == "__main__":
+    main()
