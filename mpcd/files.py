@@ -2,6 +2,7 @@
 
 import codecs
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from mpcd.errors import InputError, suggestion
@@ -41,10 +42,18 @@ def decode(raw: bytes) -> str:
         try:
             text = raw.decode("utf-8")
         except UnicodeDecodeError:
-            text = raw.decode("cp1252", "replace")
+            text = "".join(map(_decode_line, raw.splitlines(keepends=True)))
     # Ctrl-Z ends files from old DOS tools, and NULs pad files from some exporters.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_line(line: bytes) -> str:
+    """Lines pasted from elsewhere mix encodings. Latin-1, the last resort, keeps IDs distinct."""
+    for encoding in ("utf-8", "cp1252"):
+        with suppress(UnicodeDecodeError):
+            return line.decode(encoding)
+    return line.decode("latin-1")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -33,7 +33,12 @@ def critical_loggers(model: Model, schedule: Schedule, count: int) -> tuple[Logg
     by_flow = np.argsort(run.speed_m_s.sum(axis=1))
     steps = by_flow[np.linspace(len(by_flow) // 2, len(by_flow) - 1, _STEPS_SAMPLED).astype(int)]
     doubts, solver = prior_doubts(len(layout.pipes), 128), StepModel(layout)
-    linears = (Linearised(model, solver, hydraulic[step], controls[step], None) for step in steps)
+    linears = (
+        Linearised(
+            model, solver, hydraulic[step], solver.solve(hydraulic[step], controls[step], None)
+        )
+        for step in steps
+    )
     errors = np.array(
         [[one.to_resistances(doubt)[layout.heads] for doubt in doubts] for one in linears]
     )

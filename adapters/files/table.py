@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import unicodedata
 import warnings
 import zipfile
@@ -14,6 +15,7 @@ from mpcd.files import decode, read_bytes
 
 _DELIMITERS = (";", "\t", ",", "|")
 _HEADER_WITHIN = 50
+_NOT_DATA = re.compile(r"#|(total|sum|average|mean|min|max)", re.IGNORECASE)
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -57,9 +59,14 @@ def read_table(path: Path, is_wanted: Callable[[str], bool]) -> Table:
                 f"{path}, line {line}: there are more values than headings. "
                 "Quote numbers that hold a comma, or separate the columns with semicolons."
             )
-        is_comment = str(next(iter(row), "")).startswith("#")
+        is_comment = _NOT_DATA.match(str(next(iter(row), "")))
         if any(cell != "" for cell in row) and not is_comment and row != grid[-negative_line]:
             rows.append((line, (row + [""] * len(header))[: len(header)]))
+    if rows and not any(re.search(r"\d\d|^\d", str(cell)) for cell in rows[0][1]):
+        units = [str(cell).strip("()[]") for cell in rows.pop(0)[1]]
+        header = [
+            f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=True)
+        ]
     return Table(header, rows, delimiter)
 
 

@@ -1,6 +1,7 @@
 """Gather the commands, and turn errors into one line and an exit code."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from typing import Annotated
@@ -40,6 +41,8 @@ def build() -> typer.Typer:
 
 
 def run() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # for terminals that lack a name's letters
     try:
         build()(prog_name="mpcd")
     except MpcdError as error:

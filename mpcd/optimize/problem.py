@@ -18,6 +18,7 @@ TOLERANCE = 1e-3
 """By how much a limit may be missed and still count as kept, in its own unit."""
 
 # What each unit of a breach costs. The steps between them rank the limits above the objective.
+CAUTION_PRICE = 1e2
 RANGE_PRICE = 1e3
 VELOCITY_PRICE = 1e5
 PRESSURE_PRICE = 1e6

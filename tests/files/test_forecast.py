@@ -51,6 +51,7 @@ def assert_is_the_clean_forecast(conditions):
         CLEAN.replace(" 0", "T0")
         .replace(":00,", ":00:00Z,")
         .replace("all,NORTH", " zone.all.forecast , north (m)"),
+        CLEAN.replace("NORTH\n", "NORTH\n,L/s,[m]\n") + "Total,18.75,\n",
         CLEAN.replace("time", "Date,Time").replace(" 0", ",0"),
         "time,all [m³/h],NORTH\n2026-03-20 02:00,25.2,77\n"
         "2026-03-20 00:00,19.8,78\n2026-03-20 01:00,22.5,N/A\n",

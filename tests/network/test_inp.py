@@ -118,3 +118,7 @@ def test_an_id_with_a_space_survives_export():
     again = village(inp=export_inp(model))
     assert "B C" in again.links
     assert pressures(again) == pytest.approx(pressures(model), abs=1e-3)
+
+
+def test_a_line_in_another_encoding_leaves_the_others_as_they_are():
+    assert decode("Bâne\n".encode() + "École\n".encode("cp1252")) == "Bâne\nÉcole\n"

@@ -6,11 +6,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from mpcd.arrays import Floats
-from mpcd.optimize.problem import PRESSURE_PRICE, RANGE_PRICE, Problem
+from mpcd.arrays import Bools, Floats
+from mpcd.network.elements import Step
+from mpcd.network.hydraulics import State
+from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem
 from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.calibration import Calibration
-from mpcd.planning.feedback.readings import Linearised
+from mpcd.planning.feedback.readings import FLOWING_L_S, Linearised
 from mpcd.planning.loads import loads
 from mpcd.planning.plan import Conditions
 
@@ -19,6 +21,10 @@ _LOSS_EXPONENT = 1.852
 # room in the range for that, so they cover part of the forecast's error.
 _LATER_SHARE = 0.5
 _LATER_SAMPLES = 12
+# This much of a pressure margin ranks with the minimum pressure. The rest guards against rare
+# errors, and gives way before the range is certainly broken.
+_FIRM_SHARE = 0.6
+_THROTTLING_M = 0.1
 
 
 def has_margins(calibration: Calibration) -> bool:
@@ -35,7 +41,10 @@ def with_margins(
     limits = []
     for limit in problem.limits:
         if limit.price == PRESSURE_PRICE:
-            limit = replace(limit, bound=limit.bound + falls * has_minimum)
+            limits.append(
+                replace(limit, bound=limit.bound + falls * has_minimum, price=CAUTION_PRICE)
+            )
+            limit = replace(limit, bound=limit.bound + _FIRM_SHARE * falls * has_minimum)
         elif limit.price == RANGE_PRICE:
             limit = replace(limit, bound=limit.bound + (falls if limit.sign > 0 else -rises))
         limits.append(limit)
@@ -50,27 +59,43 @@ def _swings(
     problem: Problem, calibration: Calibration, conditions: Conditions, controls: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Return the heads, and how far each could fall and rise, at the site's confidence."""
-    model, site = calibration.model, calibration.model.site
+    model, site, layout = calibration.model, calibration.model.site, problem.layout
     sigmas = NormalDist().inv_cdf(site.feedback.confidence)
     committed = math.ceil(site.control.interval_minutes / site.horizon.step_minutes)
     demands = loads(model, conditions, len(controls)).zone_demand
-    steps, state, junctions = StepModel(problem.layout), None, problem.layout.heads
-    heads, falls, rises = np.zeros((3, len(controls), junctions.stop))
-    for k, step in enumerate(problem.steps):
-        # A shut PCV is set to open as soon as its outlet falls, so it counts as holding it.
-        linear = Linearised(model, steps, step, controls[k], state, shut_valves_hold=True)
-        state = linear.state
+    steps, state = StepModel(layout), None
+    heads, falls, rises = np.zeros((3, len(controls), layout.heads.stop))
+
+    def variances(k: int, state: State, holding: Bools) -> tuple[Floats, Floats]:
+        """Return the squares of step k's fall and rise, if these PCVs hold their outlets."""
+        linear = Linearised(model, steps, problem.steps[k], state, holding)
         doubts = calibration.doubts if k < committed else calibration.doubts[:_LATER_SAMPLES]
-        samples = np.array([linear.to_resistances(doubt)[junctions] for doubt in doubts])
-        falls[k] = rises[k] = sigmas**2 * (samples**2).mean(axis=0)
+        samples = np.array([linear.to_resistances(doubt)[layout.heads] for doubt in doubts])
+        down = up = sigmas**2 * (samples**2).mean(axis=0)
+        share = _LATER_SHARE if k >= committed and holding.any() else 1
         for place, zone in enumerate(model.zones):
             if zone in conditions.demand_error_l_s:
-                swing = sigmas * conditions.demand_error_l_s[zone][k]
-                swing *= 1 if k < committed else _LATER_SHARE
-                effect = swing * linear.to_demand(zone)[0][junctions]
+                swing = share * sigmas * conditions.demand_error_l_s[zone][k]
+                effect = swing * linear.to_demand(zone)[0][layout.heads]
                 # Head loss grows faster than demand, so more demand does more than less.
                 bend = (_LOSS_EXPONENT - 1) / 2 * min(swing / max(demands[k, place], 1e-9), 1)
-                falls[k] += (effect * (1 + bend)) ** 2
-                rises[k] += (effect * (1 - bend)) ** 2
-        heads[k] = state.heads[junctions]
+                down, up = down + (effect * (1 + bend)) ** 2, up + (effect * (1 - bend)) ** 2
+        return down, up
+
+    for k, step in enumerate(problem.steps):
+        state = steps.solve(step, controls[k], state)
+        heads[k] = state.heads[layout.heads]
+        # A shut PCV opens if its outlet falls, but can do nothing about a rise.
+        can_open = (steps.hydraulics.drop(state.heads) + step.fixed_drop)[
+            layout.pcvs
+        ] > _THROTTLING_M
+        can_shut = state.flows[layout.pcvs] > FLOWING_L_S
+        falls[k], rises[k] = variances(k, state, can_open)
+        if (can_open & ~can_shut).any():
+            rises[k] = np.minimum(variances(k, state, can_shut)[1], _headroom(step, heads[k]) ** 2)
     return heads, np.sqrt(falls), np.sqrt(rises)
+
+
+def _headroom(step: Step, heads: Floats) -> Floats:
+    """However low demand falls, gravity lifts no head above the highest source."""
+    return np.abs(float(np.abs(step.fixed_drop).max()) - heads)

@@ -1,14 +1,14 @@
 """What loggers and meters should read, and how that depends on what the model may have wrong."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.network.elements import Step
-from mpcd.network.hydraulics import ACTIVE, State
-from mpcd.network.sensitivity import Sensitivity, loss_weights, sensitivity
+from mpcd.network.hydraulics import ACTIVE, OPEN, SHUT, State
+from mpcd.network.sensitivity import loss_weights, sensitivity
 from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.past import as_replay
 from mpcd.planning.model import Model
@@ -25,7 +25,7 @@ _METER_NOISE = 0.02
 _METER_NOISE_L_S = 0.1
 _SETPOINT_NOISE_M = 0.05
 
-_CAN_OPEN_M = 0.5
+FLOWING_L_S = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +51,16 @@ class Linearised:
     """One step's steady state, and its answers to errors in resistance and demand."""
 
     def __init__(
-        self,
-        model: Model,
-        steps: StepModel,
-        step: Step,
-        controls: Floats,
-        guess: State | None,
-        shut_valves_hold: bool = False,
+        self, model: Model, steps: StepModel, step: Step, state: State, holding: Bools | None = None
     ) -> None:
-        self._model, self._hydraulics, self._step = model, steps.hydraulics, step
-        self.state = steps.solve(step, controls, guess)
-        regulating = self.state.status[steps.layout.pcvs] == ACTIVE
-        if shut_valves_hold:
-            drop = (steps.hydraulics.drop(self.state.heads) + step.fixed_drop)[steps.layout.pcvs]
-            regulating |= drop > _CAN_OPEN_M
-        self.first: Sensitivity = sensitivity(steps.hydraulics, step, self.state, regulating, 0)
+        """`holding` marks the PCVs that keep their outlets' heads; by default the active ones."""
+        self._model, self._hydraulics, self._step, self.state = model, steps.hydraulics, step, state
+        status, pcvs = state.status.copy(), steps.layout.pcvs
+        if holding is None:
+            holding = status[pcvs] == ACTIVE
+        idle = pcvs[~holding & (status[pcvs] == ACTIVE)]
+        status[idle] = np.where(state.flows[idle] > FLOWING_L_S, OPEN, SHUT)
+        self.first = sensitivity(steps.hydraulics, step, replace(state, status=status), holding, 0)
         self._pipes = steps.layout.pipes
         flowing = (
             np.abs(self.state.flows[self._pipes]) > 1e-3
@@ -122,8 +117,8 @@ def compare(model: Model, past: Sequence[Observation]) -> Iterator[Comparison]:
     for seen, step in zip(past, replay.steps, strict=True):
         controls = [seen.setpoint_m[valve.link] for valve in site.pcv]
         controls += [seen.flush_l_s.get(valve.node, 0.0) for valve in site.afv]
-        linear = Linearised(model, steps, hydraulic[step], np.array(controls), state)
-        state = linear.state
+        state = steps.solve(hydraulic[step], np.array(controls), state)
+        linear = Linearised(model, steps, hydraulic[step], state)
         predicted = (np.concatenate([state.heads, state.flows]) - datum)[picks]
         by_resistance = []
         for pick in picks:
