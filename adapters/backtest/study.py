@@ -21,7 +21,7 @@ from mpcd_adapters.backtest.scores import Score, Traces, score
 NAMES = {
     "no_control": "No control",
     "fixed": "Best fixed setpoints",
-    "open_loop": "Open-loop daily plan",
+    "open_loop": "Daily plan, open loop",
     "mpcd": "mpcd",
     "perfect": "Perfect knowledge",
 }

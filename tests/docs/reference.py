@@ -11,9 +11,11 @@ PAGE = Path(__file__).parents[2] / "docs" / "site-file.md"
 HEAD = """\
 # Site file
 
-A site file is TOML. Paths are relative to it, a number serves as an ID, and a time may be `7:00` or `"07:00"`.
+A site file is TOML. Paths are relative to it, a number serves as an ID,
+and a time may be `7:00` or `"07:00"`.
 Any key can be replaced for one command: `--set limits.max_range_m=10`, `--set pcv.0.max_move_m=5`.
-[config/town.toml](../config/town.toml) and [config/site.toml](../config/site.toml) are commented examples.
+[config/town.toml](../config/town.toml) and [config/site.toml](../config/site.toml)
+are commented examples.
 
 <!-- Made from mpcd/site/ by `python -m tests.docs.reference`. Edit the docstrings there. -->
 """

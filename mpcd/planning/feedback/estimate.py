@@ -15,6 +15,7 @@ from mpcd.planning.model import Model
 from mpcd.planning.plan import Observation
 
 _WILD_SIGMAS = 6
+_METER_ALLOWANCE = 0.2  # of the mean demand
 _DEMAND_DOUBT = 0.5  # so wide that a burst counts as demand, and not as a wild meter
 
 
@@ -37,6 +38,9 @@ def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float])
         (_DEMAND_DOUBT * np.maximum(expected, list(mean_demand_l_s.values()))) ** 2 + 1e-6
     )
     is_logger = np.arange(len(model.site.logger) + len(model.site.meter)) < len(model.site.logger)
+    # A valve that is shut in the model may pass a little in the field.
+    allowed_l_s = _METER_ALLOWANCE * sum(mean_demand_l_s.values())
+    allowed = np.where(is_logger, model.site.feedback.max_offset_m, allowed_l_s)
     demand = expected
     for _ in range(2):  # head loss is far from linear in demand
         at_demand = replace(
@@ -48,9 +52,7 @@ def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float])
             np.diag(LOGGER_BIAS_M**2 * is_logger) + found.by_demand @ doubt @ found.by_demand.T
         )
         residual = found.measured - found.predicted + found.by_demand @ (demand - expected)
-        trusted = _trusted(
-            found, residual, covariance, np.where(is_logger, model.site.feedback.max_offset_m, 0.0)
-        )
+        trusted = _trusted(found, residual, covariance, allowed)
         shared = doubt @ found.by_demand[trusted].T
         gain = np.linalg.solve(covariance[np.ix_(trusted, trusted)], shared.T).T
         demand = np.maximum(expected + gain @ residual[trusted], 0)
