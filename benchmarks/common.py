@@ -54,7 +54,7 @@ def from_no_control(case: str, max_range: str, method: str, penalty: float | Non
 
 @cache
 def _from_no_control(case: str, max_range: str, method: str, penalty: float) -> Plan:
-    alone = ("start=false", "finish=false", "max_iterations=300", "deadline_s=75")
+    alone = ("start=false", "finish=false", "max_iterations=300", "deadline_s=60")
     solver = (f"solver.{key}" for key in (*alone, f"method={method}", f"penalty={penalty}"))
     with Planner(case_model(case, f"limits.max_range_m={max_range}", *solver)) as planner:
         return planner.plan()

@@ -38,7 +38,8 @@ def hostile_site(folder):
     toml = toml.replace("[horizon]", '[horizon]\ntimezone = "Europe/London"')
     (folder / "village.inp").write_text(inp)
     path = folder / "site.toml"
-    path.write_text(f'name = {json.dumps(SITE_NAME)}\n{toml}[control]\nmode = "control"\n')
+    control = '[control]\nmode = "control"\ntakeover = "immediate"\n'
+    path.write_text(f"name = {json.dumps(SITE_NAME)}\n{toml}{control}")
     return load_site(path)
 
 

@@ -20,11 +20,10 @@ link = "M1"
 [[meter]]
 link = "M2"
 """
-AT_ONCE = ("control.takeover=immediate", "limits.max_range_m=inf")
 
 
 def measured(folder, *settings, start=MIDNIGHT + 5 * HOUR):
-    return bench(folder, *AT_ONCE, *settings, start=start, more=SENSORS)
+    return bench(folder, "limits.max_range_m=inf", *settings, start=start, more=SENSORS)
 
 
 async def hours(rig, count):
@@ -189,6 +188,7 @@ async def test_a_takeover_comes_down_within_the_range_over_any_24_hours(tmp_path
         "horizon.step_minutes=240",
         "control.interval_minutes=240",
         "limits.max_range_m=12",
+        "control.takeover=gradual",
     )
     async with bench(
         tmp_path, *settings, "pcv.0.max_move_m=6", "pcv.1.max_move_m=6", start=MIDNIGHT - 24 * HOUR

@@ -19,7 +19,7 @@ from mpcd.planning.plan import Conditions
 _LOSS_EXPONENT = 1.852
 # Steps after the next cycle will be planned again, with fresher readings. Their margins only keep
 # room in the range for that, so they cover part of the forecast's error.
-_LATER_SHARE = 0.5
+_LATER_SHARE = 0.6
 _LATER_SAMPLES = 12
 # This much of a pressure margin ranks with the minimum pressure. The rest guards against rare
 # errors, and gives way before the range is certainly broken.
@@ -72,7 +72,7 @@ def _swings(
         doubts = calibration.doubts if k < committed else calibration.doubts[:_LATER_SAMPLES]
         samples = np.array([linear.to_resistances(doubt)[layout.heads] for doubt in doubts])
         down = up = sigmas**2 * (samples**2).mean(axis=0)
-        share = _LATER_SHARE if k >= committed and holding.any() else 1
+        share = _LATER_SHARE if k >= committed else 1
         for place, zone in enumerate(model.zones):
             if zone in conditions.demand_error_l_s:
                 swing = share * sigmas * conditions.demand_error_l_s[zone][k]
