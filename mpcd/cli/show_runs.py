@@ -110,6 +110,7 @@ def print_run(explanation: Explanation) -> None:
         "Run": f"{run.id} of {run.site}, {run.outcome}",
         "Started": f"{time_text(run.started, zone)}, in {run.mode} mode (trigger: {run.trigger})",
         "Took": ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in run.seconds.items()),
+        "Meters": _corrections(run),
         "Version": f"mpcd {run.version}, fingerprint {run.fingerprint[:12]}",
     }
     _table(None, (row for row in rows.items() if row[1]))
@@ -151,6 +152,14 @@ def print_replay(replay: Replay, zone: tzinfo) -> None:
     if replay.changes:
         _heading("Largest differences")
         _print_changes(replay.changes, zone, "Logged", "Replayed")
+
+
+def _corrections(run: Run) -> str:
+    corrections = run.conditions.demand_correction_l_s if run.conditions else {}
+    return "; ".join(
+        f"zone {zone} draws {series[0]:+.1f} L/s against its forecast"
+        for zone, series in corrections.items()
+    )
 
 
 def _print_exchange(run: Run) -> None:

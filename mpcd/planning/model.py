@@ -60,6 +60,7 @@ class Model:
     @cached_property
     def fingerprint(self) -> str:
         settings = self.site.model_dump_json(exclude=_NOT_FINGERPRINTED, exclude_defaults=True)
+        settings += f"{self.site.control.takeover} {self.site.control.interval_minutes}"
         return hashlib.sha256((settings + self.inp).encode()).hexdigest()[:16]
 
     @cached_property

@@ -258,3 +258,19 @@ def test_an_exported_plan_runs_in_epanet_as_planned(model, plan):
     assert run.pressure_m[:, : len(model.junctions)] == pytest.approx(
         pressures(model, plan), abs=2e-3
     )
+
+
+@pytest.mark.parametrize("method", ["two-level", "centralized"])
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        ("pcv=[]", "horizon.steps=9", "limits.max_range_m=15"),
+        ("afv=[]", "horizon.steps=9"),
+        ("horizon.steps=1",),
+        ("horizon.steps=2", 'cleaning.window=["0:00", "2:00"]'),
+    ],
+)
+def test_sites_at_the_edges_still_beat_no_control(overrides, method):
+    plan = plan_of(village(*overrides, f"solver.method={method}"))
+    assert plan.status == "feasible"
+    assert plan.objective < plan.verdict.no_control.objective - 1

@@ -66,4 +66,5 @@ def test_the_fingerprint_follows_what_changes_a_plan_and_nothing_else():
     usual = village().fingerprint
     assert village("solver.workers=2", "log.retention_days=3").fingerprint == usual
     assert village("limits.max_range_m=9").fingerprint != usual
+    assert village("control.takeover=immediate").fingerprint != usual
     assert village(inp=village().inp.replace("NORTH 78", "NORTH 79")).fingerprint != usual
