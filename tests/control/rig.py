@@ -53,7 +53,8 @@ def write_site(folder, more=""):
     (folder / "village.inp").write_text((DATA / "village.inp").read_text())
     text = (DATA / "village.toml").read_text()
     text = text.replace("cleaning_starts = 4", "cleaning_starts = 1")
-    text += f'\n[[source]]\nnode = "NORTH"\n{more}\n[control]\nmode = "control"\ntakeover = "immediate"\n'
+    text += f'\n[[source]]\nnode = "NORTH"\n{more}\n'
+    text += '[control]\nmode = "control"\ntakeover = "immediate"\n'
     (folder / "village.toml").write_text(text)
     return folder / "village.toml"
 
