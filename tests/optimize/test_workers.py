@@ -65,7 +65,7 @@ def test_a_dask_cluster_gives_the_same_plan_although_a_worker_dies_in_mid_task(e
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         client.register_plugin(DiesOnce())
         with Planner(village(f"solver.scheduler={cluster.scheduler_address}")) as planner:

@@ -35,8 +35,8 @@ class DaskPool:
             )
             self.count = max(len(self._client.nthreads()), 1)
             futures = [self._client.submit(function, task, pure=False) for task in tasks]
-            self._dask.wait(futures, timeout=max(deadline - time.monotonic(), 0.001))
-            return list(self._client.gather(futures))
+            # Dask's own `wait` works only through a default client, which is not ours to set.
+            return [future.result(max(deadline - time.monotonic(), 0.001)) for future in futures]
         except TimeoutError:
             self.close()
             raise OutOfTime("the deadline passed") from None
