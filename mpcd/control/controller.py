@@ -15,6 +15,7 @@ from mpcd import __version__
 from mpcd.control import alarms, rules, wording
 from mpcd.control.conditions import with_valves
 from mpcd.control.cycle import Cycle, Parts, interrupted
+from mpcd.control.feedback.learning import outran
 from mpcd.control.feedback.observer import Observer
 from mpcd.control.feedback.state import active_events
 from mpcd.control.helm import Helm
@@ -26,6 +27,7 @@ from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
 from mpcd.planning.model import Model
 from mpcd.planning.plan import Schedule
+from mpcd.planning.timeline import step_start
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()
@@ -115,6 +117,8 @@ class Controller:
             return "event"
         if not self._busy and await self._enables_changed():
             return "enable"
+        if not self._busy and self._demand_outran_plan():
+            return "demand"
         return None
 
     async def take_over_from(self, old: "Controller") -> None:
@@ -199,6 +203,15 @@ class Controller:
         known = active_events(read.learned) if read and read.learned else set()
         now = active_events(self.observer.known.learned)
         return self.site.learns and bool(now - known or (known and not now))
+
+    def _demand_outran_plan(self) -> bool:
+        """Tell whether demand has used up most of the last plan's margin; once in a step."""
+        last, now = self.memory.last, self._clock.now()
+        if not last or last.outcome not in ADOPTED or not last.conditions:
+            return False
+        if last.trigger == "demand" and last.started >= step_start(self.site, now):
+            return False
+        return outran(self.site, self.observer.known.learned, last.conditions)
 
     async def _enables_changed(self) -> bool:
         if course := self.helm.course:

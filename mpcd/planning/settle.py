@@ -13,7 +13,7 @@ from mpcd.optimize.context import Context
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.check import LIMITS, drained_tanks, judge
-from mpcd.planning.feedback.margins import has_margins, with_margins
+from mpcd.planning.feedback.margins import backed_off, has_margins, with_margins
 from mpcd.planning.formulate import formulate
 from mpcd.planning.interpret import to_schedule
 from mpcd.planning.model import Model
@@ -67,7 +67,10 @@ def settle(outlook: Outlook, settings: Settings, start: Start | None, context: C
         if start and count >= _FREE_ROUNDS:
             problem = _never_below(problem, start.controls)
         solution = solve(problem, settings, start, context)
-        trial = _try(outlook, problem, solution, solution.plan.controls, context)
+        controls = solution.plan.controls
+        if has_margins(outlook.calibration):
+            controls = backed_off(problem, solution.plan)
+        trial = _try(outlook, problem, solution, controls, context)
         if not lacks_margins or solution.interruption:
             trials.append(trial)
         settled = _agree(outlook.model, assumed, trial.run) or (

@@ -17,6 +17,7 @@ from mpcd.planning.timeline import step_times
 from mpcd.site.schema import Site
 
 DAY = timedelta(days=1)
+_OUTRAN_SIGMAS = 2.0
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,18 @@ def inform(model: Model, known: Knowledge, conditions: Conditions) -> Conditions
         no_flushing=bool(known.alarms),
         past=past,
     )
+
+
+def outran(site: Site, learned: Learned, planned: Conditions) -> bool:
+    """Tell whether the latest reading shows a zone well over the demand that was planned for."""
+    for zone, sample in learned.pending.items():
+        step = int((sample.time - planned.start).total_seconds() // site.horizon.step_s)
+        errors = planned.demand_error_l_s.get(zone, ())
+        if 0 <= step < len(errors):
+            expected = planned.zone_demand_l_s[zone][step] + planned.demand_correction_l_s[zone][step]
+            if sample.measured - expected > _OUTRAN_SIGMAS * math.hypot(errors[step], sample.error):
+                return True
+    return False
 
 
 def _committed(site: Site, learned: Learned, unless_at: datetime | None = None) -> Learned:

@@ -16,6 +16,7 @@ from mpcd.planning.plan import Observation
 
 _WILD_SIGMAS = 6
 _METER_ALLOWANCE = 0.2  # of the mean demand
+_IDLE = 0.01  # likewise
 _DEMAND_DOUBT = 0.5  # so wide that a burst counts as demand, and not as a wild meter
 
 
@@ -33,6 +34,20 @@ class Estimate:
 def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float]) -> Estimate:
     """`seen` holds the expected demands. Errors in the pipes count as noise, so that what a
     balance of meters shows is trusted, and what depends on roughness is not."""
+    found = _estimate(model, seen, mean_demand_l_s)
+    # A PCV may be shut in the field and just open in the model, which then rules out sound readings.
+    idle = {
+        link: 0.0
+        for link in seen.setpoint_m.keys() & seen.flow_l_s.keys()
+        if abs(seen.flow_l_s[link]) < _IDLE * sum(mean_demand_l_s.values())
+    }
+    if idle and found.wild.any():
+        shut = _estimate(model, replace(seen, setpoint_m=seen.setpoint_m | idle), mean_demand_l_s)
+        return min(found, shut, key=lambda one: one.wild.sum())
+    return found
+
+
+def _estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float]) -> Estimate:
     expected = np.array([seen.zone_demand_l_s[zone] for zone in model.zones])
     doubt = np.diag(
         (_DEMAND_DOUBT * np.maximum(expected, list(mean_demand_l_s.values()))) ** 2 + 1e-6

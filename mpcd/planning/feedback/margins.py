@@ -9,6 +9,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats
 from mpcd.network.elements import Step
 from mpcd.network.hydraulics import State
+from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem
 from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.calibration import Calibration
@@ -19,7 +20,8 @@ from mpcd.planning.plan import Conditions
 _LOSS_EXPONENT = 1.852
 # Steps after the next cycle will be planned again, with fresher readings. Their margins only keep
 # room in the range for that, so they cover part of the forecast's error.
-_LATER_SHARE = 0.6
+_LATER_MORE = 0.6
+_LATER_LESS = 0.4
 _LATER_SAMPLES = 12
 # This much of a pressure margin ranks with the minimum pressure. The rest guards against rare
 # errors, and gives way before the range is certainly broken.
@@ -55,6 +57,28 @@ def with_margins(
     return replace(problem, limits=tuple(limits), max_range=max_range)
 
 
+def backed_off(problem: Problem, plan: Candidate) -> Floats:
+    """Lower the setpoints of shut PCVs as far as the limits allow, which changes no planned flow.
+
+    The optimiser leaves them on the point of opening. There they would hold the pressure up
+    whenever demand is over its forecast. No head can fall further than the setpoints do.
+    """
+    layout, controls = problem.layout, plan.controls.copy()
+    heads = np.array([state.heads[layout.heads] for state in plan.states])
+    room = np.full(heads.shape, np.inf)
+    if problem.max_range is not None:
+        room = heads - (heads.max(axis=0) - problem.max_range)
+    for limit in problem.limits:
+        if limit.sign > 0:
+            room = np.minimum(room, heads - limit.bound)
+    for k, state in enumerate(plan.states):
+        shut = np.flatnonzero(state.flows[layout.pcvs] < FLOWING_L_S)
+        own, outlets = controls[k, shut], layout.outlets[shut]
+        lowest = heads[k, outlets] - layout.elevation[outlets] - max(room[k].min(), 0)
+        controls[k, shut] = np.clip(lowest, problem.reach(plan.controls, k)[0][shut], own)
+    return controls
+
+
 def _swings(
     problem: Problem, calibration: Calibration, conditions: Conditions, controls: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -72,14 +96,15 @@ def _swings(
         doubts = calibration.doubts if k < committed else calibration.doubts[:_LATER_SAMPLES]
         samples = np.array([linear.to_resistances(doubt)[layout.heads] for doubt in doubts])
         down = up = sigmas**2 * (samples**2).mean(axis=0)
-        share = _LATER_SHARE if k >= committed else 1
+        more, less = (_LATER_MORE, _LATER_LESS) if k >= committed else (1, 1)
         for place, zone in enumerate(model.zones):
             if zone in conditions.demand_error_l_s:
-                swing = share * sigmas * conditions.demand_error_l_s[zone][k]
+                swing = sigmas * conditions.demand_error_l_s[zone][k]
                 effect = swing * linear.to_demand(zone)[0][layout.heads]
                 # Head loss grows faster than demand, so more demand does more than less.
                 bend = (_LOSS_EXPONENT - 1) / 2 * min(swing / max(demands[k, place], 1e-9), 1)
-                down, up = down + (effect * (1 + bend)) ** 2, up + (effect * (1 - bend)) ** 2
+                down = down + (effect * more * (1 + more * bend)) ** 2
+                up = up + (effect * less * (1 - less * bend)) ** 2
         return down, up
 
     for k, step in enumerate(problem.steps):
