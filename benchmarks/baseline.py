@@ -142,9 +142,9 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
         points[:] = workers.map(solve_step, tasks, 3600)
         return np.array([point[heads] for point in points])
 
-    assert problem.max_range is not None
+    assert problem.band
     start = np.array([point[heads] for point in points])
-    iterations = admm.two_level(update_heads, start, None, problem.max_range, penalty, 0.01)
+    iterations = admm.two_level(update_heads, start, None, problem.band, penalty, 0.01)
     stamps = [time.perf_counter()]
     stamps += [time.perf_counter() for _ in islice(iterations, most_iterations)]
     return list(np.diff(stamps))

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.optimize.band import project
+from mpcd.optimize.band import Band
 
 UpdateHeads = Callable[[Floats, float], Floats]
 """Given prices and a penalty, minimise `f + prices d + penalty / 2 d²` in each step, where `d` is
@@ -26,18 +26,18 @@ def standard(
     update_heads: UpdateHeads,
     heads: Floats,
     duals: Floats | None,
-    width: Floats,
+    band: Band,
     penalty: float,
     tolerance: float,
 ) -> Iterator[float]:
     """Yield the residual after each iteration, until it is within the tolerance."""
     pull = 0.0 if duals is None else penalty  # from no control, the first steps go their own ways
     duals = np.zeros_like(heads) if duals is None else duals
-    consensus = project(heads + duals / penalty, width)
+    consensus = band.project(heads + duals / penalty)
     while True:
         heads = update_heads(duals + pull * (heads - consensus), pull)
         pull = penalty
-        consensus = project(heads + duals / penalty, width)
+        consensus = band.project(heads + duals / penalty)
         duals = duals + penalty * (heads - consensus)
         yield (residual := _rms(heads - consensus))
         if residual <= tolerance:
@@ -48,7 +48,7 @@ def two_level(
     update_heads: UpdateHeads,
     heads: Floats,
     duals: Floats | None,
-    width: Floats,
+    band: Band,
     slack_penalty: float,
     tolerance: float,
 ) -> Iterator[float]:
@@ -62,7 +62,7 @@ def two_level(
         while True:
             pull, unpulled = 0.0 if unpulled else penalty, False
             heads = update_heads(duals + pull * (heads - consensus + slack), pull)
-            consensus = project(heads + slack + duals / penalty, width)
+            consensus = band.project(heads + slack + duals / penalty)
             gap, last_slack = heads - consensus, slack
             slack = -(slack_duals + duals + penalty * gap) / (slack_penalty + penalty)
             duals = duals + penalty * (gap + slack)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mpcd.arrays import Floats, Ints
 from mpcd.optimize import ipopt
+from mpcd.optimize.band import Band
 from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE
@@ -61,9 +62,9 @@ def solve_centrally(iterate: Iterate, context: Context, max_iterations: int) -> 
 
 def _widest_of_each_group(iterate: Iterate) -> Ints:
     problem = iterate.problem
-    if problem.max_range is None:
+    if not problem.band:
         return np.zeros(0, dtype=np.intp)
-    excess = np.ptp(iterate.outputs[:, problem.layout.heads], axis=0) - problem.max_range
+    excess = problem.band.excess(iterate.outputs[:, problem.layout.heads])
     widest_first = np.argsort(-excess)
     _, firsts = np.unique(iterate.groups[widest_first], return_index=True)
     chosen = widest_first[np.sort(firsts)[:4]]
@@ -71,9 +72,9 @@ def _widest_of_each_group(iterate: Iterate) -> Ints:
 
 
 class _WholeProblem:
-    """The steps' free controls, then each watched junction's band floor, then its slack.
+    """The steps' free controls, then each watched junction's band level, then its slack.
 
-    A step's rows are its own limits, then its heads over the floors and under the ceilings.
+    A step's rows are its own limits, then its heads over the band's bottom and under its top.
     Move limits come last. What is linear in the variables is kept in one matrix.
     """
 
@@ -82,14 +83,14 @@ class _WholeProblem:
     ) -> None:
         self.steps, self.context, self.iterations = steps, context, 0
         problem, count = iterate.problem, len(junctions)
-        width = np.zeros(0) if problem.max_range is None else problem.max_range[junctions]
+        band = (problem.band or Band.of_width(np.inf, (len(steps), 0))).at(junctions)
         self._columns = np.cumsum([0, *(len(step.free) for step in steps)])
-        floors = self._columns[-1] + np.arange(count)
-        slacks = floors + count
+        levels = self._columns[-1] + np.arange(count)
+        slacks = levels + count
         heads = iterate.outputs[:, junctions]
-        excess = np.maximum(np.ptp(heads, axis=0) - width, 0)
+        excess = np.maximum(band.excess(heads), 0)
         own = [step.point.controls[step.free] for step in steps]
-        self.start = np.concatenate([*own, heads.min(axis=0), excess])
+        self.start = np.concatenate([*own, band.levels(heads)[1], excess])
         free, zero = np.full(count, np.inf), np.zeros(count)
         self.bounds = (
             np.concatenate([*(s.task.bounds[0][s.free] for s in steps), -free, zero]),
@@ -102,15 +103,15 @@ class _WholeProblem:
         upper: list[float] = []
         entries: list[tuple[int, int, float]] = []
         self._rows = [0]
-        for step in steps:
+        for step, bottom, top in zip(steps, band.bottom, band.top, strict=True):
             floor, ceiling = step.row_bounds()
             over = len(lower) + len(floor) + np.arange(count)
-            for rows, columns in ((over, floors), (over + count, floors), (over + count, slacks)):
+            for rows, columns in ((over, levels), (over + count, levels), (over + count, slacks)):
                 entries += [
                     (int(row), column, -1.0) for row, column in zip(rows, columns, strict=True)
                 ]
-            lower += [*floor, *zero, *-free]
-            upper += [*ceiling, *free, *width]
+            lower += [*floor, *bottom, *-free]
+            upper += [*ceiling, *free, *top]
             step.rows = np.concatenate([step.rows, junctions, junctions])
             self._rows.append(len(lower))
         for valve in np.flatnonzero(np.isfinite(problem.max_move)):

@@ -16,7 +16,7 @@ _FAINT = 1e-5
 def range_duals(problem: Problem, proposal: Proposal) -> Floats:
     """Return the range limit's price on each head, as [step, junction]."""
     duals = np.zeros((len(problem.steps), problem.layout.heads.stop))
-    if problem.max_range is not None:
+    if problem.band:
         for sign, rows, values in zip(
             (-1, 1), proposal.rows[-2:], proposal.duals[-2:], strict=True
         ):

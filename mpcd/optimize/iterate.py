@@ -112,8 +112,8 @@ class Iterate:
         found = [
             (limit.price, limit.excess(self.outputs), limit.outputs) for limit in problem.limits
         ]
-        if problem.max_range is not None:
-            too_wide = np.ptp(self.outputs[:, heads], axis=0, keepdims=True) - problem.max_range
+        if problem.band:
+            too_wide = problem.band.excess(self.outputs[:, heads])[None]
             found.append((RANGE_PRICE, too_wide, heads))
         return found
 

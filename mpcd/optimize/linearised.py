@@ -86,9 +86,9 @@ class _Program:
         self._add_valve_rows(radius)
         self._add_move_rows()
         self.families = [_Family(limit.sign, limit.price, limit) for limit in self.problem.limits]
-        if self.problem.max_range is not None:
+        if self.problem.band:
             self.families += [_Family(1, RANGE_PRICE), _Family(-1, RANGE_PRICE)]
-        self.band_floors: dict[int, int] = {}
+        self.band_levels: dict[int, int] = {}
 
     def _add_controls(self, radius: Move) -> Ints:
         iterate, problem, pcvs = self.iterate, self.problem, self.problem.layout.pcvs
@@ -158,14 +158,15 @@ class _Program:
         return len(new)
 
     def _bound(self, family: _Family, rows: Rows) -> Floats:
-        """Return each row's bound; a band's is measured from its floor, which is a column."""
+        """Return each row's bound; a band's is measured from its level, which is a column."""
         if family.limit:
             bound: Floats = family.limit.bound[
                 rows.steps, rows.outputs - family.limit.outputs.start
             ]
             return bound
-        assert self.problem.max_range is not None
-        return np.where(family.sign < 0, self.problem.max_range[rows.outputs], 0.0)
+        assert self.problem.band
+        side = self.problem.band.top if family.sign < 0 else self.problem.band.bottom
+        return side[rows.steps, rows.outputs]
 
     def _own_columns(self, family: _Family, rows: Rows) -> tuple[Ints, Floats]:
         """Return the slack and band columns that the rows refer to, adding any that are new."""
@@ -176,8 +177,8 @@ class _Program:
             keys = list(zip(steps, groups, strict=True))
             columns.append((self._columns(family.slacks, keys, family.price, 0), 1.0))
         if not family.limit:
-            floors = self._columns(self.band_floors, rows.outputs.tolist(), 0, -np.inf)
-            columns.append((floors, -float(family.sign)))
+            levels = self._columns(self.band_levels, rows.outputs.tolist(), 0, -np.inf)
+            columns.append((levels, -float(family.sign)))
         indexes, signs = zip(*columns, strict=True)
         return np.column_stack(indexes), np.tile(signs, (len(groups), 1))
 
@@ -205,15 +206,15 @@ class _Program:
                 count = _NEW_ROWS_PER_STEP
                 steps, outputs = self._worst(family, excess, limit.outputs.start, values, count)
                 added += self.add(family, steps, outputs)
-        if self.problem.max_range is not None:
+        if band := self.problem.band:
             floor, ceiling = self.families[-2:]
             heads = predicted[:, self.problem.layout.heads]
-            excess = np.ptp(heads, axis=0, keepdims=True) - self.problem.max_range
+            excess = band.excess(heads)[None]
             _, junctions = self._worst(ceiling, excess, 0, values, _NEW_JUNCTIONS)
-            heads, width = heads[:, junctions], self.problem.max_range[junctions]
-            middle = (heads.min(axis=0) + heads.max(axis=0)) / 2
-            for family in (floor, ceiling):
-                steps, places = np.nonzero(family.sign * (middle - heads) > width / 2 - _NEAR)
+            heads, band = heads[:, junctions], band.at(junctions)
+            over_level = heads - np.mean(band.levels(heads), axis=0)
+            for family, side in ((floor, band.bottom), (ceiling, band.top)):
+                steps, places = np.nonzero(family.sign * (over_level - side) < _NEAR)
                 added += self.add(family, steps, junctions[places])
         return added
 

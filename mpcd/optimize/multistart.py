@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
+from mpcd.optimize.band import Band
 from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import TOLERANCE
@@ -60,10 +61,13 @@ def _task(iterate: Iterate, step: int) -> StepTask:
     """Return the step's subproblem, with the range that the other steps leave it as a limit."""
     problem, heads, point = iterate.problem, iterate.problem.layout.heads, iterate.points[step]
     limits = attainable_limits(iterate, step)
-    if problem.max_range is not None and len(problem.steps) > 1:
-        others, own = np.delete(iterate.outputs[:, heads], step, axis=0), point.outputs[heads]
-        floor = np.minimum(others.max(axis=0) - problem.max_range, own)
-        ceiling = np.maximum(others.min(axis=0) + problem.max_range, own)
+    if (band := problem.band) and len(problem.steps) > 1:
+        others = np.arange(len(problem.steps)) != step
+        lowest, highest = Band(band.bottom[others], band.top[others]).levels(
+            iterate.outputs[others, heads]
+        )
+        floor = np.minimum(lowest + band.bottom[step], point.outputs[heads])
+        ceiling = np.maximum(highest + band.top[step], point.outputs[heads])
         limits += ((heads, 1, floor - TOLERANCE / 2), (heads, -1, ceiling + TOLERANCE / 2))
     bounds = problem.lower[step], problem.upper[step]
     return StepTask(problem.steps[step], True, point.controls, point.state, bounds, limits)
@@ -77,8 +81,8 @@ def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:
     low, high = problem.lower[step].copy(), problem.upper[step].copy()
     low[:pcvs] = iterate.controls[:, :pcvs].min(axis=0)
     high[:pcvs] = point.controls[:pcvs] + np.maximum(throttling, 0)
-    if problem.max_range is not None:
-        high[:pcvs] = np.minimum(high[:pcvs], low[:pcvs] + problem.max_range.max())
+    if problem.band:
+        high[:pcvs] = np.minimum(high[:pcvs], low[:pcvs] + problem.band.top[step].max())
     low, high = np.clip([low, high], problem.lower[step], problem.upper[step])
     point_in_box: Floats = low + unit_point * (high - low)
     return point_in_box

@@ -13,6 +13,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.circuit import Circuit
 from mpcd.network.elements import Step
+from mpcd.optimize.band import Band
 
 TOLERANCE = 1e-3
 """By how much a limit may be missed and still count as kept, in its own unit."""
@@ -87,8 +88,7 @@ class Problem:
     max_move: Floats
     """By PCV. The bounds on its setpoint move no faster than this."""
     limits: tuple[Limit, ...]
-    max_range: Floats | None
-    """By junction."""
+    band: Band | None
 
     def allowed(self, controls: Floats) -> Floats:
         """Return controls within their bounds and moves, reached by raising setpoints."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.optimize import admm
+from mpcd.optimize.band import Band
 from mpcd.optimize.context import Context, Progress
 from mpcd.optimize.explain import Reasons, range_duals, reasons, seeds_from_duals
 from mpcd.optimize.iterate import Candidate, Iterate
@@ -111,11 +112,9 @@ def _run_admm(
     limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
     controls, states = iterate.controls.copy(), list(iterate.current.states)
     heads = iterate.outputs[:, layout.heads].copy()
-    width = np.full(heads.shape[1], np.inf) if problem.max_range is None else problem.max_range
+    band = problem.band or Band.of_width(np.inf, heads.shape)
     if warm and iterate.current.penalty and settings.start:
-        width = np.maximum(
-            width, np.ptp(heads, axis=0)
-        )  # the start found that no better is possible
+        band = band.widened_to(heads)  # the start found that no better is possible
 
     def update_heads(prices: Floats, penalty: float) -> Floats:
         tasks = [
@@ -139,14 +138,14 @@ def _run_admm(
         new_heads = np.array([state.heads[layout.heads] for state in states])
         solution.iterations += 1
         objective = sum(result.objective for result in results)
-        violation = max(float((np.ptp(new_heads, axis=0) - width).max()), 0)
+        violation = max(float(band.excess(new_heads).max()), 0)
         context.report(Progress(settings.method, solution.iterations, objective, violation))
         return new_heads
 
     scheme = admm.two_level if settings.method == "two-level" else admm.standard
     penalty = settings.penalty or _PENALTY_TIMES_JUNCTIONS / heads.shape[1]
     duals = solution.duals if warm else None
-    residuals = scheme(update_heads, heads, duals, width, penalty, settings.tolerance_m)
+    residuals = scheme(update_heads, heads, duals, band, penalty, settings.tolerance_m)
     most = (
         min(settings.max_iterations, _AFTER_A_START) if settings.start else settings.max_iterations
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import MpcdError
+from mpcd.optimize.band import Band
 from mpcd.optimize.problem import (
     PRESSURE_PRICE,
     RANGE_PRICE,
@@ -50,7 +51,7 @@ def formulate(outlook: Outlook, trajectory: Simulation) -> Problem:
         upper.copy(),
         max_move=np.array([_max_move(valve) for valve in site.pcv]),
         limits=_limits(outlook, layout, width),
-        max_range=None if width is None else np.full(len(model.junctions), width),
+        band=None if width is None else Band.of_width(width, (count, len(model.junctions))),
     )
 
 

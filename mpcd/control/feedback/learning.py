@@ -140,7 +140,9 @@ def outran(site: Site, learned: Learned, planned: Conditions) -> bool:
         step = int((sample.time - planned.start).total_seconds() // site.horizon.step_s)
         errors = planned.demand_error_l_s.get(zone, ())
         if 0 <= step < len(errors):
-            expected = planned.zone_demand_l_s[zone][step] + planned.demand_correction_l_s[zone][step]
+            expected = (
+                planned.zone_demand_l_s[zone][step] + planned.demand_correction_l_s[zone][step]
+            )
             if sample.measured - expected > _OUTRAN_SIGMAS * math.hypot(errors[step], sample.error):
                 return True
     return False

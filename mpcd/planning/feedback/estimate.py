@@ -35,7 +35,7 @@ def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float])
     """`seen` holds the expected demands. Errors in the pipes count as noise, so that what a
     balance of meters shows is trusted, and what depends on roughness is not."""
     found = _estimate(model, seen, mean_demand_l_s)
-    # A PCV may be shut in the field and just open in the model, which then rules out sound readings.
+    # A PCV that is shut in the field may be just open in the model, and make sound readings wild.
     idle = {
         link: 0.0
         for link in seen.setpoint_m.keys() & seen.flow_l_s.keys()

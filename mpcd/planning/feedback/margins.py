@@ -9,6 +9,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats
 from mpcd.network.elements import Step
 from mpcd.network.hydraulics import State
+from mpcd.optimize.band import Band
 from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem
 from mpcd.optimize.step import StepModel
@@ -20,12 +21,12 @@ from mpcd.planning.plan import Conditions
 _LOSS_EXPONENT = 1.852
 # Steps after the next cycle will be planned again, with fresher readings. Their margins only keep
 # room in the range for that, so they cover part of the forecast's error.
-_LATER_MORE = 0.6
-_LATER_LESS = 0.4
+_LATER_SHARE = 0.5
 _LATER_SAMPLES = 12
 # This much of a pressure margin ranks with the minimum pressure. The rest guards against rare
 # errors, and gives way before the range is certainly broken.
 _FIRM_SHARE = 0.6
+_MOST_OF_THE_RANGE = 0.75
 _THROTTLING_M = 0.1
 
 
@@ -38,7 +39,7 @@ def with_margins(
     problem: Problem, calibration: Calibration, conditions: Conditions, controls: Floats
 ) -> Problem:
     """Margins depend on the flows, so they are found at controls near the plan's."""
-    heads, falls, rises = _swings(problem, calibration, conditions, problem.allowed(controls))
+    falls, rises = _swings(problem, calibration, conditions, problem.allowed(controls))
     has_minimum = calibration.model.min_pressure_m > 0
     limits = []
     for limit in problem.limits:
@@ -50,11 +51,11 @@ def with_margins(
         elif limit.price == RANGE_PRICE:
             limit = replace(limit, bound=limit.bound + (falls if limit.sign > 0 else -rises))
         limits.append(limit)
-    max_range = problem.max_range
-    if max_range is not None:
-        padded = (heads + rises).max(axis=0) - (heads - falls).min(axis=0)
-        max_range = np.maximum(max_range - (padded - np.ptp(heads, axis=0)), max_range / 4)
-    return replace(problem, limits=tuple(limits), max_range=max_range)
+    if band := problem.band:
+        most = _MOST_OF_THE_RANGE * (band.top - band.bottom)
+        share = np.minimum(most / np.maximum(falls + rises, 1e-9), 1)
+        band = Band(band.bottom + share * falls, band.top - share * rises)
+    return replace(problem, limits=tuple(limits), band=band)
 
 
 def backed_off(problem: Problem, plan: Candidate) -> Floats:
@@ -66,8 +67,8 @@ def backed_off(problem: Problem, plan: Candidate) -> Floats:
     layout, controls = problem.layout, plan.controls.copy()
     heads = np.array([state.heads[layout.heads] for state in plan.states])
     room = np.full(heads.shape, np.inf)
-    if problem.max_range is not None:
-        room = heads - (heads.max(axis=0) - problem.max_range)
+    if band := problem.band:
+        room = heads - band.levels(heads)[0] - band.bottom
     for limit in problem.limits:
         if limit.sign > 0:
             room = np.minimum(room, heads - limit.bound)
@@ -81,14 +82,14 @@ def backed_off(problem: Problem, plan: Candidate) -> Floats:
 
 def _swings(
     problem: Problem, calibration: Calibration, conditions: Conditions, controls: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return the heads, and how far each could fall and rise, at the site's confidence."""
+) -> tuple[Floats, Floats]:
+    """Return how far each head could fall and rise, at the site's confidence."""
     model, site, layout = calibration.model, calibration.model.site, problem.layout
     sigmas = NormalDist().inv_cdf(site.feedback.confidence)
     committed = math.ceil(site.control.interval_minutes / site.horizon.step_minutes)
     demands = loads(model, conditions, len(controls)).zone_demand
     steps, state = StepModel(layout), None
-    heads, falls, rises = np.zeros((3, len(controls), layout.heads.stop))
+    falls, rises = np.zeros((2, len(controls), layout.heads.stop))
 
     def variances(k: int, state: State, holding: Bools) -> tuple[Floats, Floats]:
         """Return the squares of step k's fall and rise, if these PCVs hold their outlets."""
@@ -96,20 +97,18 @@ def _swings(
         doubts = calibration.doubts if k < committed else calibration.doubts[:_LATER_SAMPLES]
         samples = np.array([linear.to_resistances(doubt)[layout.heads] for doubt in doubts])
         down = up = sigmas**2 * (samples**2).mean(axis=0)
-        more, less = (_LATER_MORE, _LATER_LESS) if k >= committed else (1, 1)
+        share = _LATER_SHARE if k >= committed else 1
         for place, zone in enumerate(model.zones):
             if zone in conditions.demand_error_l_s:
-                swing = sigmas * conditions.demand_error_l_s[zone][k]
+                swing = share * sigmas * conditions.demand_error_l_s[zone][k]
                 effect = swing * linear.to_demand(zone)[0][layout.heads]
                 # Head loss grows faster than demand, so more demand does more than less.
                 bend = (_LOSS_EXPONENT - 1) / 2 * min(swing / max(demands[k, place], 1e-9), 1)
-                down = down + (effect * more * (1 + more * bend)) ** 2
-                up = up + (effect * less * (1 - less * bend)) ** 2
+                down, up = down + (effect * (1 + bend)) ** 2, up + (effect * (1 - bend)) ** 2
         return down, up
 
     for k, step in enumerate(problem.steps):
         state = steps.solve(step, controls[k], state)
-        heads[k] = state.heads[layout.heads]
         # A shut PCV opens if its outlet falls, but can do nothing about a rise.
         can_open = (steps.hydraulics.drop(state.heads) + step.fixed_drop)[
             layout.pcvs
@@ -117,8 +116,9 @@ def _swings(
         can_shut = state.flows[layout.pcvs] > FLOWING_L_S
         falls[k], rises[k] = variances(k, state, can_open)
         if (can_open & ~can_shut).any():
-            rises[k] = np.minimum(variances(k, state, can_shut)[1], _headroom(step, heads[k]) ** 2)
-    return heads, np.sqrt(falls), np.sqrt(rises)
+            headroom = _headroom(step, state.heads[layout.heads])
+            rises[k] = np.minimum(variances(k, state, can_shut)[1], headroom**2)
+    return np.sqrt(falls), np.sqrt(rises)
 
 
 def _headroom(step: Step, heads: Floats) -> Floats:
