@@ -225,3 +225,24 @@ async def test_the_own_forecast_starts_from_the_model_and_learns_from_the_meters
         assert runs[3].conditions.zone_demand_l_s["all"][22] == pytest.approx(
             (modelled[1] + truth[1]) / 2, rel=0.02
         )
+
+
+@asynchronous
+async def test_demand_that_outruns_the_plan_triggers_one_new_plan_and_no_alarm(tmp_path):
+    async with measured(tmp_path, "feedback.burst_l_s=50", start=MIDNIGHT + 10 * HOUR) as rig:
+        network = rig.plant.simulation
+        await hours(rig, 2)
+        await rig.cycle()
+        assert await minutes_until_a_trigger(rig, 5) is None
+        before = network.pressure_at_m("C")
+
+        network.burst("E", 7)
+        assert await minutes_until_a_trigger(rig, 5) == (1, "demand")
+        fallen = network.pressure_at_m("C")
+        await rig.controller.cycle("demand")
+        assert fallen < min(before, network.pressure_at_m("C"))
+        assert network.pressure_at_m("C") > 15
+
+        network.burst("E", 12)
+        assert await minutes_until_a_trigger(rig, 5) is None
+        assert codes(rig.controller) == []
