@@ -11,6 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
@@ -22,15 +23,17 @@ from mpcd.site.load import load_site
 
 SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
 WORKERS = 2
+TIMED_RUNS = 3
 PAPER_PENALTY = {"modena": 0.1, "bwfl": 0.01}
 
 
 @dataclass(frozen=True)
 class Command:
-    """One run of `mpcd plan`, start-up included."""
+    """`mpcd plan`, start-up included."""
 
     plan: dict[str, Any]
     seconds: float
+    """The median of the timed runs."""
     megabytes: float
     """The peak of all its processes' resident memory together."""
 
@@ -66,21 +69,28 @@ def seconds_in(plan: Plan, stage: str | None = None) -> float:
 
 def plan_command(site: Path, *overrides: str) -> Command:
     options = [word for key in (f"solver.workers={WORKERS}", *overrides) for word in ("--set", key)]
-    peak = 0
-    with tempfile.TemporaryFile() as output:
+    command = [sys.executable, "-m", "mpcd", "plan", str(site), "--json", *options]
+    # An installed package has its bytecode, which the first run writes.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    # Sampling memory takes a share of the cores, so it has a run of its own.
+    megabytes, seconds = _peak_megabytes(command, environment), []
+    for _ in range(TIMED_RUNS):
         began = time.perf_counter()
-        with psutil.Popen(
-            [sys.executable, "-m", "mpcd", "plan", site, "--json", *options], stdout=output
-        ) as process:
-            while process.returncode is None:
-                with suppress(psutil.Error):
-                    family = [process, *process.children(recursive=True)]
-                    peak = max(peak, sum(member.memory_info().rss for member in family))
-                with suppress(psutil.TimeoutExpired):
-                    process.wait(0.1)
-        seconds = time.perf_counter() - began
-        output.seek(0)
-        return Command(json.load(output), seconds, peak / 1e6)
+        output = subprocess.run(command, stdout=subprocess.PIPE, env=environment).stdout
+        seconds.append(time.perf_counter() - began)
+    return Command(json.loads(output), median(seconds), megabytes)
+
+
+def _peak_megabytes(command: list[str], environment: dict[str, str]) -> float:
+    peak = 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, env=environment) as process:
+        while process.returncode is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.05)
+    return peak / 1e6
 
 
 def referee(case: str, plan: dict[str, Any], max_range: str | None = None) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from statistics import median
 
 from benchmarks import baseline
 from benchmarks.common import (
@@ -42,20 +41,15 @@ def rows() -> Iterator[list[object]]:
     sample: list[float] = []
     for case, ranges in BEST_KNOWN.items():
         for max_range, best in ranges.items():
-            runs = [
-                plan_command(case_path(case), f"limits.max_range_m={max_range}") for _ in range(3)
-            ]
-            verdict, seconds = (
-                referee(case, runs[0].plan, max_range),
-                median(run.seconds for run in runs),
-            )
+            run = plan_command(case_path(case), f"limits.max_range_m={max_range}")
+            verdict = referee(case, run.plan, max_range)
             slow, how = None, ""
             if case == "modena" and max_range != "inf":
                 each = time_baseline(case, max_range, 1000)
                 slow, how = sum(each), f"{len(each)} iterations"
             elif case == "bwfl" and max_range != "inf":
-                # A whole run takes 20 minutes. Its iterates are those of our own ADMM from no
-                # control, which gives the count; the rest are priced like the quickest sampled.
+                # Whole runs would take half an hour. The count is estimated by our own ADMM from
+                # no control, and the iterations not timed are priced like the quickest that was.
                 sample = sample or time_baseline(case, "15", SAMPLED_ITERATIONS)
                 count = from_no_control(case, max_range, "two-level").iterations
                 slow = sum(sample) + (count - len(sample)) * min(sample)
@@ -66,10 +60,10 @@ def rows() -> Iterator[list[object]]:
                 verdict["objective"],
                 f"{100 * (verdict['objective'] / best - 1):+.3f}%" if best else "",
                 ", ".join(verdict["broken"]) or "passed",
-                f"{seconds:.1f}",
+                f"{run.seconds:.1f}",
                 f"{slow:.0f} ({how})" if slow else "",
-                f"{slow / seconds:.0f}" if slow else "",
-                f"{max(run.megabytes for run in runs):.0f}",
+                f"{slow / run.seconds:.0f}" if slow else "",
+                f"{run.megabytes:.0f}",
             ]
 
 
