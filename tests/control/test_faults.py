@@ -8,7 +8,7 @@ import asyncio
 import math
 import signal
 import sqlite3
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -195,28 +195,28 @@ async def test_database_locked(tmp_path):
             assert "locked" in await assert_control_goes_on_and_runs_wait(site)
 
 
-@contextmanager
-def sqlite_cannot_grow():
-    pages = 1  # SQLite takes this as its present size.
+@pytest.fixture
+def sqlite_size():
+    """Limit the pages of every SQLite file that SQLAlchemy opens, until the test ends."""
+    size = {"pages": 2**30}
 
     def limit(connection, *_):
-        connection.execute(f"PRAGMA max_page_count = {pages}")
+        connection.execute(f"PRAGMA max_page_count = {size['pages']}")
 
     sa.event.listen(sa.Pool, "checkout", limit)
-    try:
-        yield
-    finally:
-        pages = 2**30
+    yield size
+    sa.event.remove(sa.Pool, "checkout", limit)
 
 
 @asynchronous
-async def test_database_full(tmp_path):
+async def test_database_full(tmp_path, sqlite_size):
     async with rig(tmp_path) as site:
         await site.assert_all_logged()
         with closing(sqlite3.connect(tmp_path / "runs.sqlite", timeout=60)) as other:
             other.execute("VACUUM")
-        with sqlite_cannot_grow():
-            assert "full" in await assert_control_goes_on_and_runs_wait(site)
+        sqlite_size["pages"] = 1  # SQLite takes this as its present size.
+        assert "full" in await assert_control_goes_on_and_runs_wait(site)
+        sqlite_size["pages"] = 2**30
 
 
 @asynchronous
