@@ -8,12 +8,15 @@ import threading
 from pathlib import Path
 
 import sqlalchemy as sa
+import structlog
 
 from mpcd.control.ports import LogError
 from mpcd.errors import InputError
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import TIMEOUT_S, Database
 from mpcd.site.schema import Site
+
+log = structlog.get_logger()
 
 
 class FileLock:
@@ -70,6 +73,7 @@ class AdvisoryLock:
         self._database = database
         self._key = key
         self._connection: sa.Connection | None = None
+        self._out_of_reach = False
 
     def take(self) -> bool | None:
         """Take or confirm the lock. None means that Postgres is out of reach."""
@@ -77,12 +81,17 @@ class AdvisoryLock:
         for _ in range(1 if self._connection is None else 2):
             try:
                 taken = self._ask()
-            except LogError:
+            except LogError as error:
                 self.release()
+                cause = str(error)
                 continue
             if not taken:
                 self.release()
+            self._out_of_reach = False
             return taken
+        if not self._out_of_reach:
+            log.warning("Postgres cannot confirm the site's lock.", cause=cause)
+        self._out_of_reach = True
         return None
 
     def release(self) -> None:

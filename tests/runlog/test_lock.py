@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import pytest
+from structlog.testing import capture_logs
 
 from mpcd.runlog.lock import site_lock
 from mpcd.site.records import Log
@@ -74,7 +75,10 @@ def test_through_an_outage_the_holder_goes_on_and_the_standby_waits(postgres, on
     assert primary.acquire() and not standby.acquire()
     postgres.stop()
     try:
-        assert primary.held() and not standby.acquire()
+        with capture_logs() as lines:
+            assert primary.held() and primary.held()
+        assert ["Connection refused" in line["cause"] for line in lines] == [True]
+        assert not standby.acquire()
         assert not on_host("c", url, require_lock=True).acquire()
     finally:
         postgres.start()
