@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from statistics import median
+from statistics import median_low
 from typing import Any
 
 import psutil
@@ -73,12 +73,13 @@ def plan_command(site: Path, *overrides: str) -> Command:
     # An installed package has its bytecode, which the first run writes.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     # Sampling memory takes a share of the cores, so it has a run of its own.
-    megabytes, seconds = _peak_megabytes(command, environment), []
+    megabytes, runs = _peak_megabytes(command, environment), []
     for _ in range(TIMED_RUNS):
         began = time.perf_counter()
         output = subprocess.run(command, stdout=subprocess.PIPE, env=environment).stdout
-        seconds.append(time.perf_counter() - began)
-    return Command(json.loads(output), median(seconds), megabytes)
+        runs.append((time.perf_counter() - began, output))
+    seconds, output = median_low(runs)
+    return Command(json.loads(output), seconds, megabytes)
 
 
 def _peak_megabytes(command: list[str], environment: dict[str, str]) -> float:

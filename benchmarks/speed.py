@@ -1,5 +1,6 @@
 """The whole `mpcd plan` command against the paper's formulation: `python -m benchmarks.speed`."""
 
+import argparse
 from collections.abc import Iterator
 from contextlib import closing
 
@@ -37,14 +38,14 @@ def time_baseline(case: str, max_range: str, most_iterations: int) -> list[float
         return baseline.run(problem, workers, PAPER_PENALTY[case], most_iterations)
 
 
-def rows() -> Iterator[list[object]]:
+def rows(whole: bool) -> Iterator[list[object]]:
     sample: list[float] = []
     for case, ranges in BEST_KNOWN.items():
         for max_range, best in ranges.items():
             run = plan_command(case_path(case), f"limits.max_range_m={max_range}")
             verdict = referee(case, run.plan, max_range)
             slow, how = None, ""
-            if case == "modena" and max_range != "inf":
+            if max_range != "inf" and (case == "modena" or (case == "bwfl" and whole)):
                 each = time_baseline(case, max_range, 1000)
                 slow, how = sum(each), f"{len(each)} iterations"
             elif case == "bwfl" and max_range != "inf":
@@ -67,10 +68,12 @@ def rows() -> Iterator[list[object]]:
             ]
 
 
-def main() -> None:
+def main(whole: bool = False) -> None:
     header = ["Case", "Range (m)", "Objective", "Over best known", "Referee", "Command (s)"]
-    table("Speed", [*header, "Baseline (s)", "Ratio", "Memory (MB)"], rows())
+    table("Speed", [*header, "Baseline (s)", "Ratio", "Memory (MB)"], rows(whole))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--whole", action="store_true", help="run bwfl's baseline to its end")
+    main(parser.parse_args().whole)
