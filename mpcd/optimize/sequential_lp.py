@@ -2,11 +2,16 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from mpcd.arrays import Bools
 from mpcd.network.hydraulics import HydraulicsError
 from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.linearised import Proposal, Rows, propose
 from mpcd.optimize.radius import Move, adapted
+
+_STARVED_M = 500  # Heads fall further than any real pressure only where the supply is cut off.
 
 
 def improve(
@@ -28,13 +33,27 @@ def improve(
         mends = now.penalty - proposal.penalty > 1e-4 * proposal.penalty
         if iteration == max_iterations or (proposal.gain < tolerance * size and not mends):
             break
-        try:
-            iterate.move_to(iterate.controls + change.controls)
-        except HydraulicsError:
-            iterate.move_to(now.controls, now.states)
-            radius = Move(radius.controls / 4, radius.flows / 4)
+        undone = _move(iterate, change)
+        shrink = np.where(undone, 4.0, 1.0)[:, None]
+        radius = Move(radius.controls / shrink, radius.flows / shrink)
+        if undone.all():
             continue
         context.announce(stage, iteration + 1, iterate.current)
         radius = adapted(radius, change, last_change) if last_change else radius
         last_change = change
     return proposal
+
+
+def _move(iterate: Iterate, change: Move) -> Bools:
+    """Move, but for the steps that would end in a state of no use to an LP. Return those."""
+    heads = iterate.problem.layout.heads
+    before, old_heads = iterate.current, iterate.outputs[:, heads].copy()
+    try:
+        iterate.move_to(iterate.controls + change.controls)
+        undone: Bools = (old_heads - iterate.outputs[:, heads]).max(axis=1) > _STARVED_M
+    except HydraulicsError:
+        undone = np.ones(len(old_heads), dtype=bool)
+    if undone.any():
+        states = [(before if back else iterate.current).states[k] for k, back in enumerate(undone)]
+        iterate.move_to(np.where(undone[:, None], before.controls, iterate.controls), states)
+    return undone
