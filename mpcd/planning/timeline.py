@@ -38,6 +38,11 @@ def step_start(site: Site, instant: datetime) -> datetime:
     return instant.astimezone(UTC) - into_step
 
 
+def step_index(site: Site, start: datetime, instant: datetime) -> int:
+    """Return the step that holds the instant, counted from the one that begins at `start`."""
+    return int((instant - start).total_seconds() // site.horizon.step_s)
+
+
 def step_times(site: Site, start: datetime, steps: int) -> list[datetime]:
     return [
         start.astimezone(UTC) + timedelta(seconds=k * site.horizon.step_s) for k in range(steps)

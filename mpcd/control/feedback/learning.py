@@ -13,7 +13,7 @@ from mpcd.control.record import Alarm
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
 from mpcd.planning.plan import Conditions, Observation
-from mpcd.planning.timeline import step_times
+from mpcd.planning.timeline import step_index, step_times
 from mpcd.site.schema import Site
 
 DAY = timedelta(days=1)
@@ -137,7 +137,7 @@ def inform(model: Model, known: Knowledge, conditions: Conditions) -> Conditions
 def outran(site: Site, learned: Learned, planned: Conditions) -> bool:
     """Tell whether the latest reading shows a zone well over the demand that was planned for."""
     for zone, sample in learned.pending.items():
-        step = int((sample.time - planned.start).total_seconds() // site.horizon.step_s)
+        step = step_index(site, planned.start, sample.time)
         errors = planned.demand_error_l_s.get(zone, ())
         if 0 <= step < len(errors):
             expected = (

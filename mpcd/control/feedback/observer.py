@@ -19,7 +19,7 @@ from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
 from mpcd.planning.plan import Conditions, Observation
 from mpcd.planning.simulate import simulate
-from mpcd.planning.timeline import step_start
+from mpcd.planning.timeline import step_index, step_start
 
 log = structlog.get_logger()
 
@@ -100,7 +100,7 @@ def _observation(
     model: Model, basis: Conditions, inputs: Mapping[str, Input], start: datetime, remote: bool
 ) -> Observation | None:
     site = model.site
-    step = int((start - basis.start).total_seconds() // site.horizon.step_s)
+    step = step_index(site, basis.start, start)
 
     def numbers(names: Iterable[str], tag: Callable[[str], str]) -> dict[str, float]:
         return {n: value for n in names if (value := good_number(inputs[tag(n)])) is not None}

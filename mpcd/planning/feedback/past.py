@@ -10,6 +10,7 @@ from mpcd.network.demands import DAY_S
 from mpcd.planning.model import Model
 from mpcd.planning.plan import Conditions, Observation, Schedule, Series
 from mpcd.planning.simulate import simulate
+from mpcd.planning.timeline import step_index
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,7 @@ def usable(model: Model, past: Sequence[Observation]) -> list[Observation]:
 
 def as_replay(model: Model, past: Sequence[Observation]) -> Replay:
     site, first = model.site, past[0]
-    steps = np.array(
-        [(seen.time - first.time).total_seconds() // site.horizon.step_s for seen in past],
-        dtype=np.intp,
-    )
+    steps = np.array([step_index(site, first.time, seen.time) for seen in past], dtype=np.intp)
     latest = np.searchsorted(steps, np.arange(steps[-1] + 1), side="right") - 1
 
     def series(
