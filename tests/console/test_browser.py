@@ -26,6 +26,13 @@ def page(browser):
     assert page.faults == []
 
 
+@pytest.fixture
+def url(url, page):
+    """Leave the page before its console stops, or a refresh could find nobody there."""
+    yield url
+    page.goto("about:blank")
+
+
 def fits(page):
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
