@@ -5,7 +5,7 @@ PYTHON ?= python3
 
 setup: .venv/installed
 
-.venv/installed: pyproject.toml requirements.lock
+.venv/installed: pyproject.toml setup.py requirements.lock
 	deploy/system-packages.sh build
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement requirements.lock
