@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.elements import Step
+from mpcd.network.hydraulics.elements import Step
 from mpcd.optimize import admm
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
@@ -39,15 +39,15 @@ class Task:
 class FullSpace:
     def __init__(self, task: Task) -> None:
         self.task, layout = task, task.layout
-        nodes, branches = layout.circuit.balance.shape
+        nodes, branches = layout.graph.balance.shape
         self.flows, self.heads = slice(branches), slice(branches, branches + layout.heads.stop)
 
         def picks(rows: Ints, count: int) -> sparse.coo_array:
             places = (rows, np.arange(len(rows)))
             return sparse.coo_array((np.ones(len(rows)), places), (count, len(rows)))
 
-        energy = [None, layout.circuit.balance.T, -picks(layout.pcvs, branches), None]
-        mass = [layout.circuit.balance, None, None, picks(layout.afvs, nodes)]
+        energy = [None, layout.graph.balance.T, -picks(layout.pcvs, branches), None]
+        mass = [layout.graph.balance, None, None, picks(layout.afvs, nodes)]
         self.linear = sparse.block_array([energy, mass], format="csr")
         self.entries = self.linear.tocoo()
         self.constant = np.concatenate([task.step.fixed_drop, task.step.demand])
@@ -163,7 +163,7 @@ def _without_bounds(step: Step) -> Step:
 def _bounds(problem: Problem, step: int, size: int) -> tuple[Floats, Floats]:
     layout, laws = problem.layout, problem.steps[step].laws
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    branches, controls = len(layout.circuit.tail), problem.upper.shape[1]
+    branches, controls = len(layout.graph.start_node), problem.upper.shape[1]
     for limit in problem.limits:
         if limit.outputs == layout.heads:
             heads = slice(branches, branches + layout.heads.stop)

@@ -20,7 +20,7 @@ def inlet_meters(model: Model) -> tuple[Meter, ...]:
     network = model.network
     at_source = np.flatnonzero(network.link_ends.max(axis=1) >= network.junction_count)
     return tuple(
-        Meter(link=model.links[link]) for link in np.intersect1d(at_source, model.circuit.links)
+        Meter(link=model.links[link]) for link in np.intersect1d(at_source, model.graph.links)
     )
 
 

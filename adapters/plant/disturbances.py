@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.codes import Count, Formula, Link, LinkKind, Node, Option
-from mpcd.network.epanet import Project
+from mpcd.network.epanet.codes import Count, Formula, Link, LinkKind, Node, Option
+from mpcd.network.epanet.toolkit import Project
 from mpcd.site.plant import Simulation
 from mpcd.site.schema import Site
 

@@ -17,8 +17,8 @@ import numpy as np
 from wntr.epanet.toolkit import ENepanet
 
 from mpcd.arrays import Floats
-from mpcd.network.codes import Count
-from mpcd.network.epanet import EpanetError, Project, open_project
+from mpcd.network.epanet.codes import Count
+from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
 
 _FIRST_ERROR_CODE = 100
 # EPANET 2.3 writes these into every file, and 2.2 refuses them even where they change nothing.

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from mpcd.network.codes import Count, Link, LinkKind, Node, NodeKind, Option
-from mpcd.network.epanet import Project
+from mpcd.network.epanet.codes import Count, Link, LinkKind, Node, NodeKind, Option
+from mpcd.network.epanet.toolkit import Project
 from mpcd.site.planning import Pcv
 
 _STATUS = 11

@@ -12,8 +12,8 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import InputError, suggestion
-from mpcd.network.codes import Link, Node, Option
-from mpcd.network.epanet import open_project
+from mpcd.network.epanet.codes import Link, Node, Option
+from mpcd.network.epanet.toolkit import open_project
 from mpcd.planning.export import export_inp
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model

@@ -1,8 +1,8 @@
 """Move an open model through time, from any model time and across jumps of the calendar."""
 
-from mpcd.network.codes import Count, Option, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.epanet import Project
+from mpcd.network.epanet.codes import Count, Option, Time
+from mpcd.network.epanet.toolkit import Project
 
 _NOW = 11
 _TIMER, _TIME_OF_DAY = 2, 3

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 
 from mpcd.control import tags
-from mpcd.network.codes import Node
-from mpcd.network.epanet import open_project
+from mpcd.network.epanet.codes import Node
+from mpcd.network.epanet.toolkit import open_project
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
 from mpcd.planning.timeline import time_zero

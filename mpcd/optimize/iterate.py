@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.hydraulics import State
+from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE, Problem
 from mpcd.optimize.step import Point, StepModel
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.hydraulics import OPEN
+from mpcd.network.hydraulics.newton import OPEN
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.lp import Lp
 from mpcd.optimize.problem import RANGE_PRICE, Limit

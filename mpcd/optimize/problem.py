@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.network.circuit import Circuit
-from mpcd.network.elements import Step
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.optimize.band import Band
 
 TOLERANCE = 1e-3
@@ -30,9 +30,9 @@ WORSENING_PRICE = 1e8
 class Layout:
     """What all steps share."""
 
-    circuit: Circuit
+    graph: HydraulicGraph
     elevation: Floats
-    """Of the junctions, which are the circuit's first nodes."""
+    """Of the junctions, which are the graph's first nodes."""
     azp_weights: Floats
     pcvs: Ints
     """Branches."""
@@ -47,7 +47,7 @@ class Layout:
 
     @property
     def outlets(self) -> Ints:
-        return self.circuit.tip[self.pcvs]
+        return self.graph.end_node[self.pcvs]
 
     @property
     def heads(self) -> slice:

@@ -31,8 +31,7 @@ def first_radius(problem: Problem, ordinary: float, cleaning: float) -> Move:
     controls[:, :pcvs] = _SETPOINT_M
     flushing = problem.upper[:, pcvs:].sum(axis=1)
     total = flushing + [
-        np.abs(step.demand).sum()
-        + step.laws.typical_flow[len(problem.layout.circuit.links) :].sum()
+        np.abs(step.demand).sum() + step.laws.typical_flow[len(problem.layout.graph.links) :].sum()
         for step in problem.steps
     ]
     return Move(controls, np.tile(share * (total[:, None] + 1), pcvs))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpcd.arrays import Bools
-from mpcd.network.hydraulics import HydraulicsError
+from mpcd.network.hydraulics.newton import HydraulicsError
 from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.linearised import Proposal, Rows, propose

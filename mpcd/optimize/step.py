@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.network.elements import Step
-from mpcd.network.hydraulics import ACTIVE, OPEN, Hydraulics, State
-from mpcd.network.sensitivity import Sensitivity, loss_weights, sensitivity
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.newton import ACTIVE, OPEN, Hydraulics, State
+from mpcd.network.hydraulics.sensitivity import Sensitivity, loss_weights, sensitivity
 from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
 from mpcd.optimize.problem import Layout
 
@@ -46,7 +46,7 @@ class StepModel:
 
     def __init__(self, layout: Layout, tolerance: float = 1e-7) -> None:
         self.layout = layout
-        self.hydraulics = Hydraulics(layout.circuit, layout.afvs, tolerance)
+        self.hydraulics = Hydraulics(layout.graph, layout.afvs, tolerance)
         self._outlets = layout.outlets
         self._outlet_elevation = layout.elevation[layout.outlets]
 
@@ -97,7 +97,7 @@ class StepModel:
     ) -> tuple[Point, Sensitivity]:
         layout, pcvs = self.layout, self.layout.pcvs
         first = sensitivity(self.hydraulics, step, state, regulating, cleaning * len(layout.afvs))
-        inlets = layout.circuit.tail[pcvs]
+        inlets = layout.graph.start_node[pcvs]
         fed_by_junction = inlets < len(state.heads)
         inlets = np.where(fed_by_junction, inlets, 0)
         drop = state.heads[inlets] * fed_by_junction - state.heads[self._outlets]
@@ -136,11 +136,11 @@ class StepModel:
         output_weights: Floats,
     ) -> Floats:
         """Return the Hessian of a weighted sum of the objective and the outputs."""
-        layout, circuit, pcvs = self.layout, self.layout.circuit, self.layout.pcvs
+        layout, graph, pcvs = self.layout, self.layout.graph, self.layout.pcvs
         on_heads, on_flows = np.zeros(len(state.heads) + 1), np.zeros(len(state.flows))
         on_heads[layout.heads] = output_weights[layout.heads]
         on_flows[pcvs], on_throttling = output_weights[layout.valves].reshape(2, -1)
-        np.add.at(on_heads, circuit.tail[pcvs], on_throttling)
+        np.add.at(on_heads, graph.start_node[pcvs], on_throttling)
         on_heads[self._outlets] -= on_throttling
         on_flows[pcvs] -= on_throttling * first.slope[pcvs]
 

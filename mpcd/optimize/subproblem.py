@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.hydraulics import HydraulicsError
+from mpcd.network.hydraulics.newton import HydraulicsError
 from mpcd.optimize import ipopt
 from mpcd.optimize.problem import TOLERANCE
 from mpcd.optimize.step import Point, StepModel

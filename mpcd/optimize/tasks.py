@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.elements import Step
-from mpcd.network.hydraulics import State
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import TOLERANCE, Layout

@@ -60,7 +60,7 @@ def holds(
             if output < layout.heads.stop:
                 return Hold(limit, model.junctions[output])
             branch = layout.pipes[output - layout.speeds.start]
-            return Hold(limit, model.links[layout.circuit.links[branch]])
+            return Hold(limit, model.links[layout.graph.links[branch]])
         if setpoint <= problem.reach(controls, step)[0][k]:
             return Hold("max_move_m")
         return Hold("cleaning" if problem.cleaning[step] else "optimum")

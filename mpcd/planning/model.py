@@ -11,14 +11,14 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.files import read_text
-from mpcd.network.circuit import Circuit, build_circuit, supplied_nodes
-from mpcd.network.codes import Count, Link, Node, NodeKind
 from mpcd.network.demands import Demands, Patterns
-from mpcd.network.edit import close_link, fit_prv, set_aside_controls
-from mpcd.network.epanet import EpanetError, Project, open_project
-from mpcd.network.inp import tidy
+from mpcd.network.epanet.codes import Count, Link, Node, NodeKind
+from mpcd.network.epanet.edit import close_link, fit_prv, set_aside_controls
+from mpcd.network.epanet.read import read_coordinates, read_demands, read_network, read_patterns
+from mpcd.network.epanet.tidy_inp import tidy
+from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
+from mpcd.network.hydraulics.graph import HydraulicGraph, build_graph, supplied_nodes
 from mpcd.network.network import Network
-from mpcd.network.read import read_coordinates, read_demands, read_network, read_patterns
 from mpcd.planning.selection import check_elements, find, node_ids, select, zone_members
 from mpcd.site.schema import Site
 
@@ -44,7 +44,7 @@ class Model:
     fitted: Network
     """With a PRV for each PCV. Added junctions and links follow the others."""
     prvs: tuple[str, ...]
-    circuit: Circuit
+    graph: HydraulicGraph
     """Of the fitted network. Its first nodes are `junctions`."""
     demands: Demands
     patterns: Patterns
@@ -137,7 +137,7 @@ def load_model(site: Site, inp: str | None = None) -> Model:
         network,
         fitted,
         prvs,
-        build_circuit(fitted, supplied_nodes(fitted), demands.junction),
+        build_graph(fitted, supplied_nodes(fitted), demands.junction),
         demands,
         patterns,
         head_patterns,

@@ -9,8 +9,8 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import InputError
-from mpcd.network.circuit import components
-from mpcd.network.codes import LinkKind, NodeKind
+from mpcd.network.epanet.codes import LinkKind, NodeKind
+from mpcd.network.hydraulics.graph import components
 from mpcd.planning.model import Model
 from mpcd.planning.plan import Conditions
 from mpcd.planning.simulate import simulate

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.edit import advance_timers, obey_rules_from_the_start, set_at
-from mpcd.network.epanet import Project
+from mpcd.network.epanet.codes import Count, Link, LinkKind, Node, Option, Time
+from mpcd.network.epanet.edit import advance_timers, obey_rules_from_the_start, set_at
+from mpcd.network.epanet.toolkit import Project
 from mpcd.planning.loads import Loads, loads
 from mpcd.planning.model import Model, fit_pcvs, open_as_it_stands
 from mpcd.planning.plan import Conditions, Schedule

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.codes import LinkKind
+from mpcd.network.epanet.codes import LinkKind
 from mpcd.optimize.context import Context
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
-from mpcd.network.epanet import Project
+from mpcd.network.epanet.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
+from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import LinkStates, Network
 from mpcd.planning.model import Model
 from mpcd.planning.plan import Conditions, Schedule

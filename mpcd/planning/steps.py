@@ -3,9 +3,15 @@
 import numpy as np
 
 from mpcd.arrays import Ints
-from mpcd.network.circuit import Circuit
-from mpcd.network.elements import Regulators, Step, build_laws, build_regulators, build_step
-from mpcd.network.laws import Laws
+from mpcd.network.hydraulics.elements import (
+    Regulators,
+    Step,
+    build_laws,
+    build_regulators,
+    build_step,
+)
+from mpcd.network.hydraulics.graph import HydraulicGraph
+from mpcd.network.hydraulics.headloss import HeadLoss
 from mpcd.network.network import LinkStates, Network
 from mpcd.optimize.problem import Layout
 from mpcd.planning.loads import junction_demands, loads
@@ -18,14 +24,14 @@ from mpcd.planning.simulate import Simulation
 
 def pcv_branches(model: Model) -> Ints:
     links = [model.fitted.link_index[prv] for prv in model.prvs]
-    return np.searchsorted(model.circuit.links, links)
+    return np.searchsorted(model.graph.links, links)
 
 
 def build_layout(model: Model) -> Layout:
-    links = model.circuit.links
+    links = model.graph.links
     pipes = np.flatnonzero(model.fitted.is_pipe[links])
     return Layout(
-        model.circuit,
+        model.graph,
         model.elevation_m,
         model.azp_weights,
         pcvs=pcv_branches(model),
@@ -42,35 +48,37 @@ def build_steps(
     model: Model, conditions: Conditions, count: int, trajectory: Simulation | None
 ) -> tuple[Step, ...]:
     """`trajectory` gives tank levels and link states, and is needed if the model has memory."""
-    network, circuit, pcvs = model.fitted, model.circuit, pcv_branches(model)
+    network, graph, pcvs = model.fitted, model.graph, pcv_branches(model)
     load = loads(model, conditions, count)
-    demands = np.zeros((count, len(circuit.junctions)))
+    demands = np.zeros((count, len(graph.junctions)))
     demands[:, : len(model.supplied)] = junction_demands(model, load)[:, model.supplied]
     for node, flows in flush_flows(model, conditions, None, count).items():
         demands[:, model.junction_index[node]] += flows
     heads = trajectory.fixed_heads if trajectory else load.fixed_heads
 
-    built: dict[bytes, tuple[Laws, Regulators]] = {}
+    built: dict[bytes, tuple[HeadLoss, Regulators]] = {}
     steps = []
     for k in range(count):
         states = network.initial
         if trajectory and trajectory.states:
-            states = _fitted_states(network, circuit, pcvs, trajectory.states[k])
+            states = _fitted_states(network, graph, pcvs, trajectory.states[k])
         key = states.closed.tobytes() + states.setting.tobytes()
         if key not in built:
             built[key] = (
-                build_laws(network, circuit, states, pcvs),
-                build_regulators(network, circuit, states, pcvs),
+                build_laws(network, graph, states, pcvs),
+                build_regulators(network, graph, states, pcvs),
             )
-        steps.append(build_step(network, circuit, *built[key], demands[k], heads[k]))
+        steps.append(build_step(network, graph, *built[key], demands[k], heads[k]))
     return tuple(steps)
 
 
-def _fitted_states(network: Network, circuit: Circuit, pcvs: Ints, ran: LinkStates) -> LinkStates:
+def _fitted_states(
+    network: Network, graph: HydraulicGraph, pcvs: Ints, ran: LinkStates
+) -> LinkStates:
     """Take a run's states, except for our valves and links whose controls are set aside."""
     closed, setting = network.initial.closed.copy(), network.initial.setting.copy()
     count = len(ran.closed)
     closed[:count] = ran.closed
     setting[:count] = np.where(network.switched[:count], ran.setting, setting[:count])
-    closed[circuit.links[pcvs]] = False
+    closed[graph.links[pcvs]] = False
     return LinkStates(closed, setting)

@@ -6,8 +6,8 @@ import wntr
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from mpcd.network.circuit import components
-from mpcd.network.hydraulics import ACTIVE
+from mpcd.network.hydraulics.graph import components
+from mpcd.network.hydraulics.newton import ACTIVE
 from mpcd.optimize.step import StepModel
 from mpcd.planning.model import load_model
 from mpcd.site.load import load_site

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from mpcd.errors import InputError
 from mpcd.files import decode
-from mpcd.network import inp
+from mpcd.network.epanet import tidy_inp
 from mpcd.planning.export import export_inp
 from mpcd.planning.model import load_model
 from mpcd.planning.plan import Conditions
@@ -46,7 +46,9 @@ def test_encoding_spacing_and_order_of_sections_make_no_difference(
     sections = re.split(r"(?m)^(?=\[)", VILLAGE_INP.replace("[END]", "; café\n"))
     random.shuffle(sections)
     text = "".join(sections).replace(" ", space).replace("\n", newline)
-    assert inp.tidy(decode(text.encode(encoding)), "m.inp") == inp.tidy(VILLAGE_INP, "m.inp")
+    assert tidy_inp.tidy(decode(text.encode(encoding)), "m.inp") == tidy_inp.tidy(
+        VILLAGE_INP, "m.inp"
+    )
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,7 @@ def test_a_wrong_file_is_refused_with_its_line_and_a_remedy(old, new, message):
 
 
 def test_too_many_junctions_are_refused(monkeypatch):
-    monkeypatch.setattr(inp, "MAX_JUNCTIONS", 5)
+    monkeypatch.setattr(tidy_inp, "MAX_JUNCTIONS", 5)
     with pytest.raises(InputError, match="9 junctions are over the limit of 5"):
         village()
 

@@ -46,7 +46,7 @@ class Calibration:
 
 def calibrate(model: Model, past: Sequence[Observation]) -> Calibration:
     site = model.site
-    pipes = model.circuit.links[model.fitted.is_pipe[model.circuit.links]]
+    pipes = model.graph.links[model.fitted.is_pipe[model.graph.links]]
     offset = np.zeros(len(model.junctions))
     if not site.learns:
         return Calibration(model, offset, np.zeros((0, len(pipes))))

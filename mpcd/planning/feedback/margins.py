@@ -7,8 +7,8 @@ from statistics import NormalDist
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.network.elements import Step
-from mpcd.network.hydraulics import State
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.band import Band
 from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.network.elements import Step
-from mpcd.network.hydraulics import ACTIVE, OPEN, SHUT, State
-from mpcd.network.sensitivity import loss_weights, sensitivity
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.newton import ACTIVE, OPEN, SHUT, State
+from mpcd.network.hydraulics.sensitivity import loss_weights, sensitivity
 from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.past import as_replay
 from mpcd.planning.model import Model
@@ -104,15 +104,15 @@ def compare(model: Model, past: Sequence[Observation]) -> Iterator[Comparison]:
                 trajectory.fixed_heads[step, node - model.network.junction_count] = head
     hydraulic = build_steps(model, replay.conditions, schedule.steps, trajectory)
     steps = StepModel(build_layout(model))
-    nodes, branches = len(model.circuit.junctions), len(model.circuit.tail)
+    nodes, branches = len(model.graph.junctions), len(model.graph.start_node)
     # Each sensor picks one entry from the heads followed by the flows.
     meters = [model.network.link_index[meter.link] for meter in site.meter]
     picks = np.array(
         [model.junction_index[logger.junction] for logger in site.logger]
-        + (nodes + np.searchsorted(model.circuit.links, meters)).tolist(),
+        + (nodes + np.searchsorted(model.graph.links, meters)).tolist(),
         dtype=np.intp,
     )
-    datum = np.concatenate([model.fitted.elevation[model.circuit.junctions], np.zeros(branches)])
+    datum = np.concatenate([model.fitted.elevation[model.graph.junctions], np.zeros(branches)])
     state = None
     for seen, step in zip(past, replay.steps, strict=True):
         controls = [seen.setpoint_m[valve.link] for valve in site.pcv]

@@ -11,9 +11,9 @@ import qdldl
 
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import MpcdError
-from mpcd.network.circuit import Circuit
-from mpcd.network.elements import Step
-from mpcd.network.laws import CLOSED_SLOPE, Laws
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.graph import HydraulicGraph
+from mpcd.network.hydraulics.headloss import CLOSED_SLOPE, HeadLoss
 
 OPEN, ACTIVE, SHUT = 0, 1, 2
 
@@ -53,19 +53,19 @@ class Factored:
 
 
 class Hydraulics:
-    """Solves steps on one circuit, with one symbolic factorisation. Not for use by two threads."""
+    """Solves steps on one graph, with one symbolic factorisation. Not for use by two threads."""
 
-    def __init__(self, circuit: Circuit, flushed: Ints, tolerance: float) -> None:
+    def __init__(self, graph: HydraulicGraph, flushed: Ints, tolerance: float) -> None:
         """`tolerance` is on each branch's head loss, in metres."""
         self._tolerance = tolerance
-        self.circuit = circuit
+        self.graph = graph
         self.flushed = flushed
-        self._matrix = circuit.matrix.copy()
-        self._matrix.data[:] = circuit.assembly @ np.ones(len(circuit.tail))
+        self._matrix = graph.matrix.copy()
+        self._matrix.data[:] = graph.assembly @ np.ones(len(graph.start_node))
         self._solver = qdldl.Solver(self._matrix, upper=True)
         self._conductance: Floats | None = None
-        self._solved: tuple[Floats, Laws, Floats, Floats] | None = None
-        self._padded = np.zeros(len(circuit.junctions) + 1)
+        self._solved: tuple[Floats, HeadLoss, Floats, Floats] | None = None
+        self._padded = np.zeros(len(graph.junctions) + 1)
 
     def solve(
         self,
@@ -82,7 +82,7 @@ class Hydraulics:
         pinned = np.zeros(len(targets), dtype=bool)
         if forced is not None:
             pinned[: len(forced)] = forced
-        count = len(self.circuit.tail)
+        count = len(self.graph.start_node)
         cold = State(np.zeros(len(demand)), step.laws.typical_flow, np.full(count, OPEN))
         for start in filter(None, (guess, cold)):
             if state := self._newton(step, demand, targets, pinned, start):
@@ -103,7 +103,7 @@ class Hydraulics:
             drop = self.drop(heads) + step.fixed_drop
             throttling = (drop - loss)[regulators.branch]
             misfit = _misfit(drop - loss, drop, flows, regulators.branch, status)
-            imbalance = self.circuit.balance @ flows + demand
+            imbalance = self.graph.balance @ flows + demand
             shortfall = targets - heads[regulators.node]
             held_change = shortfall[status == ACTIVE]
             error = _largest(misfit, 0.1 * imbalance, held_change)
@@ -142,7 +142,7 @@ class Hydraulics:
     def drop(self, heads: Floats) -> Floats:
         """Return the drop along each branch, taking fixed heads as zero."""
         self._padded[:-1] = heads
-        return self._padded.take(self.circuit.tail) - self._padded.take(self.circuit.tip)
+        return self._padded.take(self.graph.start_node) - self._padded.take(self.graph.end_node)
 
     def factor(self, step: Step, slope: Floats, status: Ints) -> Factored:
         """Linearise with these slopes of the laws, and this status of each regulator."""
@@ -151,11 +151,11 @@ class Hydraulics:
         conductance = 1 / slope
         conductance[regulators.branch[status == SHUT]] = 1 / CLOSED_SLOPE
         conductance[active] = 1 / _ACTIVE_SLOPE
-        responses = np.empty((len(active), len(self.circuit.junctions)))
+        responses = np.empty((len(active), len(self.graph.junctions)))
         for row, branch in enumerate(active):
             push = np.zeros(len(self._padded))
-            push[self.circuit.tail[branch]] = conductance[branch]
-            push[self.circuit.tip[branch]] = -conductance[branch]
+            push[self.graph.start_node[branch]] = conductance[branch]
+            push[self.graph.end_node[branch]] = -conductance[branch]
             responses[row] = self.solve_nodal(conductance, push[:-1])
         # The nudge keeps this regular where a valve cannot change the head that it is to hold.
         coupling = responses[:, held].T - np.diag(1e-9 * regulators.side[status == ACTIVE])
@@ -165,7 +165,7 @@ class Hydraulics:
     def solve_nodal(self, conductance: Floats, inflow: Floats) -> Floats:
         """Return the heads that these inflows make in a linear network of these conductances."""
         if conductance is not self._conductance:
-            self._matrix.data[:] = self.circuit.assembly @ conductance
+            self._matrix.data[:] = self.graph.assembly @ conductance
             self._solver.update(self._matrix, upper=True)
             self._conductance = conductance
         heads: Floats = self._solver.solve(inflow)
@@ -176,9 +176,7 @@ class Hydraulics:
     ) -> tuple[Floats, Floats]:
         """Return the changes in heads and flows that solve the linearised equations."""
         conductance = factored.conductance
-        heads = self.solve_nodal(
-            conductance, inflow - self.circuit.balance @ (conductance * misfit)
-        )
+        heads = self.solve_nodal(conductance, inflow - self.graph.balance @ (conductance * misfit))
         throttling = factored.inverse @ (held_change - heads[factored.held])
         heads += throttling @ factored.responses
         drop = self.drop(heads) + misfit

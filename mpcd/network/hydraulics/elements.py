@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.circuit import Circuit
-from mpcd.network.codes import Formula, LinkKind
-from mpcd.network.epanet import KW_PER_HORSEPOWER
-from mpcd.network.laws import (
+from mpcd.network.epanet.codes import Formula, LinkKind
+from mpcd.network.epanet.toolkit import KW_PER_HORSEPOWER
+from mpcd.network.hydraulics.graph import HydraulicGraph
+from mpcd.network.hydraulics.headloss import (
     CUBIC_FOOT,
     FOOT,
     ConstantPower,
     DarcyWeisbach,
-    Laws,
+    HeadLoss,
+    LossTerm,
     Polyline,
     PressureBreak,
-    Term,
 )
 from mpcd.network.network import LinkStates, Network
 
@@ -40,7 +40,7 @@ class Regulators:
 class Step:
     """One steady state's data. The first regulators are our PCVs, whose heads are controls."""
 
-    laws: Laws
+    laws: HeadLoss
     regulators: Regulators
     demand: Floats
     fixed_drop: Floats
@@ -48,33 +48,33 @@ class Step:
 
 
 def build_regulators(
-    network: Network, circuit: Circuit, states: LinkStates, pcvs: Ints
+    network: Network, graph: HydraulicGraph, states: LinkStates, pcvs: Ints
 ) -> Regulators:
     """`pcvs` are the branches of our valves."""
-    links = circuit.links
+    links = graph.links
     regulating = np.isin(network.link_kind[links], (LinkKind.PRV, LinkKind.PSV))
     regulating &= ~states.closed[links] & ~np.isnan(states.setting[links])
     regulating[pcvs] = False
     branch = np.concatenate([pcvs, np.flatnonzero(regulating)])
     reducing = network.link_kind[links[branch]] == LinkKind.PRV
-    node = np.where(reducing, circuit.tip[branch], circuit.tail[branch])
-    head = network.elevation[circuit.junctions[node]] + states.setting[links[branch]]
+    node = np.where(reducing, graph.end_node[branch], graph.start_node[branch])
+    head = network.elevation[graph.junctions[node]] + states.setting[links[branch]]
     return Regulators(branch, node, head, side=np.where(reducing, 1.0, -1.0))
 
 
 def build_step(
     network: Network,
-    circuit: Circuit,
-    laws: Laws,
+    graph: HydraulicGraph,
+    laws: HeadLoss,
     regulators: Regulators,
     demand: Floats,
     fixed_heads: Floats,
 ) -> Step:
-    """`demand` is by node of the circuit, and `fixed_heads` by reservoir and tank."""
+    """`demand` is by node of the graph, and `fixed_heads` by reservoir and tank."""
     heads = np.concatenate([np.zeros(network.junction_count), fixed_heads])
-    tails, tips = network.link_ends[circuit.links].T
-    outflows = circuit.outflows
-    open_air = network.elevation[circuit.junctions[outflows.node]]
+    tails, tips = network.link_ends[graph.links].T
+    outflows = graph.outflows
+    open_air = network.elevation[graph.junctions[outflows.node]]
     if model := network.pressure_demand:
         open_air = open_air + model.none_m * outflows.is_demand
         nodes = outflows.node[outflows.is_demand]
@@ -85,7 +85,7 @@ def build_step(
     return Step(laws, regulators, demand, np.concatenate([heads[tails] - heads[tips], -open_air]))
 
 
-def _with_demands(laws: Laws, full: Floats, span_m: float) -> Laws:
+def _with_demands(laws: HeadLoss, full: Floats, span_m: float) -> HeadLoss:
     """Size the last branches, which are demands, to give `full` over a span of pressure."""
     resistance, smoothing = laws.resistance.copy(), laws.smoothing.copy()
     highest, typical = laws.highest.copy(), laws.typical_flow.copy()
@@ -99,8 +99,8 @@ def _with_demands(laws: Laws, full: Floats, span_m: float) -> Laws:
     )
 
 
-def build_laws(network: Network, circuit: Circuit, states: LinkStates, pcvs: Ints) -> Laws:
-    links, outflows = circuit.links, circuit.outflows
+def build_laws(network: Network, graph: HydraulicGraph, states: LinkStates, pcvs: Ints) -> HeadLoss:
+    links, outflows = graph.links, graph.outflows
     kind, setting, closed = network.link_kind[links], states.setting[links], states.closed[links]
     offset = np.zeros(len(links))
     resistance, exponent, terms = _friction(network, links)
@@ -108,10 +108,10 @@ def build_laws(network: Network, circuit: Circuit, states: LinkStates, pcvs: Int
     typical = 0.3 * network.flow_at_1_m_s[links]
     lowest = np.where(np.isin(kind, (LinkKind.CHECK_VALVE, LinkKind.PUMP)), 0, -np.inf)
     # A PCV is its own check valve, and one just before it would hide its reverse flow.
-    inlets = circuit.tail[pcvs]
-    lone = inlets[(inlets < len(circuit.junctions))]
-    lone = lone[np.diff(circuit.balance.indptr)[lone] == 2]
-    lowest[np.isin(circuit.tip[: len(links)], lone) & (kind == LinkKind.CHECK_VALVE)] = -np.inf
+    inlets = graph.start_node[pcvs]
+    lone = inlets[(inlets < len(graph.junctions))]
+    lone = lone[np.diff(graph.balance.indptr)[lone] == 2]
+    lowest[np.isin(graph.end_node[: len(links)], lone) & (kind == LinkKind.CHECK_VALVE)] = -np.inf
     highest = np.where((kind == LinkKind.FCV) & ~np.isnan(setting), setting, np.inf)
     lowest[closed] = highest[closed] = 0
 
@@ -152,7 +152,7 @@ def build_laws(network: Network, circuit: Circuit, states: LinkStates, pcvs: Int
     lowest = extended(lowest, np.where(outflows.two_way, -np.inf, 0))
     highest = extended(highest, np.inf)
     bounded = np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
-    return Laws(
+    return HeadLoss(
         offset=extended(offset, 0.0),
         linear=np.full(len(lowest), _LEAST_SLOPE),
         quadratic=extended(quadratic, 0.0),
@@ -167,7 +167,7 @@ def build_laws(network: Network, circuit: Circuit, states: LinkStates, pcvs: Int
     )
 
 
-def _friction(network: Network, links: Ints) -> tuple[Floats, Floats, list[Term]]:
+def _friction(network: Network, links: Ints) -> tuple[Floats, Floats, list[LossTerm]]:
     """Return each link's resistance and exponent, or a term in their place."""
     pipes = np.flatnonzero(network.is_pipe[links])
     length, diameter = network.length[links[pipes]] / FOOT, network.diameter[links[pipes]] / FOOT

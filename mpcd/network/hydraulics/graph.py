@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.network.codes import LinkKind
+from mpcd.network.epanet.codes import LinkKind
 from mpcd.network.network import Network
 
 SHUT_LOSS_COEFFICIENT = 1e8
@@ -30,15 +30,15 @@ class Outflows:
 
 
 @dataclass(frozen=True, eq=False)
-class Circuit:
+class HydraulicGraph:
     junctions: Ints
     """The network's index of each node."""
     links: Ints
     """The network's index of each of the first branches."""
     outflows: Outflows
-    tail: Ints
+    start_node: Ints
     """Each branch's first node, where the node count stands for any fixed head."""
-    tip: Ints
+    end_node: Ints
     balance: sparse.csr_array
     """Takes branch flows to each node's net outflow."""
     assembly: sparse.csr_array
@@ -63,7 +63,7 @@ def components(node_count: int, link_ends: Ints) -> Ints:
     return np.asarray(connected_components(graph, directed=False)[1], dtype=np.intp)
 
 
-def build_circuit(network: Network, supplied: Bools, with_demand: Ints) -> Circuit:
+def build_graph(network: Network, supplied: Bools, with_demand: Ints) -> HydraulicGraph:
     """`with_demand` lists the junctions whose demand may depend on pressure."""
     junctions = np.flatnonzero(supplied[: network.junction_count])
     count = len(junctions)
@@ -71,27 +71,31 @@ def build_circuit(network: Network, supplied: Bools, with_demand: Ints) -> Circu
     node_of[junctions] = np.arange(count)
     links = np.flatnonzero(supplied[network.link_ends].all(axis=1))
     outflows = _outflows(network, junctions, np.isin(junctions, with_demand))
-    tail = np.concatenate([node_of[network.link_ends[links, 0]], outflows.node])
-    tip = np.concatenate([node_of[network.link_ends[links, 1]], np.full(len(outflows.node), count)])
+    start_node = np.concatenate([node_of[network.link_ends[links, 0]], outflows.node])
+    end_node = np.concatenate(
+        [node_of[network.link_ends[links, 1]], np.full(len(outflows.node), count)]
+    )
 
-    branch = np.tile(np.arange(len(tail)), 3)
-    ones = np.ones(len(tail))
-    rows = np.concatenate([tail, tip, np.minimum(tail, tip)])
-    columns = np.concatenate([tail, tip, np.maximum(tail, tip)])
+    branch = np.tile(np.arange(len(start_node)), 3)
+    ones = np.ones(len(start_node))
+    rows = np.concatenate([start_node, end_node, np.minimum(start_node, end_node)])
+    columns = np.concatenate([start_node, end_node, np.maximum(start_node, end_node)])
     signs = np.concatenate([ones, ones, -ones])
     inside = columns < count
     keys, entry = np.unique(columns[inside] * count + rows[inside], return_inverse=True)
     starts = np.searchsorted(keys, np.arange(count + 1) * count)
-    ends = slice(2 * len(tail))
+    ends = slice(2 * len(start_node))
     balance = (np.concatenate([ones, -ones]), (rows[ends], branch[ends]))
-    return Circuit(
+    return HydraulicGraph(
         junctions,
         links,
         outflows,
-        tail,
-        tip,
-        balance=sparse.csr_array(balance, (count + 1, len(tail)))[:count],
-        assembly=sparse.csr_array((signs[inside], (entry, branch[inside])), (len(keys), len(tail))),
+        start_node,
+        end_node,
+        balance=sparse.csr_array(balance, (count + 1, len(start_node)))[:count],
+        assembly=sparse.csr_array(
+            (signs[inside], (entry, branch[inside])), (len(keys), len(start_node))
+        ),
         matrix=sparse.csc_array((np.ones(len(keys)), keys % count, starts), (count, count)),
     )
 

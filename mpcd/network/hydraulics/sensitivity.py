@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.network.elements import Step
-from mpcd.network.hydraulics import ACTIVE, Factored, Hydraulics, State
+from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.newton import ACTIVE, Factored, Hydraulics, State
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def loss_weights(
     """
     factored = first.factored
     weighted = factored.conductance * flow_weights
-    load = head_weights + hydraulics.circuit.balance @ weighted
+    load = head_weights + hydraulics.graph.balance @ weighted
     by_throttling = factored.responses @ load - weighted[factored.active]
     load[factored.held] -= by_throttling @ factored.inverse
     adjoint = hydraulics.solve_nodal(factored.conductance, load)

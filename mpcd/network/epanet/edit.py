@@ -5,9 +5,18 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mpcd.network.codes import NO_SETTING, Count, Link, LinkKind, LinkState, Node, NodeKind, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.epanet import Project
+from mpcd.network.epanet.codes import (
+    NO_SETTING,
+    Count,
+    Link,
+    LinkKind,
+    LinkState,
+    Node,
+    NodeKind,
+    Time,
+)
+from mpcd.network.epanet.toolkit import Project
 
 _TIMER, _CLOCK = 2, 3  # kinds of simple control
 _ELAPSED_TIME = 9  # a rule's variable

@@ -5,9 +5,9 @@ import ctypes
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.codes import Count, Formula, Link, LinkKind, Node, NodeKind, Option, Time
 from mpcd.network.demands import Demands, Patterns
-from mpcd.network.epanet import EpanetError, Project
+from mpcd.network.epanet.codes import Count, Formula, Link, LinkKind, Node, NodeKind, Option, Time
+from mpcd.network.epanet.toolkit import EpanetError, Project
 from mpcd.network.network import LinkStates, Network, PressureDemand
 
 _REGULATING = 2  # a valve's initial status when it follows its setting

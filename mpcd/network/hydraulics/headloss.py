@@ -16,7 +16,7 @@ CLOSED_SLOPE = 1e8 * FOOT / CUBIC_FOOT
 Derivatives = tuple[Floats, Floats, Floats]
 
 
-class Term(Protocol):
+class LossTerm(Protocol):
     """A part of the loss that only some branches have."""
 
     @property
@@ -26,7 +26,7 @@ class Term(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Laws:
+class HeadLoss:
     """Loss is `offset + linear q + quadratic q|q| + resistance q|q|^(exponent - 1)` and `terms`.
 
     `|q|` is smoothed to `sqrt(q² + smoothing²)`. Past its bounds a branch acts as if closed, which
@@ -39,7 +39,7 @@ class Laws:
     resistance: Floats
     exponent: Floats
     smoothing: Floats
-    terms: tuple[Term, ...]
+    terms: tuple[LossTerm, ...]
     bounded: Ints
     lowest: Floats
     highest: Floats

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 from mpcd.errors import InputError, suggestion
-from mpcd.network.epanet import EpanetError, open_project, safe_for_quotes
+from mpcd.network.epanet.toolkit import EpanetError, open_project, safe_for_quotes
 
 MAX_JUNCTIONS = 200_000
 

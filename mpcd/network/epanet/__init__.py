@@ -1,0 +1,1 @@
+"""EPANET's toolkit: reading, editing and running a model."""

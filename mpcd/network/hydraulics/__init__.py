@@ -1,0 +1,1 @@
+"""mpcd's own steady-state solver, with exact derivatives."""
