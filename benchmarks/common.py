@@ -17,8 +17,8 @@ from typing import Any
 import psutil
 
 from mpcd.planning.model import Model, load_model
-from mpcd.planning.plan import Plan
 from mpcd.planning.planner import Planner
+from mpcd.records.plan import Plan
 from mpcd.site.load import load_site
 
 SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))

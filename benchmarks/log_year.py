@@ -25,8 +25,8 @@ from typing import Any
 import httpx
 
 from mpcd.cli import logs
-from mpcd.control.record import Run
 from mpcd.planning.model import load_model
+from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import Database
 from mpcd.runlog.snapshot import snapshot_of

@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.common import PAPER_PENALTY, from_no_control, seconds_in, table
-from mpcd.planning.plan import Plan
+from mpcd.records.plan import Plan
 
 METHODS = ("centralized", "standard", "two-level")
 PENALTIES = (0.01, 0.1, 1.0, 10.0, 100.0)

@@ -29,15 +29,14 @@ import psutil
 
 from mpcd.cli import logs
 from mpcd.cli.service import wired
-from mpcd.control import tags
 from mpcd.control.clock import HurriedClock
 from mpcd.control.daemon import Daemon
-from mpcd.control.memory import ADOPTED
-from mpcd.control.record import Run
 from mpcd.control.term import Term
 from mpcd.control.timetable import next_cycle
 from mpcd.planning.check import HEAD_TOLERANCE_M, check
 from mpcd.planning.model import Model, load_model
+from mpcd.records import tags
+from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.store import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.plant.faults import FaultyServer

@@ -18,8 +18,8 @@ from benchmarks.common import (
 from mpcd.optimize.workers import start_workers
 from mpcd.planning.formulate import formulate
 from mpcd.planning.outlook import look_ahead
-from mpcd.planning.plan import Conditions
 from mpcd.planning.timeline import time_zero
+from mpcd.records.plan import Conditions
 
 BEST_KNOWN = {
     "modena": {"inf": 298.27, "20": 304.89, "15": 312.66, "10": 396.62},

@@ -11,11 +11,11 @@ from mpcd.optimize.step import StepModel
 from mpcd.planning.formulate import formulate
 from mpcd.planning.model import load_model
 from mpcd.planning.outlook import look_ahead
-from mpcd.planning.plan import Conditions
 from mpcd.planning.planner import Planner
 from mpcd.planning.simulate import simulate
 from mpcd.planning.steps import build_layout, build_steps
 from mpcd.planning.timeline import time_zero
+from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site, site_from_table
 
 VILLAGE = Path(__file__).parent / "data" / "village.toml"

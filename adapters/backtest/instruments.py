@@ -6,9 +6,9 @@ from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.calibration import prior_doubts
 from mpcd.planning.feedback.readings import LOGGER_NOISE_M, Linearised
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Schedule
 from mpcd.planning.simulate import simulate
 from mpcd.planning.steps import build_layout, build_steps
+from mpcd.records.plan import Conditions, Schedule
 from mpcd.site.measurements import Logger, Meter
 
 _STEPS_SAMPLED = 8

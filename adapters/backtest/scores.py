@@ -10,8 +10,8 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from mpcd.network.demands import DAY_S
 from mpcd.planning.model import Model
 from mpcd.planning.objectives import azp_m, threshold_m_s
-from mpcd.planning.plan import Series
 from mpcd.planning.timeline import cleaning_steps
+from mpcd.records.plan import Series
 from mpcd_adapters.plant.simulation import Step
 
 UNDER_BY_M = 0.1

@@ -11,11 +11,11 @@ import numpy as np
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
-from mpcd.control.record import Beat, Run, Snapshot
 from mpcd.errors import MpcdError
 from mpcd.planning.model import Model, load_model
-from mpcd.planning.plan import Conditions, Schedule
 from mpcd.planning.planner import Planner
+from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.site.schema import Site
 from mpcd_adapters.plant.local import LocalPlant
 from mpcd_adapters.plant.simulation import SimulatedNetwork, Step
@@ -181,7 +181,7 @@ class _NoLog:
 
     def save_snapshot(self, snapshot: Snapshot) -> None: ...
 
-    def save_beat(self, beat: Beat) -> None: ...
+    def save_beat(self, beat: DaemonStatus) -> None: ...
 
     def recent(self, count: int) -> list[Run]:
         return []

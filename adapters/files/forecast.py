@@ -9,8 +9,8 @@ import numpy as np
 
 from mpcd.errors import InputError, suggestion
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Series
 from mpcd.planning.timeline import step_start, step_times
+from mpcd.records.plan import Conditions, Series
 from mpcd.site.schema import Site
 from mpcd_adapters.files.cells import Column, DateOrder, read_numbers, read_times
 from mpcd_adapters.files.table import Table, read_table

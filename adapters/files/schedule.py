@@ -4,7 +4,7 @@ import csv
 import io
 from zoneinfo import ZoneInfo
 
-from mpcd.planning.plan import Schedule
+from mpcd.records.plan import Schedule
 
 
 def schedule_csv(schedule: Schedule, zone: ZoneInfo) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 from asyncua import ua
 
 from mpcd.control.ports import Value
-from mpcd.control.tags import Tag, all_tags, mappable_tags
 from mpcd.errors import InputError, suggestion
+from mpcd.records.tags import Tag, all_tags, mappable_tags
 from mpcd.site.plant import LITRES_A_SECOND_IN, METRES_IN, TagMapping, split_node
 from mpcd.site.schema import Site
 

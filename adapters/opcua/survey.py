@@ -5,9 +5,9 @@ import io
 
 from asyncua import ua
 
-from mpcd.control import tags
 from mpcd.errors import suggestion
 from mpcd.files import spreadsheet_text
+from mpcd.records import tags
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.points import REALS, Point, Type, locate
 from mpcd_adapters.opcua.session import Session, Shape

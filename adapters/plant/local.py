@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, timedelta
 from functools import partial
 
-from mpcd.control import tags
 from mpcd.control.ports import Clock, Reading, Value
 from mpcd.planning.model import Model
+from mpcd.records import tags
 from mpcd_adapters.plant.disturbances import Stream, noise
 from mpcd_adapters.plant.plc import Plc
 from mpcd_adapters.plant.simulation import SimulatedNetwork

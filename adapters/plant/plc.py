@@ -8,10 +8,10 @@ from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import cast
 
-from mpcd.control import tags
 from mpcd.control.handover import GOOD, Refusal, checksum
 from mpcd.control.ports import Value
-from mpcd.planning.plan import Schedule, Series
+from mpcd.records import tags
+from mpcd.records.plan import Schedule, Series
 from mpcd.site.planning import Afv, Pcv
 from mpcd.site.schema import Site
 

@@ -18,9 +18,9 @@ from asyncua.ua.object_ids import ObjectIds
 from asyncua.ua.status_codes import StatusCodes
 
 from mpcd.control.ports import Clock, Reading
-from mpcd.control.tags import all_tags
 from mpcd.errors import MpcdError
 from mpcd.planning.model import Model
+from mpcd.records.tags import all_tags
 from mpcd_adapters.opcua.certificates import Identity
 from mpcd_adapters.opcua.points import Point, locate
 from mpcd_adapters.opcua.security import Credentials

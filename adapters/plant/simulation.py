@@ -17,8 +17,8 @@ from mpcd.network.epanet.toolkit import open_project
 from mpcd.planning.export import export_inp
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions
 from mpcd.planning.timeline import model_seconds, step_start
+from mpcd.records.plan import Conditions
 from mpcd_adapters.plant import disturbances, fittings
 from mpcd_adapters.plant.engine import WntrProject, open_engine
 from mpcd_adapters.plant.stepper import Stepper

@@ -13,9 +13,9 @@ from typing import Literal
 from mpcd.control.clock import FastClock
 from mpcd.control.inputs import Reader
 from mpcd.control.ports import PlantError
-from mpcd.control.tags import all_tags
 from mpcd.errors import MpcdError
 from mpcd.planning.model import Model, load_model
+from mpcd.records.tags import all_tags
 from mpcd.runlog.store import probe
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site

@@ -15,10 +15,9 @@ from mpcd.cli import logs
 from mpcd.cli.demo_report import DemoReport
 from mpcd.cli.service import wired
 from mpcd.control.clock import HurriedClock
-from mpcd.control.memory import ADOPTED
-from mpcd.control.record import Run
 from mpcd.control.timetable import next_cycle
 from mpcd.planning.model import Model, load_model
+from mpcd.records.run import ADOPTED, Run
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from mpcd_adapters.plant.server import PlantServer

@@ -8,12 +8,11 @@ from rich.table import Table
 from rich.text import Text
 
 from mpcd.arrays import Floats
-from mpcd.control.memory import ADOPTED
-from mpcd.control.record import Run
 from mpcd.planning.model import Model
 from mpcd.planning.objectives import azp_m, scc_percent
-from mpcd.planning.plan import Performance, Verdict
 from mpcd.planning.timeline import cleaning_steps
+from mpcd.records.plan import Performance, Verdict
+from mpcd.records.run import ADOPTED, Run
 from mpcd_adapters.plant.simulation import SimulatedNetwork, Step
 
 _STYLES = {"ok": "green", "failed": "bold red"}

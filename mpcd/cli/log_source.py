@@ -12,7 +12,7 @@ import typer
 from mpcd.errors import InputError
 
 if TYPE_CHECKING:
-    from mpcd.control.record import Run
+    from mpcd.records.run import Run
     from mpcd.runlog.reader import Reader
 
 SiteArgument = Annotated[

@@ -12,7 +12,7 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from mpcd.planning.plan import Plan, Schedule, Verdict
+from mpcd.records.plan import Plan, Schedule, Verdict
 from mpcd.site.schema import Site
 
 _BREACHES = {

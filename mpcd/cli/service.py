@@ -11,11 +11,11 @@ from pathlib import Path
 from mpcd.control.clock import FastClock, SystemClock
 from mpcd.control.daemon import Daemon
 from mpcd.control.ports import Clock
-from mpcd.control.record import Run
 from mpcd.control.spool import Spool
 from mpcd.control.term import Outside
 from mpcd.errors import InputError
 from mpcd.planning.model import Model, load_model
+from mpcd.records.run import Run
 from mpcd.runlog.lock import site_lock, state_folder
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.store import SqlRunLog

@@ -13,12 +13,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mpcd.control.record import Alarm, Run
-from mpcd.planning.plan import Plan
+from mpcd.records.plan import Plan
+from mpcd.records.run import ADOPTED, Alarm, Run
 from mpcd.runlog.codec import plain
 from mpcd.runlog.explain import Change, Explanation, performance_rows, sentence_without_summary
 from mpcd.runlog.reader import Entry
-from mpcd.runlog.status import PLANNED, Status
+from mpcd.runlog.status import Status
 from mpcd.runlog.words import (
     clock_text,
     handover_text,
@@ -117,7 +117,7 @@ def print_run(explanation: Explanation) -> None:
     _print_alarms("Alarms", run.alarms)
     _print_exchange(run)
     if run.plan:
-        _print_plan(run.plan, zone, taken=run.outcome in PLANNED)
+        _print_plan(run.plan, zone, taken=run.outcome in ADOPTED)
     if explanation.changes:
         _heading(f"Largest change from the plan before (run {explanation.previous})")
         _print_changes(explanation.changes, zone, "Before", "Now")

@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 
 from mpcd.console.hydraulics import Picture
-from mpcd.control import tags
-from mpcd.control.record import Run
-from mpcd.planning.plan import Plan, Schedule
+from mpcd.records import tags
+from mpcd.records.plan import Plan, Schedule
+from mpcd.records.run import Run
 from mpcd.runlog.explain import schedule_of
 from mpcd.runlog.reader import Filter, Reader
 from mpcd.runlog.status import FINISHED, Status

@@ -7,8 +7,9 @@ from starlette.requests import Request
 
 from mpcd.console.hydraulics import Hydraulics
 from mpcd.errors import InputError, MpcdError
+from mpcd.records.run import ADOPTED
 from mpcd.runlog.reader import Filter, Reader
-from mpcd.runlog.status import PLANNED, Status, filter_of, status_of
+from mpcd.runlog.status import Status, filter_of, status_of
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Context:
     def warm_up(self) -> None:
         """Load the model before anyone asks for the map. A page will report what fails here."""
         with suppress(MpcdError):
-            for entry in self.reader.latest(Filter(self.home, outcomes=PLANNED)):
+            for entry in self.reader.latest(Filter(self.home, outcomes=ADOPTED)):
                 self.hydraulics.picture(entry.id)
 
     def site(self, request: Request) -> str:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcd.control.record import Run
-from mpcd.planning.plan import Schedule
+from mpcd.records.plan import Schedule
+from mpcd.records.run import Run
 from mpcd.runlog.explain import schedule_of
 from mpcd.runlog.reader import NotFound, Reader
 from mpcd.runlog.snapshot import model_of

@@ -9,7 +9,7 @@ from starlette.responses import Response
 
 from mpcd.console.context import context_of
 from mpcd.control.ports import LogError
-from mpcd.control.record import Run
+from mpcd.records.run import Run
 from mpcd.runlog.reader import Filter, Reader
 from mpcd.runlog.status import FINISHED, Status
 from mpcd.runlog.words import OUTCOMES

@@ -15,11 +15,12 @@ from mpcd.console.api import json_response
 from mpcd.console.context import context_of, whole_number
 from mpcd.console.hydraulics import Picture
 from mpcd.errors import InputError
+from mpcd.records.run import ADOPTED
 from mpcd.runlog import words
 from mpcd.runlog.codec import plain
 from mpcd.runlog.explain import explain, performance_rows, schedule_of, sentence_without_summary
 from mpcd.runlog.reader import Filter
-from mpcd.runlog.status import PLANNED, Status, status_of
+from mpcd.runlog.status import Status, status_of
 
 PAGE_SIZE = 50
 
@@ -58,7 +59,7 @@ def network_map(request: Request) -> Response:
         shown = reader.run(chosen)
         return _page(request, "map", status_of(reader, shown.site), shown=shown, follow=False)
     status = context.status(request)
-    latest = next(iter(reader.latest(Filter(status.site, outcomes=PLANNED))), None)
+    latest = next(iter(reader.latest(Filter(status.site, outcomes=ADOPTED))), None)
     return _page(request, "map", status, shown=latest, follow=True)
 
 
@@ -99,7 +100,7 @@ def run(request: Request) -> Response:
         status_of(reader, shown.site),
         run=shown,
         explanation=explanation,
-        taken=shown.outcome in PLANNED,
+        taken=shown.outcome in ADOPTED,
         schedules=charts.schedule_charts(shown, earlier),
         convergence=shown.plan and charts.convergence(shown.plan, tolerance_m),
         older=reader.before(shown, 1),

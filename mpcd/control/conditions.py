@@ -6,14 +6,14 @@ from datetime import datetime, timedelta
 from statistics import fmean
 from typing import Literal
 
-from mpcd.control import tags
 from mpcd.control.inputs import good_number
 from mpcd.control.memory import Memory
-from mpcd.control.record import Input
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Schedule, Series
 from mpcd.planning.timeline import step_start
+from mpcd.records import tags
+from mpcd.records.plan import Conditions, Schedule, Series
+from mpcd.records.run import Input
 from mpcd.site.schema import Site
 
 Kind = Literal["demand", "head"]

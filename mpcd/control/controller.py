@@ -12,22 +12,23 @@ from datetime import datetime, timedelta
 import structlog
 
 from mpcd import __version__
-from mpcd.control import alarms, rules, wording
+from mpcd.control import rules, wording
 from mpcd.control.conditions import with_valves
 from mpcd.control.cycle import Cycle, Parts, interrupted
 from mpcd.control.feedback.learning import outran
 from mpcd.control.feedback.observer import Observer
-from mpcd.control.feedback.state import active_events
 from mpcd.control.helm import Helm
 from mpcd.control.inputs import Reader
-from mpcd.control.memory import ADOPTED, Memory, recall
+from mpcd.control.memory import Memory, recall
 from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
-from mpcd.control.record import Alarm, Run
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Schedule
 from mpcd.planning.timeline import step_start
+from mpcd.records import alarms
+from mpcd.records.learned import active_events
+from mpcd.records.plan import Schedule
+from mpcd.records.run import ADOPTED, Alarm, Run
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()

@@ -9,20 +9,21 @@ from typing import Any
 
 import structlog
 
-from mpcd.control import alarms, rules, wording
+from mpcd.control import rules, wording
 from mpcd.control.conditions import assemble, valve_obstacle, with_valves
 from mpcd.control.feedback.observer import Observer
 from mpcd.control.helm import Course, Helm
 from mpcd.control.inputs import Reader, dated
 from mpcd.control.memory import Memory
 from mpcd.control.ports import Clock, PlantError
-from mpcd.control.record import Alarm, Outcome, Run
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
 from mpcd.control.wording import clause
 from mpcd.planning.check import check
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Plan, Schedule
+from mpcd.records import alarms
+from mpcd.records.plan import Conditions, Plan, Schedule
+from mpcd.records.run import Alarm, Outcome, Run
 
 log = structlog.get_logger()
 

@@ -7,10 +7,10 @@ from contextlib import suppress
 import structlog
 
 from mpcd.control.notify import Notifier
-from mpcd.control.record import Run
 from mpcd.control.term import LOCK_S, Outside, Term
 from mpcd.control.threads import in_thread
 from mpcd.errors import MpcdError
+from mpcd.records.run import Run
 
 log = structlog.get_logger()
 

@@ -4,12 +4,12 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
-from mpcd.control import tags
 from mpcd.network.epanet.codes import Node
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
 from mpcd.planning.timeline import time_zero
+from mpcd.records import tags
 
 FORECAST_AGE = timedelta(hours=3)
 MEASUREMENT_AGE = timedelta(hours=1)

@@ -13,10 +13,10 @@ import zlib
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
 
-from mpcd.control import tags
 from mpcd.control.ports import Plant, PlantError, Reading, Value
-from mpcd.control.record import Handover, Write
-from mpcd.planning.plan import Schedule, Series
+from mpcd.records import tags
+from mpcd.records.plan import Schedule, Series
+from mpcd.records.run import Handover, Write
 from mpcd.site.schema import Site
 
 LARGEST_COUNT = 32767

@@ -11,9 +11,9 @@ from mpcd.control import handover, rules
 from mpcd.control.conditions import with_valves
 from mpcd.control.inputs import Reader
 from mpcd.control.ports import Clock, Plant, PlantError
-from mpcd.control.record import Handover
 from mpcd.control.wording import clause
-from mpcd.planning.plan import Conditions, Schedule
+from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.run import Handover
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()

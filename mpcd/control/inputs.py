@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.control import tags
 from mpcd.control.expectations import Expectation, expectations
 from mpcd.control.ports import Clock, Plant, PlantError, Reading
-from mpcd.control.record import Input, Run
-from mpcd.control.tags import Tag
 from mpcd.planning.model import Model
+from mpcd.records import tags
+from mpcd.records.run import Input, Run
+from mpcd.records.tags import Tag
 
 CLOCK_TOLERANCE = timedelta(minutes=5)
 

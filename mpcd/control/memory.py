@@ -3,11 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from mpcd.control.record import Run
-from mpcd.planning.plan import Plan, WarmStart
-
-ADOPTED = ("ok", "degraded", "relaxed")
-"""The outcomes of a run whose own plan was taken up."""
+from mpcd.records.plan import Plan, WarmStart
+from mpcd.records.run import ADOPTED, Run
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
-from mpcd.control.record import Beat, Run, Snapshot
 from mpcd.errors import MpcdError
+from mpcd.records.run import DaemonStatus, Run, Snapshot
 
 Value = bool | int | float | tuple[float, ...]
 
@@ -57,7 +57,7 @@ class RunLog(Protocol):
     def save_snapshot(self, snapshot: Snapshot) -> None:
         """Store a model and its settings, once for each fingerprint."""
 
-    def save_beat(self, beat: Beat) -> None:
+    def save_beat(self, beat: DaemonStatus) -> None:
         """Replace the site's sign of life."""
 
     def recent(self, count: int) -> list[Run]:

@@ -11,8 +11,8 @@ import structlog
 from mpcd.control.threads import in_thread
 from mpcd.errors import MpcdError
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Plan, WarmStart
 from mpcd.planning.planner import Planner
+from mpcd.records.plan import Conditions, Plan, WarmStart
 
 log = structlog.get_logger()
 

@@ -14,7 +14,7 @@ import structlog
 from pydantic import TypeAdapter
 
 from mpcd.control.ports import LogError, PartlyRead, RunLog
-from mpcd.control.record import Beat, Run, Snapshot
+from mpcd.records.run import DaemonStatus, Run, Snapshot
 
 log = structlog.get_logger()
 
@@ -37,7 +37,7 @@ class Spool:
         # By file name; the record itself is here only if the disk refused it.
         self._waiting: dict[str, Record | None] = dict.fromkeys(self._left_behind())
         self._saves: dict[str, int] = {}
-        self._beat: Beat | None = None
+        self._beat: DaemonStatus | None = None
         self._guard = threading.Lock()
         self._database_turn = threading.Lock()
         self._news = threading.Event()
@@ -57,7 +57,7 @@ class Spool:
     def save_snapshot(self, snapshot: Snapshot) -> None:
         self._keep(f"snapshot-{snapshot.fingerprint}.json", snapshot)
 
-    def save_beat(self, beat: Beat) -> None:
+    def save_beat(self, beat: DaemonStatus) -> None:
         with self._guard:
             self._beat = beat
         self._news.set()

@@ -10,17 +10,17 @@ from typing import Any, Protocol
 
 import structlog
 
-from mpcd.control import alarms
 from mpcd.control.controller import Controller
 from mpcd.control.notify import Notifier
 from mpcd.control.ports import Clock, LogError, Plant
-from mpcd.control.record import Beat, Run, Snapshot
 from mpcd.control.spool import Spool
 from mpcd.control.threads import in_thread
 from mpcd.control.timetable import Timetable
 from mpcd.errors import MpcdError
 from mpcd.planning.model import Model
 from mpcd.planning.timeline import step_start
+from mpcd.records import alarms
+from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()
@@ -79,7 +79,7 @@ class Term:
         self._why_ended = ""
         self._deposed = False
         self._busy_since: dict[str, float] = {}
-        self._last_beat: Beat | None = None
+        self._last_beat: DaemonStatus | None = None
 
     @property
     def progressing(self) -> bool:
@@ -246,7 +246,7 @@ class Term:
         """Save a sign of life when the state changes, and every few seconds besides."""
         controller, last = self.controller, self._last_beat
         next_run = self._timetable.next_run if self._timetable else None
-        beat = Beat(
+        beat = DaemonStatus(
             site=controller.site.name,
             time=self._clock.now(),
             wall_time=datetime.now(UTC),
@@ -270,6 +270,6 @@ class Term:
             del self._busy_since[name]
 
 
-def _is_news(beat: Beat, last: Beat) -> bool:
+def _is_news(beat: DaemonStatus, last: DaemonStatus) -> bool:
     state, last_state = ((b.in_control, b.alarms, b.next_run, b.speed) for b in (beat, last))
     return state != last_state or abs(beat.wall_time - last.wall_time) > timedelta(seconds=BEAT_S)

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from mpcd.control.record import Input, Run
-from mpcd.planning.plan import Schedule, Violation
+from mpcd.records.plan import Schedule, Violation
+from mpcd.records.run import Input, Run
 from mpcd.site.schema import Site
 
 _BREACHES = {

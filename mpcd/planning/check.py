@@ -6,9 +6,9 @@ from mpcd.arrays import Floats
 from mpcd.planning.model import Model
 from mpcd.planning.objectives import azp_m, scc_percent
 from mpcd.planning.outlook import Outlook, look_ahead
-from mpcd.planning.plan import Conditions, Performance, Schedule, Verdict, Violation
 from mpcd.planning.simulate import Simulation
 from mpcd.planning.timeline import cleaning_steps
+from mpcd.records.plan import Conditions, Performance, Schedule, Verdict, Violation
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 

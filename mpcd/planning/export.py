@@ -1,8 +1,8 @@
 """A model or a plan as an INP file."""
 
 from mpcd.planning.model import Model, open_as_it_stands
-from mpcd.planning.plan import Conditions, Schedule
 from mpcd.planning.scenario import open_scenario
+from mpcd.records.plan import Conditions, Schedule
 
 
 def export_inp(

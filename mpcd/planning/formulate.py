@@ -19,10 +19,10 @@ from mpcd.optimize.problem import (
     Problem,
 )
 from mpcd.planning.outlook import Outlook
-from mpcd.planning.plan import Conditions
 from mpcd.planning.simulate import Simulation
 from mpcd.planning.steps import build_layout, build_steps
 from mpcd.planning.timeline import cleaning_steps
+from mpcd.records.plan import Conditions
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 

@@ -10,7 +10,7 @@ from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Solution
 from mpcd.planning.formulate import round_up
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Hold, Schedule
+from mpcd.records.plan import Conditions, Schedule, SetpointReason
 
 _NO_FLOW_L_S = 0.01
 
@@ -40,30 +40,34 @@ def to_schedule(model: Model, conditions: Conditions, controls: Floats) -> Sched
 
 
 def holds(
-    model: Model, conditions: Conditions, problem: Problem, solution: Solution, retreat: Hold | None
-) -> dict[str, tuple[Hold, ...]]:
+    model: Model,
+    conditions: Conditions,
+    problem: Problem,
+    solution: Solution,
+    retreat: SetpointReason | None,
+) -> dict[str, tuple[SetpointReason, ...]]:
     """Say for each setpoint why it is no lower. A `retreat` overrides the solve's reasons."""
     layout, controls = problem.layout, solution.plan.controls
 
-    def hold(step: int, k: int) -> Hold:
+    def hold(step: int, k: int) -> SetpointReason:
         valve, setpoint = model.site.pcv[k], controls[step, k] - 1e-3
         if valve.link in conditions.disabled_pcvs:
-            return Hold("disabled")
+            return SetpointReason("disabled")
         if retreat:
             return retreat
         if solution.plan.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
-            return Hold("shut")
+            return SetpointReason("shut")
         if setpoint <= round_up(valve, valve.min_setpoint_m):
-            return Hold("min_setpoint_m")
+            return SetpointReason("min_setpoint_m")
         if (step, k) in solution.reasons:
             limit, output = solution.reasons[step, k]
             if output < layout.heads.stop:
-                return Hold(limit, model.junctions[output])
+                return SetpointReason(limit, model.junctions[output])
             branch = layout.pipes[output - layout.speeds.start]
-            return Hold(limit, model.links[layout.graph.links[branch]])
+            return SetpointReason(limit, model.links[layout.graph.links[branch]])
         if setpoint <= problem.reach(controls, step)[0][k]:
-            return Hold("max_move_m")
-        return Hold("cleaning" if problem.cleaning[step] else "optimum")
+            return SetpointReason("max_move_m")
+        return SetpointReason("cleaning" if problem.cleaning[step] else "optimum")
 
     return {
         valve.link: tuple(hold(step, k) for step in range(len(controls)))

@@ -9,8 +9,8 @@ from scipy import sparse
 from mpcd.arrays import Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Series
 from mpcd.planning.timeline import model_seconds, step_times
+from mpcd.records.plan import Conditions, Series
 
 _NO_ZONE = -1
 

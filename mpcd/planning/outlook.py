@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from mpcd.planning.feedback.calibration import Calibration, calibrate
 from mpcd.planning.feedback.past import Envelope, envelope
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Schedule
 from mpcd.planning.simulate import Simulation, simulate
+from mpcd.records.plan import Conditions, Schedule
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,11 @@ from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.interpret import holds
 from mpcd.planning.model import Model
 from mpcd.planning.outlook import Outlook, look_ahead
-from mpcd.planning.plan import Conditions, Plan, Status, WarmStart
 from mpcd.planning.settle import Trial, settle
 from mpcd.planning.stopwatch import Stopwatch
 from mpcd.planning.timeline import time_zero
 from mpcd.planning.warm import shifted, to_warm_start
+from mpcd.records.plan import Conditions, Plan, Status, WarmStart
 
 
 class Planner:

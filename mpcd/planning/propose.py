@@ -12,9 +12,9 @@ from mpcd.errors import InputError
 from mpcd.network.epanet.codes import LinkKind, NodeKind
 from mpcd.network.hydraulics.graph import components
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions
 from mpcd.planning.simulate import simulate
 from mpcd.planning.timeline import time_zero
+from mpcd.records.plan import Conditions
 
 USUAL_MINIMUM_M = 15
 _MARGIN_M = 1

@@ -13,7 +13,7 @@ from mpcd.network.epanet.edit import advance_timers, obey_rules_from_the_start, 
 from mpcd.network.epanet.toolkit import Project
 from mpcd.planning.loads import Loads, loads
 from mpcd.planning.model import Model, fit_pcvs, open_as_it_stands
-from mpcd.planning.plan import Conditions, Schedule
+from mpcd.records.plan import Conditions, Schedule
 
 
 @contextmanager

@@ -18,8 +18,8 @@ from mpcd.planning.formulate import formulate
 from mpcd.planning.interpret import to_schedule
 from mpcd.planning.model import Model
 from mpcd.planning.outlook import Outlook
-from mpcd.planning.plan import Hold, Schedule, Verdict
 from mpcd.planning.simulate import Simulation
+from mpcd.records.plan import Schedule, SetpointReason, Verdict
 
 _FREE_ROUNDS = (
     3  # then setpoints may only rise, so that plan and trajectory cannot chase each other
@@ -39,7 +39,7 @@ class Trial:
     schedule: Schedule
     run: Simulation
     verdict: Verdict
-    retreat: Hold | None = None
+    retreat: SetpointReason | None = None
     """Why the schedule lies nearer to no control than the solution."""
 
     @property
@@ -116,7 +116,7 @@ def _retreat(outlook: Outlook, failed: Trial, context: Context) -> Trial:
     """Go back towards no control until EPANET is content; failing that, take the least bad."""
     model, problem, controls = outlook.model, failed.problem, failed.solution.plan.controls
     drained = drained_tanks(failed.run, outlook.no_control)
-    reason = Hold("tank", model.tanks[drained[0]]) if drained else Hold("check")
+    reason = SetpointReason("tank", model.tanks[drained[0]]) if drained else SetpointReason("check")
     target = np.zeros_like(controls)
     for k, valve in enumerate(model.site.pcv):
         link, outlet = model.network.link_index[valve.link], model.junction_index[valve.outlet]

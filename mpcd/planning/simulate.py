@@ -9,8 +9,8 @@ from mpcd.network.epanet.codes import Link, LinkKind, LinkState, Node, NodeKind,
 from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import LinkStates, Network
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Schedule
 from mpcd.planning.scenario import open_scenario
+from mpcd.records.plan import Conditions, Schedule
 
 _RELATIVE_ERROR = 1  # the statistic's code
 _UNBALANCED_ABOVE = 1e-3

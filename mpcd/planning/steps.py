@@ -17,9 +17,9 @@ from mpcd.optimize.problem import Layout
 from mpcd.planning.loads import junction_demands, loads
 from mpcd.planning.model import Model
 from mpcd.planning.objectives import threshold_m_s
-from mpcd.planning.plan import Conditions
 from mpcd.planning.scenario import flush_flows
 from mpcd.planning.simulate import Simulation
+from mpcd.records.plan import Conditions
 
 
 def pcv_branches(model: Model) -> Ints:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from mpcd.optimize.context import Progress
-from mpcd.planning.plan import Stage
+from mpcd.records.plan import Stage
 
 
 class Stopwatch:

@@ -8,7 +8,7 @@ from mpcd.arrays import Floats
 from mpcd.network.demands import DAY_S
 from mpcd.optimize.solve import Start
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Schedule, WarmStart
+from mpcd.records.plan import Schedule, WarmStart
 
 _FAINT = 1e-7
 

@@ -6,11 +6,10 @@ from itertools import groupby
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from mpcd.control.record import Run
-from mpcd.planning.plan import Plan, Schedule, Verdict
+from mpcd.records.plan import Plan, Schedule, Verdict
+from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import Reader
-from mpcd.runlog.status import PLANNED
 from mpcd.runlog.words import hold_text, zone_of
 
 
@@ -78,7 +77,7 @@ class Explanation:
 
 
 def explain(reader: Reader, run: Run) -> Explanation:
-    earlier = next(iter(reader.runs(reader.before(run, 1, PLANNED))), None)
+    earlier = next(iter(reader.runs(reader.before(run, 1, ADOPTED))), None)
     return Explanation(
         run=run,
         sentence=run.summary or sentence_without_summary(run.outcome),

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from mpcd.control.record import Run
 from mpcd.files import spreadsheet_text
+from mpcd.records.run import Run
 from mpcd.runlog.codec import plain
 from mpcd.runlog.explain import schedule_of
 from mpcd.runlog.reader import Entry, Reader

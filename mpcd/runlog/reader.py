@@ -9,8 +9,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from mpcd.control.ports import LogError
-from mpcd.control.record import Beat, Run, Snapshot
 from mpcd.errors import InputError, suggestion
+from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog.address import Address
 from mpcd.runlog.codec import decode
 from mpcd.runlog.database import Database
@@ -128,9 +128,9 @@ class Reader:
             remedy = suggestion(site, known, otherwise)
             raise NotFound(f"the run log has no site called '{site}'. {remedy}")
 
-    def beat(self, site: str) -> Beat | None:
+    def beat(self, site: str) -> DaemonStatus | None:
         found = self._rows(sa.select(beats.c.record).filter_by(site=site))
-        return decode(Beat, found[0][0]) if found else None
+        return decode(DaemonStatus, found[0][0]) if found else None
 
     def settings(self, fingerprint: str) -> dict[str, Any]:
         """Return a snapshot's settings, or nothing if the log lacks it."""

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from mpcd import __version__
-from mpcd.control.record import Run
 from mpcd.errors import InputError
-from mpcd.planning.plan import Plan
 from mpcd.planning.planner import Planner
+from mpcd.records.plan import Plan
+from mpcd.records.run import Run
 from mpcd.runlog.explain import Change, changes_between
 from mpcd.runlog.reader import Reader
 from mpcd.runlog.snapshot import model_of

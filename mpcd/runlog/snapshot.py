@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpcd.control.record import Snapshot
+from mpcd.records.run import Snapshot
 from mpcd.site.load import site_from_table
 from mpcd.site.schema import Site
 

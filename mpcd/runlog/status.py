@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 from typing import Literal
 from zoneinfo import ZoneInfo
 
-from mpcd.control.record import Alarm, Beat, Run
-from mpcd.planning.plan import Hold, Plan, Schedule, Series
+from mpcd.records.plan import Plan, Schedule, Series, SetpointReason
+from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
 from mpcd.runlog.reader import Entry, Filter, Reader
 from mpcd.runlog.words import (
     OUTCOMES,
@@ -22,8 +22,6 @@ State = Literal[
     "in_control", "shadow", "advisory", "not_in_control", "stopped", "silent", "never_run"
 ]
 
-PLANNED = ("ok", "degraded", "relaxed")
-"""The outcomes of runs whose own plan was taken."""
 FINISHED = tuple(outcome for outcome in OUTCOMES if outcome != "running")
 SILENT_AFTER_S = 90
 
@@ -103,7 +101,7 @@ def status_of(reader: Reader, site: str, wall_time: datetime | None = None) -> S
     return replace(status, headline=headline, detail=detail, ready=not problems, problems=problems)
 
 
-def _with_beat(status: Status, beat: Beat, control: Control) -> Status:
+def _with_beat(status: Status, beat: DaemonStatus, control: Control) -> Status:
     age_s = (status.time - beat.wall_time).total_seconds()
     state: State
     if beat.next_run is None:
@@ -133,8 +131,8 @@ def _with_plan(status: Status, reader: Reader) -> Status:
     if status.state in ("stopped", "not_in_control"):
         return status
     entry, maker = status.last_run, last
-    if last.outcome not in PLANNED:
-        entry = next(iter(reader.latest(Filter(status.site, outcomes=PLANNED))), None)
+    if last.outcome not in ADOPTED:
+        entry = next(iter(reader.latest(Filter(status.site, outcomes=ADOPTED))), None)
         maker = _record(reader, entry) or last
     step = schedule.step_at(status.time) or 0
     time = schedule.time_of(step)
@@ -172,7 +170,7 @@ def _pcv_reason(plan: Plan | None, link: str, time: datetime) -> str:
 
 def _afv_reason(flow_l_s: float, disabled: bool) -> str:
     if disabled:
-        return hold_text(Hold("disabled"))
+        return hold_text(SetpointReason("disabled"))
     return "flushing, for self-cleaning" if flow_l_s > 0 else "shut"
 
 
@@ -193,7 +191,7 @@ def _problems(status: Status, control: Control) -> list[str]:
     problems = []
     if status.plan is None:
         problems.append("No plan is in force.")
-    if last.outcome not in PLANNED:
+    if last.outcome not in ADOPTED:
         problems.append("The last run put no new plan in force.")
     age_s = (status.time - last.started).total_seconds()
     # On a fast clock, a solve of a few seconds takes hours.

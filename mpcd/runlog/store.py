@@ -12,8 +12,8 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from mpcd.control.ports import LogError
-from mpcd.control.record import Beat, Run, Snapshot
 from mpcd.errors import MpcdError
+from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import decode, encode, plain
 from mpcd.runlog.database import TIMEOUT_S, Database
@@ -49,7 +49,7 @@ class SqlRunLog:
         with self._transaction() as connection:
             _store_snapshot(connection, snapshot)
 
-    def save_beat(self, beat: Beat) -> None:
+    def save_beat(self, beat: DaemonStatus) -> None:
         with self._transaction() as connection:
             _upsert(connection, beats.c.site, {"site": beat.site, "record": encode(beat)})
 

@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
-from mpcd.control.record import Handover, Input, Outcome
 from mpcd.errors import InputError, suggestion
-from mpcd.planning.plan import Hold, Series, Violation
+from mpcd.records.plan import Series, SetpointReason, Violation
+from mpcd.records.run import Handover, Input, Outcome
 
 OUTCOMES: tuple[str, ...] = get_args(Outcome)
 
@@ -36,7 +36,7 @@ _UNITS |= {"afv": "L/s", "zone": "L/s", "meter": "L/s"}
 _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
-def hold_text(hold: Hold) -> str:
+def hold_text(hold: SetpointReason) -> str:
     return (
         _HOLDS.get(hold.limit, "held by {limit}{junction}")
         .format(

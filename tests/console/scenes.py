@@ -14,8 +14,8 @@ from mpcd.console.server import configure, listen
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.control.ports import PlantError, Reading
-from mpcd.control.record import Beat
 from mpcd.planning.model import load_model
+from mpcd.records.run import DaemonStatus
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.store import SqlRunLog
 from mpcd.site.load import load_site
@@ -76,7 +76,7 @@ async def _control(site, faults, start):
     mode, now = site.control.mode, clock.now()
     in_control = mode == "control" and runs[-1].in_force is not None
     time = now + timedelta(minutes=12)
-    beat = Beat(site.name, time, time, 1.0, mode, in_control, now + HOUR, controller.alarms)
+    beat = DaemonStatus(site.name, time, time, 1.0, mode, in_control, now + HOUR, controller.alarms)
     return runs, give_beat(site, beat)
 
 

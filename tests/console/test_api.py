@@ -9,7 +9,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from mpcd.console.metrics import METRICS
-from mpcd.control.record import Alarm
+from mpcd.records.run import Alarm
 from mpcd.runlog.store import SqlRunLog
 from tests.console.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
 from tests.runlog.samples import sample_run, site_at

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
-from mpcd.control.record import Alarm
+from mpcd.records.run import Alarm
 from mpcd.runlog.store import SqlRunLog
 from tests.console.chromium import launch, visit, watched_page
 from tests.console.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving

@@ -8,12 +8,12 @@ from datetime import timedelta
 
 import pytest
 
-from mpcd.control import tags
 from mpcd.control.ports import Reading
-from mpcd.control.record import Run
 from mpcd.planning.check import check
 from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.plan import Plan
+from mpcd.records import tags
+from mpcd.records.plan import Plan
+from mpcd.records.run import Run
 from mpcd.runlog.store import SqlRunLog
 from tests.control.rig import FORECAST, HOUR, START, asynchronous, bench, codes, same
 

@@ -17,8 +17,8 @@ import pytest
 import sqlalchemy as sa
 
 from mpcd.cli.service import spool_folder
-from mpcd.control import tags
 from mpcd.planning.loads import modelled_conditions
+from mpcd.records import tags
 from mpcd_adapters.opcua.client import OpcUaPlant
 from tests.control.rig import (
     FORECAST,

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd.control import tags
 from mpcd.control.conditions import assemble
 from mpcd.control.expectations import expectations
 from mpcd.control.inputs import check_input
@@ -14,6 +13,7 @@ from mpcd.control.memory import Memory
 from mpcd.control.ports import Reading
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import load_model
+from mpcd.records import tags
 from mpcd.site.load import load_site
 from tests.control.rig import FORECAST, HOUR, START, write_site
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from mpcd.control import tags
+from mpcd.records import tags
 from mpcd.runlog.lock import site_lock
 from mpcd.site.load import load_site
 from tests.control.rig import (

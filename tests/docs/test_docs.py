@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from mpcd.control import alarms
+from mpcd.records import alarms
 from tests.docs import reference
 from tests.sites import VILLAGE
 

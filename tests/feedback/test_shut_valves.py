@@ -9,8 +9,8 @@ from mpcd.optimize.iterate import Iterate
 from mpcd.planning.feedback.estimate import estimate
 from mpcd.planning.feedback.margins import backed_off
 from mpcd.planning.feedback.readings import compare
-from mpcd.planning.plan import Observation
 from mpcd.planning.timeline import time_zero
+from mpcd.records.plan import Observation
 from tests.sites import problem_of, village
 
 

@@ -11,9 +11,9 @@ from mpcd.files import decode
 from mpcd.network.epanet import tidy_inp
 from mpcd.planning.export import export_inp
 from mpcd.planning.model import load_model
-from mpcd.planning.plan import Conditions
 from mpcd.planning.simulate import simulate
 from mpcd.planning.timeline import time_zero
+from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site
 from tests.sites import VILLAGE_INP, plan_of, village, village_with
 

@@ -7,10 +7,10 @@ import pytest
 from mpcd.planning.check import check
 from mpcd.planning.export import export_inp
 from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.plan import Conditions, Hold, WarmStart
 from mpcd.planning.simulate import simulate
 from mpcd.planning.timeline import time_zero
 from mpcd.planning.warm import shifted
+from mpcd.records.plan import Conditions, SetpointReason, WarmStart
 from tests.sites import VILLAGE_INP, model_of, plan_of, village, village_with
 
 HOUR = timedelta(hours=1)
@@ -41,7 +41,7 @@ def test_a_plan_sits_on_its_limits_and_beats_no_control(plan):
 
 
 def test_a_setpoint_names_the_junction_that_holds_it(model, plan):
-    assert plan.holds["S2"][12] == Hold("min_pressure_m", "C")
+    assert plan.holds["S2"][12] == SetpointReason("min_pressure_m", "C")
     assert pressures(model, plan)[12, model.junction_index["C"]] == pytest.approx(15, abs=0.005)
 
 
@@ -120,7 +120,7 @@ def test_disabled_valves_stay_as_they_are_and_the_others_plan_around_them(model)
 def test_a_valve_that_another_source_holds_shut_is_an_ordinary_state():
     plan = plan_of(village('pcv=[{link="V1", outlet="A"}]', "limits.max_range_m=inf"))
     assert plan.status == "feasible"
-    assert plan.holds["V1"][3] == Hold("shut")
+    assert plan.holds["V1"][3] == SetpointReason("shut")
 
 
 def test_forecasts_scale_the_demand_and_replace_the_source_heads(model):

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 from mpcd.cli.app import build
 from mpcd.control.clock import SystemClock
-from mpcd.control.tags import all_tags
 from mpcd.errors import InputError
+from mpcd.records.tags import all_tags
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.certificates import read_identity
 from tests.plant.kit import VILLAGE, asynchronous, free_port, served

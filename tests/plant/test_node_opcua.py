@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from mpcd.control import tags
 from mpcd.control.clock import ManualClock
 from mpcd.control.ports import PlantError
+from mpcd.records import tags
 from mpcd_adapters.opcua.certificates import save_certificate, save_key
 from mpcd_adapters.opcua.points import locate
 from mpcd_adapters.opcua.survey import survey

@@ -7,8 +7,8 @@ import pytest
 
 from mpcd.errors import InputError
 from mpcd.planning.model import load_model
-from mpcd.planning.plan import Conditions, Schedule
 from mpcd.planning.simulate import simulate
+from mpcd.records.plan import Conditions, Schedule
 from mpcd.site.load import load_site
 from mpcd_adapters.plant import engine
 from mpcd_adapters.plant.disturbances import demand_factors

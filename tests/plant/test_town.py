@@ -5,9 +5,9 @@ from importlib.resources import files
 import pytest
 
 from mpcd.planning.model import load_model
-from mpcd.planning.plan import Conditions
 from mpcd.planning.planner import Planner
 from mpcd.planning.timeline import time_zero
+from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.points import mapping_problems
 from mpcd_config.generate_town import generate

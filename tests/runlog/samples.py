@@ -5,18 +5,18 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from mpcd.control.record import Alarm, Beat, Handover, Input, Run, Snapshot, Write
-from mpcd.planning.plan import (
+from mpcd.records.plan import (
     Conditions,
-    Hold,
     Performance,
     Plan,
     Schedule,
+    SetpointReason,
     Stage,
     Verdict,
     Violation,
     WarmStart,
 )
+from mpcd.records.run import Alarm, DaemonStatus, Handover, Input, Run, Snapshot, Write
 from mpcd.site.load import load_site
 from mpcd.site.records import Log
 
@@ -50,7 +50,13 @@ def sample_run(hour=0, site="village", **changes):
         started_warm=True,
         stages=(Stage("start", 0.5, 4, 313.0, 0.3),),
         residuals_m=(0.5, 1e-300),
-        holds={"V1": (Hold("min_pressure_m", "C"), Hold("cleaning"), Hold("max_range_m", "C"))},
+        holds={
+            "V1": (
+                SetpointReason("min_pressure_m", "C"),
+                SetpointReason("cleaning"),
+                SetpointReason("max_range_m", "C"),
+            )
+        },
         tank_level_m={"T": (1.0, 2.0, 3.0)},
         link_open={"P": (True, False, True)},
         warm_start=warm_start,
@@ -81,5 +87,7 @@ def sample_run(hour=0, site="village", **changes):
 
 def sample_beat(hour=0, site="village", **changes):
     time = START + hour * HOUR + timedelta(minutes=10)
-    beat = Beat(site, time, datetime.now(UTC), 1.0, "control", True, START + (hour + 1) * HOUR)
+    beat = DaemonStatus(
+        site, time, datetime.now(UTC), 1.0, "control", True, START + (hour + 1) * HOUR
+    )
     return replace(beat, **changes)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpcd.control.ports import LogError
-from mpcd.control.record import Input, Run
+from mpcd.records.run import Input, Run
 from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import decode, encode
 from mpcd.runlog.database import Database

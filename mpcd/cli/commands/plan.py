@@ -15,8 +15,8 @@ from mpcd.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.planning.model import Model
-    from mpcd.planning.plan import Conditions, Plan
     from mpcd.planning.planner import Planner
+    from mpcd.records.plan import Conditions, Plan
 
 
 class Method(StrEnum):
@@ -82,8 +82,8 @@ def plan(
 def _conditions(
     model: "Model", start: str | None, forecast: Path | None, order: DateOrder | None
 ) -> tuple["Conditions", list[str]]:
-    from mpcd.planning.plan import Conditions
     from mpcd.planning.timeline import step_start, time_zero
+    from mpcd.records.plan import Conditions
 
     zone, begins = model.site.horizon.tz, None
     if start is not None:

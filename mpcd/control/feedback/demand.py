@@ -11,7 +11,7 @@ from datetime import datetime
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.control.feedback.state import DemandFilter, Sample
+from mpcd.records.learned import DemandFilter, Sample
 
 _BIAS, _LEAK, _DRIFT = range(3)
 _SIGMA = np.array([0.05, 0.1, 0.1])

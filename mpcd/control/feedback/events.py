@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.control.feedback.state import Event
 from mpcd.planning.model import Model
+from mpcd.records.learned import Event
 
 _LOW_BY_M = 0.5
 _SIGMAS = 4.0

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from statistics import fmean
 
-from mpcd.control import alarms, tags
 from mpcd.control.feedback import demand, events, profile
 from mpcd.control.feedback.sensors import screen
-from mpcd.control.feedback.state import DemandFilter, Learned, Sample
-from mpcd.control.record import Alarm
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Observation
 from mpcd.planning.timeline import step_index, step_times
+from mpcd.records import alarms, tags
+from mpcd.records.learned import DemandFilter, Learned, Sample
+from mpcd.records.plan import Conditions, Observation
+from mpcd.records.run import Alarm
 from mpcd.site.schema import Site
 
 DAY = timedelta(days=1)

@@ -9,17 +9,17 @@ from statistics import fmean
 
 import structlog
 
-from mpcd.control import tags
 from mpcd.control.feedback.learning import DAY, Knowledge, inform, learn
 from mpcd.control.inputs import Reader, good_number
 from mpcd.control.ports import Clock, PlantError
-from mpcd.control.record import Input, Run
 from mpcd.control.threads import in_thread
 from mpcd.planning.loads import modelled_conditions
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Observation
 from mpcd.planning.simulate import simulate
 from mpcd.planning.timeline import step_index, step_start
+from mpcd.records import tags
+from mpcd.records.plan import Conditions, Observation
+from mpcd.records.run import Input, Run
 
 log = structlog.get_logger()
 

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from mpcd.control.feedback.state import Sample
+from mpcd.records.learned import Sample
 from mpcd.site.planning import Horizon
 
 Profile = dict[str, tuple[float, float]]

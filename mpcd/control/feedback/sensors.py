@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from mpcd.control import tags
-from mpcd.control.feedback.state import Stillness
 from mpcd.planning.feedback.estimate import estimate
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Observation
+from mpcd.records import tags
+from mpcd.records.learned import UnchangedReading
+from mpcd.records.plan import Observation
 
 _FROZEN_AFTER = timedelta(hours=2)
 _EXPECTED_CHANGE_M = 0.5
@@ -20,7 +20,7 @@ class Screened:
     seen: Observation
     """With the trusted readings only, and the demands that they imply."""
     error_l_s: dict[str, float]
-    still: dict[str, Stillness]
+    still: dict[str, UnchangedReading]
     set_aside: dict[str, str]
     frozen: set[str]
 
@@ -29,7 +29,7 @@ def screen(
     model: Model,
     seen: Observation,
     typical_l_s: dict[str, float],
-    still: Mapping[str, Stillness],
+    still: Mapping[str, UnchangedReading],
     now: datetime,
 ) -> Screened:
     """`seen` holds every reading of good quality, and the expected demands."""
@@ -46,7 +46,7 @@ def screen(
     for (tag, value), predicted in zip(readings.items(), found.predicted.tolist(), strict=True):
         if value is None:
             continue
-        was = still[tag] if tag in unchanged else Stillness(value, now, predicted, predicted)
+        was = still[tag] if tag in unchanged else UnchangedReading(value, now, predicted, predicted)
         was = now_still[tag] = replace(
             was, lowest=min(was.lowest, predicted), highest=max(was.highest, predicted)
         )

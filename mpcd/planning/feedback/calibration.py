@@ -24,7 +24,7 @@ from mpcd.planning.feedback.readings import (
     resistance_covariance,
 )
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Observation
+from mpcd.records.plan import Observation
 
 _MOST_OBSERVATIONS = 24
 _LARGEST_FACTOR = 2.5

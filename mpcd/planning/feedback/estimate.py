@@ -12,7 +12,7 @@ from mpcd.planning.feedback.readings import (
     resistance_covariance,
 )
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Observation
+from mpcd.records.plan import Observation
 
 _WILD_SIGMAS = 6
 _METER_ALLOWANCE = 0.2  # of the mean demand

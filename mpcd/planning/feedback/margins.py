@@ -16,7 +16,7 @@ from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.calibration import Calibration
 from mpcd.planning.feedback.readings import FLOWING_L_S, Linearised
 from mpcd.planning.loads import loads
-from mpcd.planning.plan import Conditions
+from mpcd.records.plan import Conditions
 
 _LOSS_EXPONENT = 1.852
 # Steps after the next cycle will be planned again, with fresher readings. Their margins only keep

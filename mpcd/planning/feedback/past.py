@@ -8,9 +8,9 @@ import numpy as np
 from mpcd.arrays import Floats, Ints
 from mpcd.network.demands import DAY_S
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Conditions, Observation, Schedule, Series
 from mpcd.planning.simulate import simulate
 from mpcd.planning.timeline import step_index
+from mpcd.records.plan import Conditions, Observation, Schedule, Series
 
 
 @dataclass(frozen=True, eq=False)

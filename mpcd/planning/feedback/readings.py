@@ -12,9 +12,9 @@ from mpcd.network.hydraulics.sensitivity import loss_weights, sensitivity
 from mpcd.optimize.step import StepModel
 from mpcd.planning.feedback.past import as_replay
 from mpcd.planning.model import Model
-from mpcd.planning.plan import Observation
 from mpcd.planning.simulate import simulate
 from mpcd.planning.steps import build_layout, build_steps
+from mpcd.records.plan import Observation
 
 # Standard deviations of what is not known, before any measurement.
 PIPE_ERROR = 0.2  # of the logarithm of one pipe's resistance

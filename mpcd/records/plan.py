@@ -126,7 +126,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Hold:
+class SetpointReason:
     """Why a setpoint is no lower in one step.
 
     `limit` is `min_pressure_m`, `max_range_m`, `max_velocity_m_s` (with the junction or pipe as
@@ -172,7 +172,7 @@ class Plan:
     stages: tuple[Stage, ...] = ()
     residuals_m: Series = ()
     """ADMM's root-mean-square residual after each iteration."""
-    holds: dict[str, tuple[Hold, ...]] = field(default_factory=dict)
+    holds: dict[str, tuple[SetpointReason, ...]] = field(default_factory=dict)
     """For each PCV, one for each step."""
     tank_level_m: dict[str, Series] = field(default_factory=dict)
     link_open: dict[str, tuple[bool, ...]] = field(default_factory=dict)

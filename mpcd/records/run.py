@@ -4,13 +4,15 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
-from mpcd.control.feedback.state import Learned
-from mpcd.planning.plan import Conditions, Plan, Schedule, Series, WarmStart
+from mpcd.records.learned import Learned
+from mpcd.records.plan import Conditions, Plan, Schedule, Series, WarmStart
 from mpcd.site.control import Mode
 
 Outcome = Literal["running", "ok", "degraded", "relaxed", "carried", "failed"]
 """`degraded`: planned from fallback inputs. `carried`: no new plan, but the last one goes on.
 `failed`: no plan is in force, and control is back with the plant."""
+ADOPTED = ("ok", "degraded", "relaxed")
+"""The outcomes of a run whose own plan was taken up."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class Beat:
+class DaemonStatus:
     """A daemon's latest sign of life."""
 
     site: str

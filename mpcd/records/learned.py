@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from mpcd.planning.plan import Series
+from mpcd.records.plan import Series
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class DemandFilter:
 
 
 @dataclass(frozen=True)
-class Stillness:
+class UnchangedReading:
     """A sensor's unchanged reading, and the span of what the model expected of it meanwhile."""
 
     value: float
@@ -62,7 +62,7 @@ class Learned:
     """By zone and by type of day and hour: demand over the model's, and the days seen."""
     pending: dict[str, Sample] = field(default_factory=dict)
     """The latest step's samples, which a later reading in that step may still replace."""
-    still: dict[str, Stillness] = field(default_factory=dict)
+    still: dict[str, UnchangedReading] = field(default_factory=dict)
     set_aside: dict[str, str] = field(default_factory=dict)
     """By tag, why the sensor is not trusted."""
     events: dict[str, Event] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Plain data and names that are logged or go on the wire."""
