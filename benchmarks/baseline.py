@@ -16,8 +16,8 @@ from scipy import sparse
 
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.elements import Step
-from mpcd.optimize import admm
 from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.methods import admm
 from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
 from mpcd.optimize.problem import Layout, Problem
 from mpcd.optimize.workers.port import Workers

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mpcd.optimize.context import Context
-from mpcd.optimize.step import StepModel
+from mpcd.optimize.context import SolveContext
+from mpcd.optimize.step_model import StepModel
 from mpcd.planning.formulate import formulate
 from mpcd.planning.model import load_model
 from mpcd.planning.outlook import look_ahead
@@ -58,7 +58,7 @@ def problem_of(model):
 
 
 def context(time_left_s=lambda: 1e9, report=lambda progress: None):
-    return Context(InProcess(), time_left_s, report)
+    return SolveContext(InProcess(), time_left_s, report)
 
 
 def head_errors(model):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpcd.optimize.step import StepModel
+from mpcd.optimize.step_model import StepModel
 from mpcd.planning.feedback.calibration import prior_doubts
 from mpcd.planning.feedback.readings import LOGGER_NOISE_M, Linearised
 from mpcd.planning.model import Model

@@ -18,7 +18,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Context:
+class SolveContext:
     workers: Workers
     time_left_s: Callable[[], float]
     report: Callable[[Progress], None]

@@ -8,7 +8,7 @@ import numpy as np
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE, Problem
-from mpcd.optimize.step import Point, StepModel
+from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
 
@@ -36,7 +36,7 @@ class Iterate:
         self.problem = problem
         self.model = StepModel(problem.layout, _HYDRAULIC_TOLERANCE_M)
         self.controls = problem.allowed(controls)
-        self.points: list[Point] = []
+        self.points: list[StepLinearisation] = []
         self.outputs = np.empty((len(controls), problem.layout.valves.stop))
         self._moves = 0
         state = None
@@ -78,7 +78,7 @@ class Iterate:
             row += own[: len(point.gradient)] @ point.jacobian
         return predicted
 
-    def _evaluate(self, step: int, guess: State) -> Point:
+    def _evaluate(self, step: int, guess: State) -> StepLinearisation:
         problem, hydraulic = self.problem, self.problem.steps[step]
         state = self.model.solve(hydraulic, self.controls[step], guess)
         reach = problem.reach(self.controls, step)
@@ -118,7 +118,7 @@ class Iterate:
         return found
 
 
-def _group_outputs(problem: Problem, points: Sequence[Point]) -> Ints:
+def _group_outputs(problem: Problem, points: Sequence[StepLinearisation]) -> Ints:
     """Give junctions that answer the PCVs alike one number, and every other output its own.
 
     Only a group's worst breach of a limit is priced. Its other junctions gain along with the

@@ -13,7 +13,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.graph import HydraulicGraph
-from mpcd.optimize.band import Band
+from mpcd.optimize.range_limit import RangeLimit
 
 TOLERANCE = 1e-3
 """By how much a limit may be missed and still count as kept, in its own unit."""
@@ -88,7 +88,7 @@ class Problem:
     max_move: Floats
     """By PCV. The bounds on its setpoint move no faster than this."""
     limits: tuple[Limit, ...]
-    band: Band | None
+    band: RangeLimit | None
 
     def allowed(self, controls: Floats) -> Floats:
         """Return controls within their bounds and moves, reached by raising setpoints."""

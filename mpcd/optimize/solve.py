@@ -6,17 +6,18 @@ from itertools import islice
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.optimize import admm
-from mpcd.optimize.band import Band
-from mpcd.optimize.context import Context, Progress
-from mpcd.optimize.explain import Reasons, range_duals, reasons, seeds_from_duals
+from mpcd.optimize.context import Progress, SolveContext
 from mpcd.optimize.iterate import Candidate, Iterate
-from mpcd.optimize.linearised import Proposal, Rows, propose
-from mpcd.optimize.multistart import explore
+from mpcd.optimize.methods import admm
+from mpcd.optimize.methods.multistart import explore
+from mpcd.optimize.nlp.batches import run_tasks
+from mpcd.optimize.nlp.tasks import StepTask, attainable_limits
 from mpcd.optimize.problem import Problem
-from mpcd.optimize.radius import first_radius
-from mpcd.optimize.sequential_lp import improve
-from mpcd.optimize.tasks import StepTask, attainable_limits, run_tasks
+from mpcd.optimize.range_limit import RangeLimit
+from mpcd.optimize.slp.duals import Reasons, range_duals, reasons, seeds_from_duals
+from mpcd.optimize.slp.loop import improve
+from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
+from mpcd.optimize.slp.trust_region import first_radius
 from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 
 # AZP's weights sum to 1, so a penalty on every junction's head must fall with their number.
@@ -49,16 +50,18 @@ class Start:
 
 @dataclass(eq=False)
 class Solution:
-    plan: Candidate
+    candidate: Candidate
     duals: Floats
     reasons: Reasons = field(default_factory=dict)
     iterations: int = 0
     residuals: list[float] = field(default_factory=list)
     interruption: OutOfTime | WorkersLost | None = None
-    """If given, `plan` is only the best so far."""
+    """If given, `candidate` is only the best so far."""
 
 
-def solve(problem: Problem, settings: Settings, start: Start | None, context: Context) -> Solution:
+def solve(
+    problem: Problem, settings: Settings, start: Start | None, context: SolveContext
+) -> Solution:
     no_control = problem.upper.copy()
     no_control[:, len(problem.max_move) :] = 0
     iterate = Iterate(problem, start.controls if start else no_control)
@@ -71,22 +74,24 @@ def solve(problem: Problem, settings: Settings, start: Start | None, context: Co
             solution.duals, seeds = range_duals(problem, proposal), proposal.rows
         if settings.method == "centralized":
             context.announce("centralized", 0, iterate.current)
-            from mpcd.optimize.centralized import solve_centrally  # loads Ipopt, which is slow
+            from mpcd.optimize.methods.centralized import (
+                solve_centrally,  # loads Ipopt, which is slow
+            )
 
             solution.iterations = solve_centrally(iterate, context, settings.max_iterations)
         else:
             _run_admm(iterate, context, settings, solution, warm=settings.start or bool(start))
         proposal = _finish(iterate, context, settings, seeds)
-        solution.plan, solution.reasons = iterate.current, reasons(iterate, proposal)
+        solution.candidate, solution.reasons = iterate.current, reasons(iterate, proposal)
         solution.duals = range_duals(problem, proposal)
     except (OutOfTime, WorkersLost) as error:
-        solution.plan, solution.interruption = iterate.best, error
+        solution.candidate, solution.interruption = iterate.best, error
     return solution
 
 
 def _start(
     iterate: Iterate,
-    context: Context,
+    context: SolveContext,
     settings: Settings,
     start: Start | None,
     seeds: tuple[Rows, ...],
@@ -105,14 +110,14 @@ def _start(
 
 
 def _run_admm(
-    iterate: Iterate, context: Context, settings: Settings, solution: Solution, warm: bool
+    iterate: Iterate, context: SolveContext, settings: Settings, solution: Solution, warm: bool
 ) -> None:
     problem, layout = iterate.problem, iterate.problem.layout
     context.announce(settings.method, 0, iterate.current)
     limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
     controls, states = iterate.controls.copy(), list(iterate.current.states)
     heads = iterate.outputs[:, layout.heads].copy()
-    band = problem.band or Band.of_width(np.inf, heads.shape)
+    band = problem.band or RangeLimit.of_width(np.inf, heads.shape)
     if warm and iterate.current.penalty and settings.start:
         band = band.widened_to(heads)  # the start found that no better is possible
 
@@ -155,7 +160,7 @@ def _run_admm(
 
 
 def _finish(
-    iterate: Iterate, context: Context, settings: Settings, seeds: tuple[Rows, ...]
+    iterate: Iterate, context: SolveContext, settings: Settings, seeds: tuple[Rows, ...]
 ) -> Proposal:
     """Leave the iterate at the plan, and return the LP there, whose duals explain it."""
     problem = iterate.problem

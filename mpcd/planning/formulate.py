@@ -7,7 +7,6 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import MpcdError
-from mpcd.optimize.band import Band
 from mpcd.optimize.problem import (
     PRESSURE_PRICE,
     RANGE_PRICE,
@@ -18,6 +17,7 @@ from mpcd.optimize.problem import (
     Limit,
     Problem,
 )
+from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.outlook import Outlook
 from mpcd.planning.simulate import Simulation
 from mpcd.planning.steps import build_layout, build_steps
@@ -51,7 +51,7 @@ def formulate(outlook: Outlook, trajectory: Simulation) -> Problem:
         upper.copy(),
         max_move=np.array([_max_move(valve) for valve in site.pcv]),
         limits=_limits(outlook, layout, width),
-        band=None if width is None else Band.of_width(width, (count, len(model.junctions))),
+        band=None if width is None else RangeLimit.of_width(width, (count, len(model.junctions))),
     )
 
 

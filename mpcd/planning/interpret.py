@@ -47,7 +47,7 @@ def holds(
     retreat: SetpointReason | None,
 ) -> dict[str, tuple[SetpointReason, ...]]:
     """Say for each setpoint why it is no lower. A `retreat` overrides the solve's reasons."""
-    layout, controls = problem.layout, solution.plan.controls
+    layout, controls = problem.layout, solution.candidate.controls
 
     def hold(step: int, k: int) -> SetpointReason:
         valve, setpoint = model.site.pcv[k], controls[step, k] - 1e-3
@@ -55,7 +55,7 @@ def holds(
             return SetpointReason("disabled")
         if retreat:
             return retreat
-        if solution.plan.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
+        if solution.candidate.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
             return SetpointReason("shut")
         if setpoint <= round_up(valve, valve.min_setpoint_m):
             return SetpointReason("min_setpoint_m")

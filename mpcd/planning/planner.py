@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from mpcd.errors import InputError, MpcdError
-from mpcd.optimize.context import Context, Progress
+from mpcd.optimize.context import Progress, SolveContext
 from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
@@ -59,7 +59,7 @@ class Planner:
         conditions = conditions or Conditions(time_zero(model))
         deadline = time.monotonic() + (solver.deadline_s if deadline_s is None else deadline_s)
         stopwatch = Stopwatch(progress)
-        context = Context(self._workers, lambda: deadline - time.monotonic(), stopwatch.report)
+        context = SolveContext(self._workers, lambda: deadline - time.monotonic(), stopwatch.report)
         start = shifted(model, warm_start, conditions.start) if warm_start else None
         settings = Settings(**{key.name: getattr(solver, key.name) for key in fields(Settings)})
         try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.network.epanet.codes import LinkKind
-from mpcd.optimize.context import Context
+from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.check import LIMITS, drained_tanks, judge
@@ -46,7 +46,7 @@ class Trial:
     def as_solved(self) -> bool:
         """Whether EPANET finds the limits kept about as well as the optimiser did."""
         found = max((violation.amount for violation in self.verdict.violations), default=0)
-        expected = self.solution.plan.violation
+        expected = self.solution.candidate.violation
         return not self.verdict.faults and found <= expected + _BREACHES_AGREE * (expected > 0.01)
 
     @property
@@ -56,7 +56,9 @@ class Trial:
         return bool(verdict.faults), *(round(b, 1) for b in breaches), verdict.performance.objective
 
 
-def settle(outlook: Outlook, settings: Settings, start: Start | None, context: Context) -> Trial:
+def settle(
+    outlook: Outlook, settings: Settings, start: Start | None, context: SolveContext
+) -> Trial:
     assumed, trials = outlook.no_control, []
     for count in range(_MAX_ROUNDS):
         problem = formulate(outlook, assumed)
@@ -67,9 +69,9 @@ def settle(outlook: Outlook, settings: Settings, start: Start | None, context: C
         if start and count >= _FREE_ROUNDS:
             problem = _never_below(problem, start.controls)
         solution = solve(problem, settings, start, context)
-        controls = solution.plan.controls
+        controls = solution.candidate.controls
         if has_margins(outlook.calibration):
-            controls = backed_off(problem, solution.plan)
+            controls = backed_off(problem, solution.candidate)
         trial = _try(outlook, problem, solution, controls, context)
         if not lacks_margins or solution.interruption:
             trials.append(trial)
@@ -79,7 +81,7 @@ def settle(outlook: Outlook, settings: Settings, start: Start | None, context: C
         if solution.interruption or (settled and not lacks_margins):
             break
         assumed = trial.run
-        start = Start(solution.plan.controls, solution.duals, np.zeros_like(problem.cleaning))
+        start = Start(solution.candidate.controls, solution.duals, np.zeros_like(problem.cleaning))
     best = min(trials, key=lambda one: (not one.as_solved, one.rank))
     return (
         best if best.as_solved or best.solution.interruption else _retreat(outlook, best, context)
@@ -87,13 +89,13 @@ def settle(outlook: Outlook, settings: Settings, start: Start | None, context: C
 
 
 def _try(
-    outlook: Outlook, problem: Problem, solution: Solution, controls: Floats, context: Context
+    outlook: Outlook, problem: Problem, solution: Solution, controls: Floats, context: SolveContext
 ) -> Trial:
-    context.announce("check", 0, solution.plan)
+    context.announce("check", 0, solution.candidate)
     schedule = to_schedule(outlook.model, outlook.conditions, controls)
     run = outlook.simulate(schedule)
     trial = Trial(problem, solution, schedule, run, judge(outlook, schedule, run))
-    context.announce("check", 1, solution.plan)
+    context.announce("check", 1, solution.candidate)
     return trial
 
 
@@ -112,9 +114,9 @@ def _never_below(problem: Problem, controls: Floats) -> Problem:
     return replace(problem, lower=lower)
 
 
-def _retreat(outlook: Outlook, failed: Trial, context: Context) -> Trial:
+def _retreat(outlook: Outlook, failed: Trial, context: SolveContext) -> Trial:
     """Go back towards no control until EPANET is content; failing that, take the least bad."""
-    model, problem, controls = outlook.model, failed.problem, failed.solution.plan.controls
+    model, problem, controls = outlook.model, failed.problem, failed.solution.candidate.controls
     drained = drained_tanks(failed.run, outlook.no_control)
     reason = SetpointReason("tank", model.tanks[drained[0]]) if drained else SetpointReason("check")
     target = np.zeros_like(controls)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from mpcd.network.hydraulics.graph import components
 from mpcd.network.hydraulics.newton import ACTIVE
-from mpcd.optimize.step import StepModel
+from mpcd.optimize.step_model import StepModel
 from mpcd.planning.model import load_model
 from mpcd.site.load import load_site
 from tests.network.generated import FORMULAS, network

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from mpcd.optimize.band import Band
+from mpcd.optimize.range_limit import RangeLimit
 
 
 def by_quadratic_program(values, bottom, top):
@@ -30,7 +30,7 @@ def by_quadratic_program(values, bottom, top):
     arrays(float, (2, 7, 3), elements=st.sampled_from([0, 0.1, 0.4])),
 )
 def test_the_projection_agrees_with_a_qp_solver(heads, widths, margins):
-    band = Band(widths * margins[0], widths * (1 - margins[1]))
+    band = RangeLimit(widths * margins[0], widths * (1 - margins[1]))
     projected = band.project(heads)
     for k in range(len(widths)):
         expected = by_quadratic_program(heads[:, k], band.bottom[:, k], band.top[:, k])

@@ -74,8 +74,8 @@ def test_at_the_deadline_the_best_plan_so_far_is_returned():
     settings = Settings("two-level", True, True, None, 0.01, 100, 4)
     solution = solve(problem, settings, None, context(lambda: 12 - len(seen), seen.append))
     assert isinstance(solution.interruption, OutOfTime)
-    assert solution.plan.violation <= 1e-3
-    assert solution.plan.objective == min(p.objective for p in seen if p.violation <= 1e-3)
+    assert solution.candidate.violation <= 1e-3
+    assert solution.candidate.objective == min(p.objective for p in seen if p.violation <= 1e-3)
 
 
 def test_with_no_plan_inside_the_limits_at_the_deadline_it_says_so():

@@ -1,8 +1,8 @@
 import numpy as np
 
 from mpcd.optimize.iterate import Iterate
-from mpcd.optimize.radius import first_radius
-from mpcd.optimize.sequential_lp import improve
+from mpcd.optimize.slp.loop import improve
+from mpcd.optimize.slp.trust_region import first_radius
 from tests.sites import VILLAGE_INP, context, problem_of, village
 
 

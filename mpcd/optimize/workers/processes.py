@@ -76,7 +76,7 @@ def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     os.nice(5)  # the parent's heartbeats and start-up come first
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    import_module("mpcd.optimize.subproblem")
+    import_module("mpcd.optimize.nlp.step_problem")
 
 
 def _exit_with_parent() -> None:

@@ -9,10 +9,10 @@ import numpy as np
 from mpcd.arrays import Bools, Floats
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
-from mpcd.optimize.band import Band
 from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem
-from mpcd.optimize.step import StepModel
+from mpcd.optimize.range_limit import RangeLimit
+from mpcd.optimize.step_model import StepModel
 from mpcd.planning.feedback.calibration import Calibration
 from mpcd.planning.feedback.readings import FLOWING_L_S, Linearised
 from mpcd.planning.loads import loads
@@ -54,7 +54,7 @@ def with_margins(
     if band := problem.band:
         most = _MOST_OF_THE_RANGE * (band.top - band.bottom)
         share = np.minimum(most / np.maximum(falls + rises, 1e-9), 1)
-        band = Band(band.bottom + share * falls, band.top - share * rises)
+        band = RangeLimit(band.bottom + share * falls, band.top - share * rises)
     return replace(problem, limits=tuple(limits), band=band)
 
 

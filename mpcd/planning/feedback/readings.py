@@ -9,7 +9,7 @@ from mpcd.arrays import Bools, Floats
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import ACTIVE, OPEN, SHUT, State
 from mpcd.network.hydraulics.sensitivity import loss_weights, sensitivity
-from mpcd.optimize.step import StepModel
+from mpcd.optimize.step_model import StepModel
 from mpcd.planning.feedback.past import as_replay
 from mpcd.planning.model import Model
 from mpcd.planning.simulate import simulate

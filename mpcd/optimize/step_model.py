@@ -15,7 +15,7 @@ _NEGLIGIBLE = 2e-3  # a flow in L/s, or a throttling in metres
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class StepLinearisation:
     """A step, linearised. Derivatives cover the AFVs only in a cleaning step."""
 
     controls: Floats
@@ -94,7 +94,7 @@ class StepModel:
 
     def linearise(
         self, step: Step, cleaning: bool, controls: Floats, state: State, regulating: Bools
-    ) -> tuple[Point, Sensitivity]:
+    ) -> tuple[StepLinearisation, Sensitivity]:
         layout, pcvs = self.layout, self.layout.pcvs
         first = sensitivity(self.hydraulics, step, state, regulating, cleaning * len(layout.afvs))
         inlets = layout.graph.start_node[pcvs]
@@ -113,7 +113,7 @@ class StepModel:
             if cleaning:
                 slopes = layout.scc_weights * cleaning_slope(velocity, layout.threshold_m_s)
                 gradient = -(velocity_rates @ slopes)
-        point = Point(
+        point = StepLinearisation(
             controls,
             state,
             regulating,

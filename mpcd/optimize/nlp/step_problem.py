@@ -10,10 +10,10 @@ from scipy.optimize import nnls
 
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.newton import HydraulicsError
-from mpcd.optimize import ipopt
+from mpcd.optimize.nlp import ipopt
+from mpcd.optimize.nlp.tasks import WORTHWHILE, StepResult, StepTask
 from mpcd.optimize.problem import TOLERANCE
-from mpcd.optimize.step import Point, StepModel
-from mpcd.optimize.tasks import WORTHWHILE, StepResult, StepTask
+from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _BINDING = 2 * TOLERANCE
 _MOST_CANDIDATES = 300
@@ -78,7 +78,7 @@ class StepProblem:
             side[outputs] = tighter(side[outputs], bound)
         self.rows: Ints = layout.valves.start + np.flatnonzero(watched)
 
-    def at(self, x: Floats) -> Point:
+    def at(self, x: Floats) -> StepLinearisation:
         last, task = self.point, self.task
         if not np.array_equal(x, last.controls[self.free]):
             controls = last.controls.copy()

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.optimize.band import Band
+from mpcd.optimize.range_limit import RangeLimit
 
 UpdateHeads = Callable[[Floats, float], Floats]
 """Given prices and a penalty, minimise `f + prices d + penalty / 2 d²` in each step, where `d` is
@@ -26,7 +26,7 @@ def standard(
     update_heads: UpdateHeads,
     heads: Floats,
     duals: Floats | None,
-    band: Band,
+    band: RangeLimit,
     penalty: float,
     tolerance: float,
 ) -> Iterator[float]:
@@ -48,7 +48,7 @@ def two_level(
     update_heads: UpdateHeads,
     heads: Floats,
     duals: Floats | None,
-    band: Band,
+    band: RangeLimit,
     slack_penalty: float,
     tolerance: float,
 ) -> Iterator[float]:

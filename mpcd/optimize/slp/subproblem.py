@@ -9,9 +9,9 @@ import numpy as np
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.newton import OPEN
 from mpcd.optimize.iterate import Iterate
-from mpcd.optimize.lp import Lp
 from mpcd.optimize.problem import RANGE_PRICE, Limit
-from mpcd.optimize.radius import Move
+from mpcd.optimize.slp.highs import Lp
+from mpcd.optimize.slp.trust_region import Move
 
 Key = TypeVar("Key")
 
@@ -66,7 +66,7 @@ def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Propo
     return Proposal(Move(change, flows), gain, penalty, tuple(near), tuple(near_duals))
 
 
-class _Family:
+class _LimitRows:
     """One limit's rows and slacks. Without a `limit`, it is one side of the range's band."""
 
     def __init__(self, sign: int, price: float, limit: Limit | None = None) -> None:
@@ -85,9 +85,11 @@ class _Program:
         self.controls = self._add_controls(radius)
         self._add_valve_rows(radius)
         self._add_move_rows()
-        self.families = [_Family(limit.sign, limit.price, limit) for limit in self.problem.limits]
+        self.families = [
+            _LimitRows(limit.sign, limit.price, limit) for limit in self.problem.limits
+        ]
         if self.problem.band:
-            self.families += [_Family(1, RANGE_PRICE), _Family(-1, RANGE_PRICE)]
+            self.families += [_LimitRows(1, RANGE_PRICE), _LimitRows(-1, RANGE_PRICE)]
         self.band_levels: dict[int, int] = {}
 
     def _add_controls(self, radius: Move) -> Ints:
@@ -134,7 +136,7 @@ class _Program:
             row[: len(column)] = column
         return rates
 
-    def add(self, family: _Family, steps: Ints, outputs: Ints) -> int:
+    def add(self, family: _LimitRows, steps: Ints, outputs: Ints) -> int:
         """Add those of the rows that are new, and return how many."""
         width = self.iterate.outputs.shape[1]
         new = np.setdiff1d(steps * width + outputs, family.rows.steps * width + family.rows.outputs)
@@ -157,7 +159,7 @@ class _Program:
         family.places = np.append(family.places, places)
         return len(new)
 
-    def _bound(self, family: _Family, rows: Rows) -> Floats:
+    def _bound(self, family: _LimitRows, rows: Rows) -> Floats:
         """Return each row's bound; a band's is measured from its level, which is a column."""
         if family.limit:
             bound: Floats = family.limit.bound[
@@ -168,7 +170,7 @@ class _Program:
         side = self.problem.band.top if family.sign < 0 else self.problem.band.bottom
         return side[rows.steps, rows.outputs]
 
-    def _own_columns(self, family: _Family, rows: Rows) -> tuple[Ints, Floats]:
+    def _own_columns(self, family: _LimitRows, rows: Rows) -> tuple[Ints, Floats]:
         """Return the slack and band columns that the rows refer to, adding any that are new."""
         groups = self.iterate.groups[rows.outputs].tolist()
         columns = []
@@ -188,7 +190,7 @@ class _Program:
             known.update(zip(new, added.tolist(), strict=True))
         return np.array([known[key] for key in keys])
 
-    def room(self, family: _Family, rows: Rows, values: Floats, predicted: Floats) -> Floats:
+    def room(self, family: _LimitRows, rows: Rows, values: Floats, predicted: Floats) -> Floats:
         """Return how far each row is from binding."""
         if not len(rows.steps):
             return np.zeros(0)
@@ -219,7 +221,7 @@ class _Program:
         return added
 
     def _worst(
-        self, family: _Family, excess: Floats, offset: int, values: Floats, count: int
+        self, family: _LimitRows, excess: Floats, offset: int, values: Floats, count: int
     ) -> tuple[Ints, Ints]:
         """Pick in each step the worst output of up to `count` groups, beyond their slacks."""
         steps, outputs = [], []

@@ -6,17 +6,17 @@ import numpy as np
 
 from mpcd.arrays import Bools
 from mpcd.network.hydraulics.newton import HydraulicsError
-from mpcd.optimize.context import Context
+from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
-from mpcd.optimize.linearised import Proposal, Rows, propose
-from mpcd.optimize.radius import Move, adapted
+from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
+from mpcd.optimize.slp.trust_region import Move, adapted
 
 _STARVED_M = 500  # Heads fall further than any real pressure only where the supply is cut off.
 
 
 def improve(
     iterate: Iterate,
-    context: Context,
+    context: SolveContext,
     stage: str,
     radius: Move,
     seeds: Sequence[Rows] = (),

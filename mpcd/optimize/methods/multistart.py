@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.optimize.band import Band
-from mpcd.optimize.context import Context
+from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.nlp.batches import run_tasks
+from mpcd.optimize.nlp.tasks import WORTHWHILE, StepResult, StepTask, attainable_limits
 from mpcd.optimize.problem import TOLERANCE
-from mpcd.optimize.tasks import WORTHWHILE, StepResult, StepTask, attainable_limits, run_tasks
+from mpcd.optimize.range_limit import RangeLimit
 
 
-def explore(iterate: Iterate, context: Context, steps: Ints, starts: int) -> bool:
+def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -> bool:
     """Move these steps to the best optima found, and tell whether any changed.
 
     The starts are shared out among the steps, and the most successful is then tried in all of
@@ -63,7 +64,7 @@ def _task(iterate: Iterate, step: int) -> StepTask:
     limits = attainable_limits(iterate, step)
     if (band := problem.band) and len(problem.steps) > 1:
         others = np.arange(len(problem.steps)) != step
-        lowest, highest = Band(band.bottom[others], band.top[others]).levels(
+        lowest, highest = RangeLimit(band.bottom[others], band.top[others]).levels(
             iterate.outputs[others, heads]
         )
         floor = np.minimum(lowest + band.bottom[step], point.outputs[heads])

@@ -1,6 +1,5 @@
 """What passes between the coordinator and the workers."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +7,14 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
-from mpcd.optimize.context import Context
 from mpcd.optimize.iterate import Iterate
-from mpcd.optimize.problem import TOLERANCE, Layout
-from mpcd.optimize.step import StepModel
+from mpcd.optimize.problem import TOLERANCE
 
 StepLimits = tuple[tuple[slice, int, Floats], ...]
 """Each limit's outputs, sign and bounds in one step."""
 
 WORTHWHILE = 0.02
 """The least gain for which a restart is pursued."""
-
-_BATCHES_PER_WORKER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +55,6 @@ class StepResult:
         return max(self.violation, TOLERANCE / 2), self.value
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    layout: Layout
-    tasks: tuple[StepTask, ...]
-
-
 def attainable_limits(iterate: Iterate, step: int) -> StepLimits:
     """Return the step's limits, giving way where the current plan breaks them."""
     limits = []
@@ -76,20 +65,3 @@ def attainable_limits(iterate: Iterate, step: int) -> StepLimits:
             bound = looser(bound, iterate.outputs[step, limit.outputs])
         limits.append((limit.outputs, limit.sign, bound))
     return tuple(limits)
-
-
-def run_tasks(context: Context, layout: Layout, tasks: Sequence[StepTask]) -> list[StepResult]:
-    """Solve the tasks in the pool. They are dealt out in turn, as slow ones come in runs."""
-    context.check_time()
-    count = min(len(tasks), _BATCHES_PER_WORKER * context.workers.count)
-    batches = [Batch(layout, tuple(tasks[first::count])) for first in range(count)]
-    solved = context.workers.map(solve_batch, batches, context.time_left_s())
-    return [solved[k % count][k // count] for k in range(len(tasks))]
-
-
-def solve_batch(batch: Batch) -> list[StepResult]:
-    # Only workers need Ipopt, which is slow to import.
-    from mpcd.optimize.subproblem import solve_step
-
-    model = StepModel(batch.layout)
-    return [solve_step(model, task) for task in batch.tasks]

@@ -6,19 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from mpcd.arrays import Floats, Ints
-from mpcd.optimize import ipopt
-from mpcd.optimize.band import Band
-from mpcd.optimize.context import Context
+from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.nlp import ipopt
+from mpcd.optimize.nlp.step_problem import StepProblem
+from mpcd.optimize.nlp.tasks import StepTask, attainable_limits
 from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE
-from mpcd.optimize.subproblem import StepProblem
-from mpcd.optimize.tasks import StepTask, attainable_limits
+from mpcd.optimize.range_limit import RangeLimit
 
 _MAX_ROUNDS = 20
 _ITERATIONS_PER_ROUND = 150
 
 
-def solve_centrally(iterate: Iterate, context: Context, max_iterations: int) -> int:
+def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int) -> int:
     """Move the iterate to a local optimum, and return Ipopt's iterations."""
     problem = iterate.problem
     limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
@@ -79,11 +79,11 @@ class _WholeProblem:
     """
 
     def __init__(
-        self, iterate: Iterate, context: Context, steps: list[StepProblem], junctions: Ints
+        self, iterate: Iterate, context: SolveContext, steps: list[StepProblem], junctions: Ints
     ) -> None:
         self.steps, self.context, self.iterations = steps, context, 0
         problem, count = iterate.problem, len(junctions)
-        band = (problem.band or Band.of_width(np.inf, (len(steps), 0))).at(junctions)
+        band = (problem.band or RangeLimit.of_width(np.inf, (len(steps), 0))).at(junctions)
         self._columns = np.cumsum([0, *(len(step.free) for step in steps)])
         levels = self._columns[-1] + np.arange(count)
         slacks = levels + count

@@ -4,8 +4,8 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.optimize.iterate import Iterate
-from mpcd.optimize.linearised import Proposal, Rows
 from mpcd.optimize.problem import Problem
+from mpcd.optimize.slp.subproblem import Proposal, Rows
 
 Reasons = dict[tuple[int, int], tuple[str, int]]
 """By step and PCV, the limit that holds the setpoint up most, and its place among the outputs."""

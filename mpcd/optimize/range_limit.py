@@ -9,7 +9,7 @@ from mpcd.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class RangeLimit:
     """Keeps `bottom <= heads - level <= top`, as [step, junction], for some level of each junction.
 
     Margins make it narrower in some steps than in others.
@@ -22,8 +22,8 @@ class Band:
     def of_width(cls, width: Floats | float, shape: tuple[int, ...]) -> Self:
         return cls(np.broadcast_to(0.0, shape), np.broadcast_to(width, shape))
 
-    def at(self, junctions: Ints) -> "Band":
-        return Band(self.bottom[:, junctions], self.top[:, junctions])
+    def at(self, junctions: Ints) -> "RangeLimit":
+        return RangeLimit(self.bottom[:, junctions], self.top[:, junctions])
 
     def levels(self, heads: Floats) -> tuple[Floats, Floats]:
         """Return the lowest level that the top allows, and the highest that the bottom does."""
@@ -33,8 +33,8 @@ class Band:
         lowest, highest = self.levels(heads)
         return lowest - highest
 
-    def widened_to(self, heads: Floats) -> "Band":
-        return Band(self.bottom, self.top + np.maximum(self.excess(heads), 0))
+    def widened_to(self, heads: Floats) -> "RangeLimit":
+        return RangeLimit(self.bottom, self.top + np.maximum(self.excess(heads), 0))
 
     def project(self, heads: Floats) -> Floats:
         """Clip each junction's heads to the band at the level that moves them least.

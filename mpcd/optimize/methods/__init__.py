@@ -1,0 +1,1 @@
+"""ADMM, the centralized method, and the search among local optima."""

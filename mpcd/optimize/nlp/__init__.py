@@ -1,0 +1,1 @@
+"""One step's nonlinear subproblem, which Ipopt solves in a worker."""

@@ -1,0 +1,1 @@
+"""Sequential linear programming over the whole horizon."""
