@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import structlog
 
 from benchmarks.common import WORKERS, case_path, table
-from mpcd.planning.timeline import time_zero
+from mpcd.model.timeline import time_zero
 from mpcd.site.load import load_site
 from mpcd_adapters.backtest import strategies
 from mpcd_adapters.backtest.scores import score

@@ -16,7 +16,7 @@ from typing import Any
 
 import psutil
 
-from mpcd.planning.model import Model, load_model
+from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Plan
 from mpcd.site.load import load_site
@@ -46,7 +46,7 @@ def case_path(case: str) -> Path:
     return path
 
 
-def case_model(case: str, *overrides: str) -> Model:
+def case_model(case: str, *overrides: str) -> SiteModel:
     return load_model(load_site(case_path(case), [f"solver.workers={WORKERS}", *overrides]))
 
 

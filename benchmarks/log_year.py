@@ -25,7 +25,7 @@ from typing import Any
 import httpx
 
 from mpcd.cli import logs
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
 from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import Database

@@ -33,8 +33,8 @@ from mpcd.control.clock import HurriedClock
 from mpcd.control.daemon import Daemon
 from mpcd.control.term import Term
 from mpcd.control.timetable import next_cycle
+from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.check import HEAD_TOLERANCE_M, check
-from mpcd.planning.model import Model, load_model
 from mpcd.records import tags
 from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.store import SqlRunLog
@@ -57,7 +57,9 @@ WRITTEN = ("pcv.V1.schedule", "pcv.S2.schedule", "afv.G.schedule", tags.CHECKSUM
 
 
 class Soak:
-    def __init__(self, model: Model, server: FaultyServer, clock: HurriedClock, seed: int) -> None:
+    def __init__(
+        self, model: SiteModel, server: FaultyServer, clock: HurriedClock, seed: int
+    ) -> None:
         self.model, self.server, self.clock = model, server, clock
         self.random = random.Random(seed)
         self.finished: asyncio.Queue[Run] = asyncio.Queue()

@@ -15,10 +15,10 @@ from benchmarks.common import (
     referee,
     table,
 )
+from mpcd.model.timeline import time_zero
 from mpcd.optimize.workers import start_workers
 from mpcd.planning.formulate import formulate
 from mpcd.planning.outlook import look_ahead
-from mpcd.planning.timeline import time_zero
 from mpcd.records.plan import Conditions
 
 BEST_KNOWN = {

@@ -7,9 +7,9 @@ from statistics import median
 import numpy as np
 
 from benchmarks.common import case_model, seconds_in, table
-from mpcd.planning.loads import modelled_conditions
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.timeline import time_zero
 from mpcd.planning.planner import Planner
-from mpcd.planning.timeline import time_zero
 
 NOISE = 0.02
 

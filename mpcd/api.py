@@ -7,7 +7,7 @@ from typing import Any
 
 from mpcd.errors import InputError, MpcdError
 from mpcd.files import read_text
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Conditions, Plan, Schedule, Violation
 from mpcd.site.load import load_site, site_from_table

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import load_model
+from mpcd.model.step_data import build_layout, build_steps
+from mpcd.model.timeline import time_zero
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.step_model import StepModel
 from mpcd.planning.formulate import formulate
-from mpcd.planning.model import load_model
 from mpcd.planning.outlook import look_ahead
 from mpcd.planning.planner import Planner
-from mpcd.planning.simulate import simulate
-from mpcd.planning.steps import build_layout, build_steps
-from mpcd.planning.timeline import time_zero
 from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site, site_from_table
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import SiteModel
+from mpcd.model.step_data import build_layout, build_steps
 from mpcd.optimize.step_model import StepModel
 from mpcd.planning.feedback.calibration import prior_doubts
 from mpcd.planning.feedback.readings import LOGGER_NOISE_M, Linearised
-from mpcd.planning.model import Model
-from mpcd.planning.simulate import simulate
-from mpcd.planning.steps import build_layout, build_steps
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.site.measurements import Logger, Meter
 
@@ -15,7 +15,7 @@ _STEPS_SAMPLED = 8
 _SIGMAS = 3
 
 
-def inlet_meters(model: Model) -> tuple[Meter, ...]:
+def inlet_meters(model: SiteModel) -> tuple[Meter, ...]:
     """Meter every link at a reservoir or a tank, so that the total demand is known."""
     network = model.network
     at_source = np.flatnonzero(network.link_ends.max(axis=1) >= network.junction_count)
@@ -24,7 +24,7 @@ def inlet_meters(model: Model) -> tuple[Meter, ...]:
     )
 
 
-def critical_loggers(model: Model, schedule: Schedule, count: int) -> tuple[Logger, ...]:
+def critical_loggers(model: SiteModel, schedule: Schedule, count: int) -> tuple[Logger, ...]:
     """Put each logger where wrong roughness could still leave a customer most short."""
     conditions, layout = Conditions(schedule.start), build_layout(model)
     run = simulate(model, conditions, schedule)

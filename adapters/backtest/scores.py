@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
+from mpcd.model.performance import azp_m, threshold_m_s
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import cleaning_steps
 from mpcd.network.demands import DAY_S
-from mpcd.planning.model import Model
-from mpcd.planning.objectives import azp_m, threshold_m_s
-from mpcd.planning.timeline import cleaning_steps
 from mpcd.records.plan import Series
 from mpcd_adapters.plant.simulation import Step
 
@@ -46,7 +46,7 @@ class Traces:
     """Over the 24 hours that end with the step."""
 
 
-def score(model: Model, steps: Sequence[Step]) -> tuple[Score, Traces]:
+def score(model: SiteModel, steps: Sequence[Step]) -> tuple[Score, Traces]:
     step_s = model.site.horizon.step_s
     day, days = max(DAY_S // step_s, 1), len(steps) * step_s / DAY_S
     pressure = np.array([step.pressure_m for step in steps])

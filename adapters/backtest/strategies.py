@@ -12,7 +12,7 @@ import numpy as np
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.errors import MpcdError
-from mpcd.planning.model import Model, load_model
+from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.records.run import DaemonStatus, Run, Snapshot
@@ -33,12 +33,12 @@ class Period:
     """Called after each step, to show progress."""
 
 
-def closed_loop(model: Model, period: Period) -> tuple[list[Step], list[Run]]:
+def closed_loop(model: SiteModel, period: Period) -> tuple[list[Step], list[Run]]:
     """Run mpcd's own controller, with no socket and no waiting."""
     return asyncio.run(_closed_loop(model, period))
 
 
-async def _closed_loop(model: Model, period: Period) -> tuple[list[Step], list[Run]]:
+async def _closed_loop(model: SiteModel, period: Period) -> tuple[list[Step], list[Run]]:
     site, clock = model.site, ManualClock(period.start)
     step, interval = (
         timedelta(seconds=site.horizon.step_s),
@@ -75,24 +75,24 @@ async def _closed_loop(model: Model, period: Period) -> tuple[list[Step], list[R
     return steps, runs
 
 
-def no_control(model: Model, period: Period) -> list[Step]:
+def no_control(model: SiteModel, period: Period) -> list[Step]:
     return _follow(model, period, lambda _: None)
 
 
-def open_loop(model: Model, period: Period) -> list[Step]:
+def open_loop(model: SiteModel, period: Period) -> list[Step]:
     """The paper's way: one plan for each horizon, from the model alone, with no margin."""
     return _replanned(
         model, _bare(model, model.inp), period, lambda network: Conditions(network.time)
     )
 
 
-def perfect_knowledge(model: Model, period: Period) -> list[Step]:
+def perfect_knowledge(model: SiteModel, period: Period) -> list[Step]:
     """The same from the plant's real pipes, leaks and demands, which no controller can know."""
     real = _bare(model, SimulatedNetwork(model, period.start).true_inp())
     return _replanned(model, real, period, lambda network: network.truth(network.time))
 
 
-def best_fixed(model: Model, period: Period) -> list[Step]:
+def best_fixed(model: SiteModel, period: Period) -> list[Step]:
     """The lowest constant setpoints that keep the minimum pressure, chosen with hindsight."""
     site, network = model.site, SimulatedNetwork(model, period.start)
     truths = [
@@ -129,7 +129,7 @@ def _always(schedule: Schedule, _: SimulatedNetwork) -> Schedule:
     return schedule
 
 
-def _bare(model: Model, inp: str, **changes: object) -> Model:
+def _bare(model: SiteModel, inp: str, **changes: object) -> SiteModel:
     """Return the model with no sensors and no margins."""
     site: Site = model.site.model_copy(update={"logger": (), "meter": (), **changes})
     limits = site.limits.model_copy(update={"pressure_margin_m": 0, "range_margin_m": 0})
@@ -137,8 +137,8 @@ def _bare(model: Model, inp: str, **changes: object) -> Model:
 
 
 def _replanned(
-    model: Model,
-    believed: Model,
+    model: SiteModel,
+    believed: SiteModel,
     period: Period,
     conditions: Callable[[SimulatedNetwork], Conditions],
 ) -> list[Step]:
@@ -159,7 +159,7 @@ def _planned(planner: Planner, conditions: Conditions) -> Schedule:
 
 
 def _follow(
-    model: Model, period: Period, plan: Callable[[SimulatedNetwork], Schedule | None]
+    model: SiteModel, period: Period, plan: Callable[[SimulatedNetwork], Schedule | None]
 ) -> list[Step]:
     """Step the plant, and ask for another schedule whenever the last runs out."""
     network, schedule, steps = SimulatedNetwork(model, period.start), None, []

@@ -9,10 +9,10 @@ from typing import Any
 
 from mpcd import __version__
 from mpcd.errors import MpcdError
+from mpcd.model.site_model import SiteModel, load_model
+from mpcd.model.timeline import step_start, time_zero
 from mpcd.network.demands import DAY_S
-from mpcd.planning.model import Model, load_model
 from mpcd.planning.planner import Planner
-from mpcd.planning.timeline import step_start, time_zero
 from mpcd.site.schema import Site
 from mpcd_adapters.backtest import strategies
 from mpcd_adapters.backtest.instruments import critical_loggers, inlet_meters
@@ -54,7 +54,7 @@ class Study:
     traces: dict[str, Traces]
 
 
-def prepare(site: Site, loggers: int) -> Model:
+def prepare(site: Site, loggers: int) -> SiteModel:
     """Return the site under control, with a plant that differs from it, and with sensors."""
     usual = {k: v for k, v in _USUAL_ERRORS.items() if k not in site.simulation.model_fields_set}
     # A takeover can last longer than the study, so it is left out unless the site asks for it.
@@ -83,7 +83,9 @@ def step_count(site: Site, days: int) -> int:
     return days * DAY_S // site.horizon.step_s
 
 
-def run_study(model: Model, days: int, advance: Callable[[str], None] = lambda name: None) -> Study:
+def run_study(
+    model: SiteModel, days: int, advance: Callable[[str], None] = lambda name: None
+) -> Study:
     """`advance` is called with a strategy's key after each of its steps."""
     site = model.site
     start = step_start(site, time_zero(model))

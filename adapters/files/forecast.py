@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from mpcd.errors import InputError, suggestion
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import step_start, step_times
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_start, step_times
 from mpcd.records.plan import Conditions, Series
 from mpcd.site.schema import Site
 from mpcd_adapters.files.cells import Column, DateOrder, read_numbers, read_times
@@ -38,7 +38,7 @@ class _Quantity:
 
 
 def read_forecast(
-    model: Model, path: Path, start: datetime | None = None, order: DateOrder | None = None
+    model: SiteModel, path: Path, start: datetime | None = None, order: DateOrder | None = None
 ) -> tuple[Conditions, list[str]]:
     """Return the conditions from `start`, or else from the file's first time, and any warnings."""
     site, names = model.site, _headings(model)
@@ -78,7 +78,7 @@ def read_forecast(
     return Conditions(start, series["zone"], series["source"]), warnings
 
 
-def _headings(model: Model) -> dict[str, tuple[str, str]]:
+def _headings(model: SiteModel) -> dict[str, tuple[str, str]]:
     """A column is headed by a zone's or a reservoir's name, or by the name of its tag."""
     headings = {}
     for kind, part, names in (("source", "head", model.sources), ("zone", "forecast", model.zones)):

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from mpcd.control.ports import Clock, Reading, Value
-from mpcd.planning.model import Model
+from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
 from mpcd_adapters.plant.disturbances import Stream, noise
 from mpcd_adapters.plant.plc import Plc
@@ -24,7 +24,7 @@ class LocalPlant:
 
     def __init__(
         self,
-        model: Model,
+        model: SiteModel,
         clock: Clock,
         *,
         heartbeat_timeout_s: float | None = None,

@@ -19,7 +19,7 @@ from asyncua.ua.status_codes import StatusCodes
 
 from mpcd.control.ports import Clock, Reading
 from mpcd.errors import MpcdError
-from mpcd.planning.model import Model
+from mpcd.model.site_model import SiteModel
 from mpcd.records.tags import all_tags
 from mpcd_adapters.opcua.certificates import Identity
 from mpcd_adapters.opcua.points import Point, locate
@@ -40,7 +40,7 @@ class PlantServer:
 
     def __init__(
         self,
-        model: Model,
+        model: SiteModel,
         clock: Clock,
         *,
         port: int = 0,

@@ -12,12 +12,12 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import InputError, suggestion
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.export_inp import export_inp
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import model_seconds, step_start
 from mpcd.network.epanet.codes import Link, Node, Option
 from mpcd.network.epanet.toolkit import open_project
-from mpcd.planning.export import export_inp
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import model_seconds, step_start
 from mpcd.records.plan import Conditions
 from mpcd_adapters.plant import disturbances, fittings
 from mpcd_adapters.plant.engine import WntrProject, open_engine
@@ -33,9 +33,9 @@ class Step:
 
     time: datetime
     pressure_m: Floats
-    """By `Model.junctions`."""
+    """By `SiteModel.junctions`."""
     speed_m_s: Floats
-    """By `Model.links`."""
+    """By `SiteModel.links`."""
     leakage_l_s: float
     """Through emitters and leaking pipes, the model's own included."""
     burst_l_s: float
@@ -55,7 +55,7 @@ class Step:
 class SimulatedNetwork:
     """Call `apply` and then `step`, over and over. `history` steps are kept; None keeps all."""
 
-    def __init__(self, model: Model, start: datetime, *, history: int | None = 0) -> None:
+    def __init__(self, model: SiteModel, start: datetime, *, history: int | None = 0) -> None:
         self.model = model
         self.history: deque[Step] = deque(maxlen=history)
         self._site = site = model.site

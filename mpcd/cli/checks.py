@@ -14,7 +14,7 @@ from mpcd.control.clock import FastClock
 from mpcd.control.inputs import Reader
 from mpcd.control.ports import PlantError
 from mpcd.errors import MpcdError
-from mpcd.planning.model import Model, load_model
+from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.tags import all_tags
 from mpcd.runlog.store import probe
 from mpcd.site.load import load_site
@@ -118,7 +118,7 @@ def _without_bad_mappings(site: Site) -> Site:
     return site.model_copy(update={"tags": {}}) if mapping_problems(site) else site
 
 
-async def _plant(site: Site, model: Model | None) -> list[Finding]:
+async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
     plant = OpcUaPlant(site)
     try:
         faults = await plant.call(partial(survey, site))

@@ -16,7 +16,7 @@ from mpcd.cli.demo_report import DemoReport
 from mpcd.cli.service import wired
 from mpcd.control.clock import HurriedClock
 from mpcd.control.timetable import next_cycle
-from mpcd.planning.model import Model, load_model
+from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import ADOPTED, Run
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
@@ -65,7 +65,11 @@ async def _demo(path: Path, cycles: int | None) -> bool:
 
 
 async def _control(
-    model: Model, clock: HurriedClock, report: DemoReport, cycles: int | None, stop: asyncio.Event
+    model: SiteModel,
+    clock: HurriedClock,
+    report: DemoReport,
+    cycles: int | None,
+    stop: asyncio.Event,
 ) -> set[str]:
     outcomes: set[str] = set()
 

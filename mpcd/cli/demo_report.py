@@ -8,9 +8,9 @@ from rich.table import Table
 from rich.text import Text
 
 from mpcd.arrays import Floats
-from mpcd.planning.model import Model
-from mpcd.planning.objectives import azp_m, scc_percent
-from mpcd.planning.timeline import cleaning_steps
+from mpcd.model.performance import azp_m, scc_percent
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import cleaning_steps
 from mpcd.records.plan import Performance, Verdict
 from mpcd.records.run import ADOPTED, Run
 from mpcd_adapters.plant.simulation import SimulatedNetwork, Step
@@ -20,7 +20,7 @@ _SETPOINT_WIDTH = 7
 
 
 class DemoReport:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: SiteModel) -> None:
         self.cycles = 0
         self._model = model
         self._site = model.site

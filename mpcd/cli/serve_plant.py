@@ -11,7 +11,7 @@ import typer
 
 from mpcd.control.clock import FastClock, SystemClock
 from mpcd.errors import InputError
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua import certificates
 from mpcd_adapters.opcua.security import load_credentials

@@ -14,7 +14,7 @@ from mpcd.control.ports import Clock
 from mpcd.control.spool import Spool
 from mpcd.control.term import Outside
 from mpcd.errors import InputError
-from mpcd.planning.model import Model, load_model
+from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import Run
 from mpcd.runlog.lock import site_lock, state_folder
 from mpcd.runlog.snapshot import snapshot_of
@@ -31,7 +31,7 @@ def spool_folder(site: Site) -> Path:
 
 @contextmanager
 def wired(
-    model: Model,
+    model: SiteModel,
     clock: Clock,
     overrides: Sequence[str] = (),
     on_run: Callable[[Run], None] = lambda run: None,
@@ -84,7 +84,7 @@ async def _clock_of(site: Site) -> Clock:
         await plant.close()
 
 
-def _reread(first: Site, overrides: Sequence[str]) -> Model:
+def _reread(first: Site, overrides: Sequence[str]) -> SiteModel:
     site = load_site(first.path, overrides)
     for key, before, after in (
         ("name", first.name, site.name),
@@ -97,7 +97,7 @@ def _reread(first: Site, overrides: Sequence[str]) -> Model:
     return _controllable(site)
 
 
-def _controllable(site: Site) -> Model:
+def _controllable(site: Site) -> SiteModel:
     if not site.pcv and not site.afv:
         raise InputError(f"{site.path}: there is nothing to control. Add a [[pcv]].")
     return load_model(site)

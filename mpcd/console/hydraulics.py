@@ -17,7 +17,7 @@ from mpcd.runlog.reader import NotFound, Reader
 from mpcd.runlog.snapshot import model_of
 
 if TYPE_CHECKING:
-    from mpcd.planning.model import Model
+    from mpcd.model.site_model import SiteModel
 
 Array = NDArray[np.floating[Any]]
 
@@ -29,7 +29,7 @@ class Picture:
     """The network under one run's schedule. Arrays go by step, then junction or link."""
 
     run: Run
-    model: Model
+    model: SiteModel
     schedule: Schedule
     pressure_m: Array
     speed_m_s: Array
@@ -53,7 +53,7 @@ class Hydraulics:
             return self._picture(run_id)
 
     def _simulate(self, run_id: str) -> Picture:
-        from mpcd.planning.objectives import azp_m
+        from mpcd.model.performance import azp_m
         from mpcd.planning.outlook import look_ahead
 
         run = self._reader.run(run_id)

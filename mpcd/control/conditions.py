@@ -8,9 +8,9 @@ from typing import Literal
 
 from mpcd.control.inputs import good_number
 from mpcd.control.memory import Memory
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import step_start
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_start
 from mpcd.records import tags
 from mpcd.records.plan import Conditions, Schedule, Series
 from mpcd.records.run import Input
@@ -30,7 +30,7 @@ class Situation:
 
 
 def assemble(
-    model: Model,
+    model: SiteModel,
     inputs: Mapping[str, Input],
     memory: Memory,
     in_force: Schedule | None,

@@ -23,8 +23,8 @@ from mpcd.control.memory import Memory, recall
 from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import step_start
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_start
 from mpcd.records import alarms
 from mpcd.records.learned import active_events
 from mpcd.records.plan import Schedule
@@ -45,7 +45,7 @@ class Controller:
 
     def __init__(
         self,
-        model: Model,
+        model: SiteModel,
         plant: Plant,
         run_log: RunLog,
         clock: Clock,

@@ -19,8 +19,8 @@ from mpcd.control.ports import Clock, PlantError
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
 from mpcd.control.wording import clause
+from mpcd.model.site_model import SiteModel
 from mpcd.planning.check import check
-from mpcd.planning.model import Model
 from mpcd.records import alarms
 from mpcd.records.plan import Conditions, Plan, Schedule
 from mpcd.records.run import Alarm, Outcome, Run
@@ -32,7 +32,7 @@ log = structlog.get_logger()
 class Parts:
     """What lasts from one cycle to the next."""
 
-    model: Model
+    model: SiteModel
     clock: Clock
     reader: Reader
     solver: Solver

@@ -4,11 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import time_zero
 from mpcd.network.epanet.codes import Node
 from mpcd.network.epanet.toolkit import open_project
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import time_zero
 from mpcd.records import tags
 
 FORECAST_AGE = timedelta(hours=3)
@@ -27,7 +27,7 @@ class Expectation:
     """None for a setting, whose timestamp stands still for as long as nobody changes it."""
 
 
-def expectations(model: Model) -> dict[str, Expectation]:
+def expectations(model: SiteModel) -> dict[str, Expectation]:
     """Return one for each input tag."""
     site, defaults = model.site, _from_model(model)
     found = {}
@@ -43,7 +43,7 @@ def expectations(model: Model) -> dict[str, Expectation]:
     return found
 
 
-def _from_model(model: Model) -> dict[str, Expectation]:
+def _from_model(model: SiteModel) -> dict[str, Expectation]:
     site = model.site
     demands, heads = _a_week_of_patterns(model)
     forecast_age = max(FORECAST_AGE, timedelta(minutes=2 * site.horizon.step_minutes))
@@ -76,7 +76,7 @@ def _from_model(model: Model) -> dict[str, Expectation]:
     return found
 
 
-def _full_levels_m(model: Model) -> dict[str, float]:
+def _full_levels_m(model: SiteModel) -> dict[str, float]:
     if not model.site.tank:
         return {}
     with open_project(model.inp) as project:
@@ -84,7 +84,7 @@ def _full_levels_m(model: Model) -> dict[str, float]:
     return {tank: float(levels[model.network.node_index[tank]]) for tank in model.tanks}
 
 
-def _a_week_of_patterns(model: Model) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
+def _a_week_of_patterns(model: SiteModel) -> tuple[dict[str, list[float]], dict[str, list[float]]]:
     horizon = model.site.horizon
     span = timedelta(seconds=horizon.steps * horizon.step_s)
     week = timedelta(days=7)

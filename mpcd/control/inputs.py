@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from mpcd.control.expectations import Expectation, expectations
 from mpcd.control.ports import Clock, Plant, PlantError, Reading
-from mpcd.planning.model import Model
+from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
 from mpcd.records.run import Input, Run
 from mpcd.records.tags import Tag
@@ -18,7 +18,7 @@ CLOCK_TOLERANCE = timedelta(minutes=5)
 class Reader:
     """Reads a site's inputs, and judges them."""
 
-    def __init__(self, model: Model, plant: Plant, clock: Clock) -> None:
+    def __init__(self, model: SiteModel, plant: Plant, clock: Clock) -> None:
         self._plant = plant
         self._clock = clock
         self._expected = expectations(model)

@@ -10,7 +10,7 @@ import structlog
 
 from mpcd.control.threads import in_thread
 from mpcd.errors import MpcdError
-from mpcd.planning.model import Model
+from mpcd.model.site_model import SiteModel
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Conditions, Plan, WarmStart
 
@@ -25,7 +25,10 @@ class _Abandoned(BaseException):
 
 class Solver:
     def __init__(
-        self, model: Model, make_planner: Callable[[Model], Planner] = Planner, grace_s: float = 60
+        self,
+        model: SiteModel,
+        make_planner: Callable[[SiteModel], Planner] = Planner,
+        grace_s: float = 60,
     ) -> None:
         site = model.site
         self.deadline_s = min(site.solver.deadline_s, 60 * site.control.interval_minutes / 2)

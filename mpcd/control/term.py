@@ -17,8 +17,8 @@ from mpcd.control.spool import Spool
 from mpcd.control.threads import in_thread
 from mpcd.control.timetable import Timetable
 from mpcd.errors import MpcdError
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import step_start
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_start
 from mpcd.records import alarms
 from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.site.schema import Site
@@ -45,14 +45,14 @@ class Lock(Protocol):
 class Outside:
     """What the command line wires up. Every call but `on_run` may block."""
 
-    model: Model
+    model: SiteModel
     """The settings in use, which a reload replaces."""
     clock: Clock
     lock: Lock
     open_log: Callable[[], Spool]
     connect: Callable[[Site], Plant]
-    reread: Callable[[], Model]
-    snapshot: Callable[[Model], Snapshot]
+    reread: Callable[[], SiteModel]
+    snapshot: Callable[[SiteModel], Snapshot]
     certificate_warning: Callable[[Site], str | None]
     on_run: Callable[[Run], None] = lambda run: None
 
@@ -215,7 +215,7 @@ class Term:
         log.info("Reloaded", mode=new.site.control.mode, fingerprint=new.model.fingerprint)
         return True
 
-    def _build(self, model: Model) -> Controller:
+    def _build(self, model: SiteModel) -> Controller:
         plant = self._outside.connect(model.site)
         controller = Controller(model, plant, self._spool, self._clock, has_lock=self._holds_lock)
         self._spool.save_snapshot(self._outside.snapshot(model))

@@ -10,7 +10,7 @@ from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
 
 from mpcd.control.ports import Clock
-from mpcd.planning.timeline import step_start
+from mpcd.model.timeline import step_start
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.planning.model import Model
-from mpcd.planning.objectives import azp_m, scc_percent
+from mpcd.model.performance import azp_m, scc_percent
+from mpcd.model.simulate import EpanetResults
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.outlook import Outlook, look_ahead
-from mpcd.planning.simulate import Simulation
-from mpcd.planning.timeline import cleaning_steps
 from mpcd.records.plan import Conditions, Performance, Schedule, Verdict, Violation
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
@@ -20,13 +20,13 @@ TANK_RESERVE = 0.1
 _ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floats
 
 
-def check(model: Model, conditions: Conditions, schedule: Schedule) -> Verdict:
+def check(model: SiteModel, conditions: Conditions, schedule: Schedule) -> Verdict:
     """Run the schedule, which starts at `conditions.start`, and the same steps with no control."""
     outlook = look_ahead(model, conditions, schedule.steps)
     return judge(outlook, schedule, outlook.simulate(schedule))
 
 
-def judge(outlook: Outlook, schedule: Schedule, planned: Simulation) -> Verdict:
+def judge(outlook: Outlook, schedule: Schedule, planned: EpanetResults) -> Verdict:
     model, conditions, unchanged = outlook.model, outlook.conditions, outlook.no_control
     faults = valve_faults(model.site, conditions, schedule)
     if not planned.balanced.all():
@@ -49,7 +49,7 @@ def judge(outlook: Outlook, schedule: Schedule, planned: Simulation) -> Verdict:
     )
 
 
-def drained_tanks(planned: Simulation, unchanged: Simulation) -> list[int]:
+def drained_tanks(planned: EpanetResults, unchanged: EpanetResults) -> list[int]:
     """List the tanks that the plan takes into their reserve, and lower than no control does."""
     allowed = np.minimum(TANK_RESERVE, unchanged.tank_reserve - 0.01)
     return [int(tank) for tank in np.flatnonzero(planned.tank_reserve < allowed)]
@@ -95,7 +95,7 @@ def _setpoint_fault(pcv: Pcv, conditions: Conditions, setpoints: Floats) -> str 
     return None
 
 
-def _violations(outlook: Outlook, schedule: Schedule, run: Simulation) -> tuple[Violation, ...]:
+def _violations(outlook: Outlook, schedule: Schedule, run: EpanetResults) -> tuple[Violation, ...]:
     model = outlook.model
     limits, pressure = model.site.limits, run.pressure_m
     too_fast = run.speed_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
@@ -116,7 +116,9 @@ def _violations(outlook: Outlook, schedule: Schedule, run: Simulation) -> tuple[
     return tuple(found)
 
 
-def _performance(model: Model, schedule: Schedule, run: Simulation, flushed: float) -> Performance:
+def _performance(
+    model: SiteModel, schedule: Schedule, run: EpanetResults, flushed: float
+) -> Performance:
     cleaning = cleaning_steps(model.site, schedule.start, schedule.steps)
     azp = azp_m(model, run.pressure_m[~cleaning])
     scc = scc_percent(model, run.speed_m_s[cleaning])

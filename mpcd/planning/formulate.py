@@ -7,6 +7,9 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import MpcdError
+from mpcd.model.simulate import EpanetResults
+from mpcd.model.step_data import build_layout, build_steps
+from mpcd.model.timeline import cleaning_steps
 from mpcd.optimize.problem import (
     PRESSURE_PRICE,
     RANGE_PRICE,
@@ -19,9 +22,6 @@ from mpcd.optimize.problem import (
 )
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.outlook import Outlook
-from mpcd.planning.simulate import Simulation
-from mpcd.planning.steps import build_layout, build_steps
-from mpcd.planning.timeline import cleaning_steps
 from mpcd.records.plan import Conditions
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
@@ -29,7 +29,7 @@ from mpcd.site.schema import Site
 _ABOVE_ANY_PRESSURE_M = 2000.0
 
 
-def formulate(outlook: Outlook, trajectory: Simulation) -> Problem:
+def formulate(outlook: Outlook, trajectory: EpanetResults) -> Problem:
     """`trajectory` gives the tank levels and link states to assume."""
     model, conditions = outlook.model, outlook.conditions
     site, layout = model.site, build_layout(model)

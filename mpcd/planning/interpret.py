@@ -6,16 +6,16 @@ from datetime import UTC
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.site_model import SiteModel
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Solution
 from mpcd.planning.formulate import round_up
-from mpcd.planning.model import Model
 from mpcd.records.plan import Conditions, Schedule, SetpointReason
 
 _NO_FLOW_L_S = 0.01
 
 
-def to_schedule(model: Model, conditions: Conditions, controls: Floats) -> Schedule:
+def to_schedule(model: SiteModel, conditions: Conditions, controls: Floats) -> Schedule:
     site = model.site
     setpoints, flows = np.split(controls.T, [len(site.pcv)])
     return Schedule(
@@ -40,7 +40,7 @@ def to_schedule(model: Model, conditions: Conditions, controls: Floats) -> Sched
 
 
 def holds(
-    model: Model,
+    model: SiteModel,
     conditions: Conditions,
     problem: Problem,
     solution: Solution,

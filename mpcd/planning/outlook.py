@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from mpcd.model.simulate import EpanetResults, simulate
+from mpcd.model.site_model import SiteModel
 from mpcd.planning.feedback.calibration import Calibration, calibrate
 from mpcd.planning.feedback.past import Envelope, envelope
-from mpcd.planning.model import Model
-from mpcd.planning.simulate import Simulation, simulate
 from mpcd.records.plan import Conditions, Schedule
 
 
@@ -15,18 +15,18 @@ class Outlook:
 
     conditions: Conditions
     calibration: Calibration
-    no_control: Simulation
+    no_control: EpanetResults
     past: Envelope | None
 
     @property
-    def model(self) -> Model:
+    def model(self) -> SiteModel:
         return self.calibration.model
 
-    def simulate(self, schedule: Schedule) -> Simulation:
+    def simulate(self, schedule: Schedule) -> EpanetResults:
         return _expected(self.calibration, self.conditions, schedule, schedule.steps)
 
 
-def look_ahead(model: Model, conditions: Conditions, steps: int) -> Outlook:
+def look_ahead(model: SiteModel, conditions: Conditions, steps: int) -> Outlook:
     calibration = calibrate(model, conditions.past)
     if past := envelope(calibration.model, conditions, steps):
         past = Envelope(past.highest + calibration.offset_m, past.lowest + calibration.offset_m)
@@ -35,6 +35,6 @@ def look_ahead(model: Model, conditions: Conditions, steps: int) -> Outlook:
 
 def _expected(
     calibration: Calibration, conditions: Conditions, schedule: Schedule | None, steps: int
-) -> Simulation:
+) -> EpanetResults:
     run = simulate(calibration.model, conditions, schedule, steps)
     return replace(run, pressure_m=run.pressure_m + calibration.offset_m)

@@ -8,16 +8,16 @@ from typing import Self
 import numpy as np
 
 from mpcd.errors import InputError, MpcdError
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import time_zero
 from mpcd.optimize.context import Progress, SolveContext
 from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.interpret import holds
-from mpcd.planning.model import Model
 from mpcd.planning.outlook import Outlook, look_ahead
 from mpcd.planning.settle import Trial, settle
 from mpcd.planning.stopwatch import Stopwatch
-from mpcd.planning.timeline import time_zero
 from mpcd.planning.warm import shifted, to_warm_start
 from mpcd.records.plan import Conditions, Plan, Status, WarmStart
 
@@ -25,7 +25,7 @@ from mpcd.records.plan import Conditions, Plan, Status, WarmStart
 class Planner:
     """Plans one model's horizons, on workers that it keeps until it is closed."""
 
-    def __init__(self, model: Model, workers: Workers | None = None) -> None:
+    def __init__(self, model: SiteModel, workers: Workers | None = None) -> None:
         self.model = model
         self._workers = workers or start_workers(
             model.site.solver.workers, model.site.solver.scheduler

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.simulate import EpanetResults
+from mpcd.model.site_model import SiteModel
 from mpcd.network.epanet.codes import LinkKind
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
@@ -16,9 +18,7 @@ from mpcd.planning.check import LIMITS, drained_tanks, judge
 from mpcd.planning.feedback.margins import backed_off, has_margins, with_margins
 from mpcd.planning.formulate import formulate
 from mpcd.planning.interpret import to_schedule
-from mpcd.planning.model import Model
 from mpcd.planning.outlook import Outlook
-from mpcd.planning.simulate import Simulation
 from mpcd.records.plan import Schedule, SetpointReason, Verdict
 
 _FREE_ROUNDS = (
@@ -37,7 +37,7 @@ class Trial:
     problem: Problem
     solution: Solution
     schedule: Schedule
-    run: Simulation
+    run: EpanetResults
     verdict: Verdict
     retreat: SetpointReason | None = None
     """Why the schedule lies nearer to no control than the solution."""
@@ -99,7 +99,7 @@ def _try(
     return trial
 
 
-def _agree(model: Model, assumed: Simulation, found: Simulation) -> bool:
+def _agree(model: SiteModel, assumed: EpanetResults, found: EpanetResults) -> bool:
     """Tell whether a plan leads to the tank levels and link states that it was made for."""
     links = len(model.links)
     return bool(np.abs(assumed.fixed_heads - found.fixed_heads).max() < _HEADS_AGREE_M) and all(

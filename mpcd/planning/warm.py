@@ -5,15 +5,15 @@ from datetime import datetime
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.site_model import SiteModel
 from mpcd.network.demands import DAY_S
 from mpcd.optimize.solve import Start
-from mpcd.planning.model import Model
 from mpcd.records.plan import Schedule, WarmStart
 
 _FAINT = 1e-7
 
 
-def to_warm_start(model: Model, schedule: Schedule, duals: Floats) -> WarmStart:
+def to_warm_start(model: SiteModel, schedule: Schedule, duals: Floats) -> WarmStart:
     steps, junctions = np.nonzero(np.abs(duals) > _FAINT)
     return WarmStart(
         schedule,
@@ -24,7 +24,7 @@ def to_warm_start(model: Model, schedule: Schedule, duals: Floats) -> WarmStart:
     )
 
 
-def shifted(model: Model, warm: WarmStart, start: datetime) -> Start | None:
+def shifted(model: SiteModel, warm: WarmStart, start: datetime) -> Start | None:
     """Return the start for a horizon from `start`, or None if the old solve is of no use.
 
     A step past the old horizon takes the same time of an earlier day, or else the last step.

@@ -10,7 +10,7 @@ from mpcd.site.load import site_from_table
 from mpcd.site.schema import Site
 
 if TYPE_CHECKING:
-    from mpcd.planning.model import Model
+    from mpcd.model.site_model import SiteModel
 
 # Named one by one, so that a section added later stays out of the log until it is listed here.
 _KEPT = {
@@ -19,7 +19,7 @@ _KEPT = {
 }
 
 
-def snapshot_of(model: Model) -> Snapshot:
+def snapshot_of(model: SiteModel) -> Snapshot:
     """Keep what planning and display need: no address, user name or secret."""
     settings = model.site.model_dump(mode="json", include=_KEPT, exclude={"solver": {"scheduler"}})
     return Snapshot(model.fingerprint, settings, model.inp)
@@ -31,7 +31,7 @@ def site_of(settings: dict[str, Any]) -> Site:
     return site_from_table({**settings, "solver": solver}, Path("the logged settings"))
 
 
-def model_of(snapshot: Snapshot) -> Model:
-    from mpcd.planning.model import load_model
+def model_of(snapshot: Snapshot) -> SiteModel:
+    from mpcd.model.site_model import load_model
 
     return load_model(site_of(snapshot.settings), snapshot.inp)

@@ -14,7 +14,7 @@ from mpcd.console.server import configure, listen
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.control.ports import PlantError, Reading
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
 from mpcd.records.run import DaemonStatus
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.store import SqlRunLog

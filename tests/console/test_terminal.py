@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from mpcd.cli.app import run
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
 from mpcd.records.run import Alarm
 from mpcd.runlog.export import TABLES
 from mpcd.runlog.snapshot import model_of, snapshot_of

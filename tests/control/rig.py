@@ -16,8 +16,8 @@ from mpcd.control.clock import HurriedClock, ManualClock
 from mpcd.control.controller import Controller
 from mpcd.control.solver import Solver
 from mpcd.control.timetable import next_cycle
+from mpcd.model.site_model import load_model
 from mpcd.optimize.workers.processes import ProcessPool
-from mpcd.planning.model import load_model
 from mpcd.planning.planner import Planner
 from mpcd.runlog.store import SqlRunLog
 from mpcd.site.load import load_site

@@ -9,8 +9,8 @@ from datetime import timedelta
 import pytest
 
 from mpcd.control.ports import Reading
+from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.planning.check import check
-from mpcd.planning.loads import modelled_conditions
 from mpcd.records import tags
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run

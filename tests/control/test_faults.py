@@ -17,7 +17,7 @@ import pytest
 import sqlalchemy as sa
 
 from mpcd.cli.service import spool_folder
-from mpcd.planning.loads import modelled_conditions
+from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records import tags
 from mpcd_adapters.opcua.client import OpcUaPlant
 from tests.control.rig import (

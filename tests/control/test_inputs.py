@@ -11,8 +11,8 @@ from mpcd.control.expectations import expectations
 from mpcd.control.inputs import check_input
 from mpcd.control.memory import Memory
 from mpcd.control.ports import Reading
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.model import load_model
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.site_model import load_model
 from mpcd.records import tags
 from mpcd.site.load import load_site
 from tests.control.rig import FORECAST, HOUR, START, write_site

@@ -6,10 +6,10 @@ import wntr
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from mpcd.model.site_model import load_model
 from mpcd.network.hydraulics.graph import components
 from mpcd.network.hydraulics.newton import ACTIVE
 from mpcd.optimize.step_model import StepModel
-from mpcd.planning.model import load_model
 from mpcd.site.load import load_site
 from tests.network.generated import FORMULAS, network
 from tests.sites import head_errors, model_of, problem_of

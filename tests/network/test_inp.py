@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from mpcd.errors import InputError
 from mpcd.files import decode
+from mpcd.model.export_inp import export_inp
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import load_model
+from mpcd.model.timeline import time_zero
 from mpcd.network.epanet import tidy_inp
-from mpcd.planning.export import export_inp
-from mpcd.planning.model import load_model
-from mpcd.planning.simulate import simulate
-from mpcd.planning.timeline import time_zero
 from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site
 from tests.sites import VILLAGE_INP, plan_of, village, village_with

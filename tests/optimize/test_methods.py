@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from mpcd.model.site_model import load_model
 from mpcd.optimize.solve import Settings, solve
 from mpcd.optimize.workers.port import OutOfTime
-from mpcd.planning.model import load_model
 from mpcd.site.load import load_site
 from tests.sites import context, plan_of, problem_of, village
 

@@ -4,11 +4,11 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.export_inp import export_inp
+from mpcd.model.simulate import simulate
+from mpcd.model.timeline import time_zero
 from mpcd.planning.check import check
-from mpcd.planning.export import export_inp
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.simulate import simulate
-from mpcd.planning.timeline import time_zero
 from mpcd.planning.warm import shifted
 from mpcd.records.plan import Conditions, SetpointReason, WarmStart
 from tests.sites import VILLAGE_INP, model_of, plan_of, village, village_with

@@ -3,8 +3,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.timeline import cleaning_steps, step_start
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.timeline import cleaning_steps, step_start
 from tests.sites import VILLAGE_INP, village
 
 LONDON = "horizon.timezone=Europe/London"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
 from mpcd.records.plan import Schedule
 from mpcd.runlog.store import SqlRunLog
 from mpcd.site.load import load_site

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mpcd.errors import InputError
-from mpcd.planning.model import load_model
-from mpcd.planning.simulate import simulate
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import load_model
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.site.load import load_site
 from mpcd_adapters.plant import engine

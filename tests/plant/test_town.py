@@ -4,9 +4,9 @@ from importlib.resources import files
 
 import pytest
 
-from mpcd.planning.model import load_model
+from mpcd.model.site_model import load_model
+from mpcd.model.timeline import time_zero
 from mpcd.planning.planner import Planner
-from mpcd.planning.timeline import time_zero
 from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.points import mapping_problems

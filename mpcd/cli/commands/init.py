@@ -23,8 +23,8 @@ def init(
 ) -> None:
     """Write a commented site file for a model, with valves and limits that plan as they are."""
     from mpcd.files import write_text
-    from mpcd.planning.model import load_model
-    from mpcd.planning.propose import USUAL_MINIMUM_M, propose_site
+    from mpcd.model.site_model import load_model
+    from mpcd.model.starter_site import USUAL_MINIMUM_M, propose_site
     from mpcd.site.load import site_from_table
 
     output = output or Path(f"{model_path.stem}.toml")

@@ -14,7 +14,7 @@ from mpcd.cli.options import AsJson, Overrides, SitePath
 from mpcd.errors import InputError
 
 if TYPE_CHECKING:
-    from mpcd.planning.model import Model
+    from mpcd.model.site_model import SiteModel
     from mpcd.planning.planner import Planner
     from mpcd.records.plan import Conditions, Plan
 
@@ -65,7 +65,7 @@ def plan(
             raise InputError(f"{output}: this is one of the inputs. Choose another name.")
     # The workers start first, and load their libraries while this process loads its own.
     with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
-        from mpcd.planning.model import load_model
+        from mpcd.model.site_model import load_model
         from mpcd.planning.planner import Planner
 
         model = load_model(site)
@@ -80,9 +80,9 @@ def plan(
 
 
 def _conditions(
-    model: "Model", start: str | None, forecast: Path | None, order: DateOrder | None
+    model: "SiteModel", start: str | None, forecast: Path | None, order: DateOrder | None
 ) -> tuple["Conditions", list[str]]:
-    from mpcd.planning.timeline import step_start, time_zero
+    from mpcd.model.timeline import step_start, time_zero
     from mpcd.records.plan import Conditions
 
     zone, begins = model.site.horizon.tz, None
@@ -117,10 +117,10 @@ def _solve(planner: "Planner", conditions: "Conditions") -> "Plan":
 
 
 def _write(
-    model: "Model", conditions: "Conditions", found: "Plan", csv: Path | None, inp: Path | None
+    model: "SiteModel", conditions: "Conditions", found: "Plan", csv: Path | None, inp: Path | None
 ) -> None:
     from mpcd.files import write_text
-    from mpcd.planning.export import export_inp
+    from mpcd.model.export_inp import export_inp
     from mpcd_adapters.files.schedule import schedule_csv
 
     if found.status == "failed" or found.schedule is None:
@@ -131,7 +131,7 @@ def _write(
         write_text(inp, export_inp(model, conditions, found.schedule))
 
 
-def _show(model: "Model", found: "Plan", as_json: bool) -> None:
+def _show(model: "SiteModel", found: "Plan", as_json: bool) -> None:
     from rich.console import Console
 
     from mpcd.cli.plan_view import plan_json, plan_report

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.planning.model import Model
+from mpcd.model.site_model import SiteModel
 from mpcd.records.learned import Event
 
 _LOW_BY_M = 0.5
@@ -13,7 +13,7 @@ _LEAST_BURST_L_S = 1.0
 _CLEARS_AFTER = timedelta(hours=2)
 
 
-def low_pressure(model: Model, pressure_m: Mapping[str, float], now: datetime) -> Event | None:
+def low_pressure(model: SiteModel, pressure_m: Mapping[str, float], now: datetime) -> Event | None:
     minimum = {j: float(model.min_pressure_m[model.junction_index[j]]) for j in pressure_m}
     worst = min(pressure_m, key=lambda j: pressure_m[j] - minimum[j], default=None)
     if worst is None or pressure_m[worst] >= minimum[worst] - _LOW_BY_M:
@@ -23,7 +23,7 @@ def low_pressure(model: Model, pressure_m: Mapping[str, float], now: datetime) -
 
 
 def unexplained_flow(
-    model: Model,
+    model: SiteModel,
     excess_l_s: dict[str, float],
     error_l_s: Mapping[str, float],
     open_event: Event | None,

@@ -7,9 +7,9 @@ from statistics import fmean
 
 from mpcd.control.feedback import demand, events, profile
 from mpcd.control.feedback.sensors import screen
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import step_index, step_times
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_index, step_times
 from mpcd.records import alarms, tags
 from mpcd.records.learned import DemandFilter, Learned, Sample
 from mpcd.records.plan import Conditions, Observation
@@ -40,7 +40,11 @@ class Knowledge:
 
 
 def learn(
-    model: Model, known: Knowledge, seen: Observation, typical_l_s: dict[str, float], now: datetime
+    model: SiteModel,
+    known: Knowledge,
+    seen: Observation,
+    typical_l_s: dict[str, float],
+    now: datetime,
 ) -> Knowledge:
     """`seen` holds the raw readings and the uncorrected forecast."""
     site = model.site
@@ -95,7 +99,7 @@ def learn(
     )
 
 
-def inform(model: Model, known: Knowledge, conditions: Conditions) -> Conditions:
+def inform(model: SiteModel, known: Knowledge, conditions: Conditions) -> Conditions:
     """Add the past, the corrections and their errors, and any stop to flushing."""
     site = model.site
     past = tuple(

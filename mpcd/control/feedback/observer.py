@@ -13,10 +13,10 @@ from mpcd.control.feedback.learning import DAY, Knowledge, inform, learn
 from mpcd.control.inputs import Reader, good_number
 from mpcd.control.ports import Clock, PlantError
 from mpcd.control.threads import in_thread
-from mpcd.planning.loads import modelled_conditions
-from mpcd.planning.model import Model
-from mpcd.planning.simulate import simulate
-from mpcd.planning.timeline import step_index, step_start
+from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_index, step_start
 from mpcd.records import tags
 from mpcd.records.plan import Conditions, Observation
 from mpcd.records.run import Input, Run
@@ -28,7 +28,7 @@ _SETTLING = 1 / 15  # the share of a step in which its valves may still be movin
 
 
 class Observer:
-    def __init__(self, model: Model, reader: Reader, clock: Clock) -> None:
+    def __init__(self, model: SiteModel, reader: Reader, clock: Clock) -> None:
         self.known = Knowledge()
         self._model = model
         self._reader = reader
@@ -97,7 +97,7 @@ class Observer:
 
 
 def _observation(
-    model: Model, basis: Conditions, inputs: Mapping[str, Input], start: datetime, remote: bool
+    model: SiteModel, basis: Conditions, inputs: Mapping[str, Input], start: datetime, remote: bool
 ) -> Observation | None:
     site = model.site
     step = step_index(site, basis.start, start)
@@ -126,7 +126,7 @@ def _observation(
     )
 
 
-def _with_assumed_past(model: Model, known: Knowledge, conditions: Conditions) -> Knowledge:
+def _with_assumed_past(model: SiteModel, known: Knowledge, conditions: Conditions) -> Knowledge:
     """Fill the hours that nobody watched with the model's own course, at the setpoints in force."""
     site, step = model.site, timedelta(seconds=model.site.horizon.step_s)
     first = conditions.start - DAY // step * step

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
+from mpcd.model.site_model import SiteModel
 from mpcd.planning.feedback.estimate import estimate
-from mpcd.planning.model import Model
 from mpcd.records import tags
 from mpcd.records.learned import UnchangedReading
 from mpcd.records.plan import Observation
@@ -26,7 +26,7 @@ class Screened:
 
 
 def screen(
-    model: Model,
+    model: SiteModel,
     seen: Observation,
     typical_l_s: dict[str, float],
     still: Mapping[str, UnchangedReading],

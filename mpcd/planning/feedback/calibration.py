@@ -14,6 +14,7 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.sparse.csgraph import dijkstra
 
 from mpcd.arrays import Floats, Ints
+from mpcd.model.site_model import SiteModel
 from mpcd.planning.feedback.past import usable
 from mpcd.planning.feedback.readings import (
     COMMON_PIPE_ERROR,
@@ -23,7 +24,6 @@ from mpcd.planning.feedback.readings import (
     compare,
     resistance_covariance,
 )
-from mpcd.planning.model import Model
 from mpcd.records.plan import Observation
 
 _MOST_OBSERVATIONS = 24
@@ -36,7 +36,7 @@ _OFFSET_REACH_M = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    model: Model
+    model: SiteModel
     """With the corrected resistances."""
     offset_m: Floats
     """How far each junction's real pressure lies above this model's."""
@@ -44,7 +44,7 @@ class Calibration:
     """Samples of what may still be wrong with the logarithms of the resistances."""
 
 
-def calibrate(model: Model, past: Sequence[Observation]) -> Calibration:
+def calibrate(model: SiteModel, past: Sequence[Observation]) -> Calibration:
     site = model.site
     pipes = model.graph.links[model.fitted.is_pipe[model.graph.links]]
     offset = np.zeros(len(model.junctions))
@@ -97,7 +97,7 @@ def _most_telling(past: Sequence[Observation]) -> list[Observation]:
     return [past[place] for place in sorted(places)]
 
 
-def _noise(model: Model, past: Sequence[Observation], found: Sequence[Comparison]) -> Floats:
+def _noise(model: SiteModel, past: Sequence[Observation], found: Sequence[Comparison]) -> Floats:
     """Return the covariance of all readings from causes other than the pipes."""
     blocks = []
     for seen, one in zip(past, found, strict=True):
@@ -108,7 +108,7 @@ def _noise(model: Model, past: Sequence[Observation], found: Sequence[Comparison
     return np.asarray(block_diag(*blocks) + bias, dtype=np.float64)
 
 
-def _with_resistances(model: Model, pipes: Ints, factors: Floats) -> Model:
+def _with_resistances(model: SiteModel, pipes: Ints, factors: Floats) -> SiteModel:
     """Friction is proportional to length in every head-loss formula, so lengths stand in for it."""
     length = model.fitted.length.copy()
     length[pipes] *= factors
@@ -125,7 +125,7 @@ def _filtered(past: Sequence[Observation], residuals: Floats) -> Floats:
     return offsets
 
 
-def _spread(model: Model, at_loggers: Floats) -> Floats:
+def _spread(model: SiteModel, at_loggers: Floats) -> Floats:
     """Share each logger's offset with the junctions near it along the pipes, the nearest most."""
     network = model.network
     if not len(at_loggers):

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.model.site_model import SiteModel
 from mpcd.planning.feedback.readings import (
     LOGGER_BIAS_M,
     Comparison,
     compare,
     resistance_covariance,
 )
-from mpcd.planning.model import Model
 from mpcd.records.plan import Observation
 
 _WILD_SIGMAS = 6
@@ -31,7 +31,7 @@ class Estimate:
     wild: Bools
 
 
-def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float]) -> Estimate:
+def estimate(model: SiteModel, seen: Observation, mean_demand_l_s: dict[str, float]) -> Estimate:
     """`seen` holds the expected demands. Errors in the pipes count as noise, so that what a
     balance of meters shows is trusted, and what depends on roughness is not."""
     found = _estimate(model, seen, mean_demand_l_s)
@@ -47,7 +47,7 @@ def estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float])
     return found
 
 
-def _estimate(model: Model, seen: Observation, mean_demand_l_s: dict[str, float]) -> Estimate:
+def _estimate(model: SiteModel, seen: Observation, mean_demand_l_s: dict[str, float]) -> Estimate:
     expected = np.array([seen.zone_demand_l_s[zone] for zone in model.zones])
     doubt = np.diag(
         (_DEMAND_DOUBT * np.maximum(expected, list(mean_demand_l_s.values()))) ** 2 + 1e-6

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.model.boundary_conditions import boundary_conditions
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.iterate import Candidate
@@ -15,7 +16,6 @@ from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.step_model import StepModel
 from mpcd.planning.feedback.calibration import Calibration
 from mpcd.planning.feedback.readings import FLOWING_L_S, Linearised
-from mpcd.planning.loads import loads
 from mpcd.records.plan import Conditions
 
 _LOSS_EXPONENT = 1.852
@@ -87,7 +87,7 @@ def _swings(
     model, site, layout = calibration.model, calibration.model.site, problem.layout
     sigmas = NormalDist().inv_cdf(site.feedback.confidence)
     committed = math.ceil(site.control.interval_minutes / site.horizon.step_minutes)
-    demands = loads(model, conditions, len(controls)).zone_demand
+    demands = boundary_conditions(model, conditions, len(controls)).zone_demand
     steps, state = StepModel(layout), None
     falls, rises = np.zeros((2, len(controls), layout.heads.stop))
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_index
 from mpcd.network.demands import DAY_S
-from mpcd.planning.model import Model
-from mpcd.planning.simulate import simulate
-from mpcd.planning.timeline import step_index
 from mpcd.records.plan import Conditions, Observation, Schedule, Series
 
 
@@ -38,7 +38,7 @@ class Envelope:
         return np.where(known, floor, -np.inf), np.where(known, ceiling, np.inf)
 
 
-def usable(model: Model, past: Sequence[Observation]) -> list[Observation]:
+def usable(model: SiteModel, past: Sequence[Observation]) -> list[Observation]:
     """Keep the observations that fit this model, which may have changed since they were made."""
     site = model.site
     return [
@@ -51,7 +51,7 @@ def usable(model: Model, past: Sequence[Observation]) -> list[Observation]:
     ]
 
 
-def as_replay(model: Model, past: Sequence[Observation]) -> Replay:
+def as_replay(model: SiteModel, past: Sequence[Observation]) -> Replay:
     site, first = model.site, past[0]
     steps = np.array([step_index(site, first.time, seen.time) for seen in past], dtype=np.intp)
     latest = np.searchsorted(steps, np.arange(steps[-1] + 1), side="right") - 1
@@ -78,7 +78,7 @@ def as_replay(model: Model, past: Sequence[Observation]) -> Replay:
     return Replay(conditions, schedule, steps)
 
 
-def envelope(model: Model, conditions: Conditions, steps: int) -> Envelope | None:
+def envelope(model: SiteModel, conditions: Conditions, steps: int) -> Envelope | None:
     """Simulate the past, and return what it leaves to each of the next steps."""
     site = model.site
     past = [

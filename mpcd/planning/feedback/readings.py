@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import SiteModel
+from mpcd.model.step_data import build_layout, build_steps
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import ACTIVE, OPEN, SHUT, State
 from mpcd.network.hydraulics.sensitivity import loss_weights, sensitivity
 from mpcd.optimize.step_model import StepModel
 from mpcd.planning.feedback.past import as_replay
-from mpcd.planning.model import Model
-from mpcd.planning.simulate import simulate
-from mpcd.planning.steps import build_layout, build_steps
 from mpcd.records.plan import Observation
 
 # Standard deviations of what is not known, before any measurement.
@@ -51,7 +51,12 @@ class Linearised:
     """One step's steady state, and its answers to errors in resistance and demand."""
 
     def __init__(
-        self, model: Model, steps: StepModel, step: Step, state: State, holding: Bools | None = None
+        self,
+        model: SiteModel,
+        steps: StepModel,
+        step: Step,
+        state: State,
+        holding: Bools | None = None,
     ) -> None:
         """`holding` marks the PCVs that keep their outlets' heads; by default the active ones."""
         self._model, self._hydraulics, self._step, self.state = model, steps.hydraulics, step, state
@@ -92,10 +97,12 @@ class Linearised:
         return self._hydraulics.respond(factored, misfit, inflow, np.zeros(len(factored.held)))
 
 
-def compare(model: Model, past: Sequence[Observation]) -> Iterator[Comparison]:
+def compare(model: SiteModel, past: Sequence[Observation]) -> Iterator[Comparison]:
     site, replay = model.site, as_replay(model, past)
     schedule = replay.schedule
-    trajectory = simulate(model, replay.conditions, schedule) if model.has_memory else None
+    trajectory = (
+        simulate(model, replay.conditions, schedule) if model.has_tanks_or_controls else None
+    )
     if trajectory:
         for seen, step in zip(past, replay.steps, strict=True):
             for tank in seen.tank_level_m.keys() & set(model.tanks):

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, time, timedelta
 import numpy as np
 
 from mpcd.arrays import Bools
-from mpcd.planning.model import Model
+from mpcd.model.site_model import SiteModel
 from mpcd.site.fields import WEEKDAYS
 from mpcd.site.schema import Site
 
@@ -13,18 +13,18 @@ from mpcd.site.schema import Site
 _REFERENCE_WEEK = datetime(2001, 1, 1, tzinfo=UTC)
 
 
-def time_zero(model: Model) -> datetime:
+def time_zero(model: SiteModel) -> datetime:
     """Return the instant that stands for the model's time zero."""
     return _local_zero(model).astimezone(UTC)
 
 
-def model_seconds(model: Model, instant: datetime) -> int:
+def model_seconds(model: SiteModel, instant: datetime) -> int:
     """Return the model's time, which follows the local clock, jumps included."""
     # Python subtracts two times of the same zone by their clock faces.
     return int((instant.astimezone(model.site.horizon.tz) - _local_zero(model)).total_seconds())
 
 
-def _local_zero(model: Model) -> datetime:
+def _local_zero(model: SiteModel) -> datetime:
     site = model.site
     into_week = timedelta(WEEKDAYS.index(site.network.starts_on), model.patterns.clock_s)
     return (_REFERENCE_WEEK + into_week).replace(tzinfo=site.horizon.tz)

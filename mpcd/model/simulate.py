@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.model.epanet_scenario import open_scenario
+from mpcd.model.site_model import SiteModel
 from mpcd.network.epanet.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
 from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import LinkStates, Network
-from mpcd.planning.model import Model
-from mpcd.planning.scenario import open_scenario
 from mpcd.records.plan import Conditions, Schedule
 
 _RELATIVE_ERROR = 1  # the statistic's code
@@ -17,7 +17,7 @@ _UNBALANCED_ABOVE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class EpanetResults:
     """The network at the start of each step."""
 
     pressure_m: Floats
@@ -33,8 +33,8 @@ class Simulation:
 
 
 def simulate(
-    model: Model, conditions: Conditions, schedule: Schedule | None, steps: int | None = None
-) -> Simulation:
+    model: SiteModel, conditions: Conditions, schedule: Schedule | None, steps: int | None = None
+) -> EpanetResults:
     """Run the schedule, or with None the model as it stands."""
     steps = schedule.steps if schedule else steps or model.site.horizon.steps
     network = model.fitted if schedule else model.network
@@ -55,13 +55,13 @@ def simulate(
                 heads.append(node_heads)
                 flows.append(project.link_values(Link.FLOW)[: len(model.links)])
                 errors.append(project.number("getstatistic", _RELATIVE_ERROR))
-                if model.has_memory:
+                if model.has_tanks_or_controls:
                     states.append(_link_states(project, network))
             if not project.seconds("nextH"):
                 break
     head, flow = np.array(heads), np.array(flows)
     area = model.network.flow_at_1_m_s
-    return Simulation(
+    return EpanetResults(
         pressure_m=head[:, model.supplied] - model.elevation_m,
         flow_l_s=flow,
         speed_m_s=np.abs(flow) / np.where(area > 0, area, np.inf),

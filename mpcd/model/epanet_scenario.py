@@ -7,20 +7,20 @@ from contextlib import contextmanager
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.boundary_conditions import BoundaryConditions, boundary_conditions
+from mpcd.model.site_model import SiteModel, fit_pcvs, open_as_it_stands
 from mpcd.network.demands import DAY_S
 from mpcd.network.epanet.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.epanet.edit import advance_timers, obey_rules_from_the_start, set_at
 from mpcd.network.epanet.toolkit import Project
-from mpcd.planning.loads import Loads, loads
-from mpcd.planning.model import Model, fit_pcvs, open_as_it_stands
 from mpcd.records.plan import Conditions, Schedule
 
 
 @contextmanager
 def open_scenario(
-    model: Model, conditions: Conditions, schedule: Schedule | None, steps: int
+    model: SiteModel, conditions: Conditions, schedule: Schedule | None, steps: int
 ) -> Iterator[Project]:
-    load = loads(model, conditions, steps)
+    load = boundary_conditions(model, conditions, steps)
     with open_as_it_stands(model.site, model.inp) as project:
         periods = _set_times(project, model, load)
         _set_resistances(project, model)
@@ -46,7 +46,7 @@ def open_scenario(
 
 
 def flush_flows(
-    model: Model, conditions: Conditions, schedule: Schedule | None, steps: int
+    model: SiteModel, conditions: Conditions, schedule: Schedule | None, steps: int
 ) -> dict[str, Floats]:
     """Return the flows of the AFVs that ever open. A disabled one stays as it is."""
     flows = {}
@@ -58,11 +58,11 @@ def flush_flows(
     return {node: series for node, series in flows.items() if series.any()}
 
 
-def _set_times(project: Project, model: Model, load: Loads) -> int:
+def _set_times(project: Project, model: SiteModel, load: BoundaryConditions) -> int:
     """Make the horizon's start the project's time zero, and return the periods in a step."""
     step_s, patterns, start_s = model.site.horizon.step_s, model.patterns, int(load.model_s[0])
     period_s = hydraulic_s = step_s
-    if model.has_memory:  # what happens within a step then matters to the next
+    if model.has_tanks_or_controls:  # what happens within a step then matters to the next
         period_s = math.gcd(step_s, patterns.step_s, (patterns.start_s + start_s) // 60 * 60)
         hydraulic_s = min(period_s, project.seconds("gettimeparam", Time.HYDRAULIC_STEP))
     if start_s:
@@ -81,7 +81,7 @@ def _set_times(project: Project, model: Model, load: Loads) -> int:
     return step_s // period_s
 
 
-def _set_resistances(project: Project, model: Model) -> None:
+def _set_resistances(project: Project, model: SiteModel) -> None:
     """Give pipes the lengths that stand for their corrected resistances, and keep their leakage."""
     network, corrected = model.network, model.fitted.length[: len(model.links)]
     for link in np.flatnonzero(corrected != network.length).tolist():
@@ -99,7 +99,9 @@ def _set_resistances(project: Project, model: Model) -> None:
                 )
 
 
-def _set_demands(project: Project, model: Model, load: Loads, periods: int) -> None:
+def _set_demands(
+    project: Project, model: SiteModel, load: BoundaryConditions, periods: int
+) -> None:
     within_step = np.arange(periods) * (model.site.horizon.step_s // periods)
     factors = model.patterns.at((load.model_s[:, None] + within_step).ravel())
     for pattern in project.indexes(Count.PATTERNS):
@@ -121,7 +123,11 @@ def _set_demands(project: Project, model: Model, load: Loads, periods: int) -> N
 
 
 def _set_boundaries(
-    project: Project, model: Model, conditions: Conditions, load: Loads, periods: int
+    project: Project,
+    model: SiteModel,
+    conditions: Conditions,
+    load: BoundaryConditions,
+    periods: int,
 ) -> None:
     network = model.network
     for name in conditions.source_head_m:

@@ -9,11 +9,11 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import InputError
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import time_zero
 from mpcd.network.epanet.codes import LinkKind, NodeKind
 from mpcd.network.hydraulics.graph import components
-from mpcd.planning.model import Model
-from mpcd.planning.simulate import simulate
-from mpcd.planning.timeline import time_zero
 from mpcd.records.plan import Conditions
 
 USUAL_MINIMUM_M = 15
@@ -54,7 +54,7 @@ range_margin_m = 0.5
 """
 
 
-def propose_site(model: Model, inp: str) -> tuple[str, int]:
+def propose_site(model: SiteModel, inp: str) -> tuple[str, int]:
     """Return a commented site file that refers to the model as `inp`, and its number of PCVs."""
     step_minutes = next((m for m in (15, 30) if model.patterns.step_s <= 60 * m), 60)
     horizon = model.site.horizon.model_copy(
@@ -94,14 +94,14 @@ def propose_site(model: Model, inp: str) -> tuple[str, int]:
     return text, len(valves)
 
 
-def _working_prvs(model: Model, flows: Floats) -> list[tuple[str, str]]:
+def _working_prvs(model: SiteModel, flows: Floats) -> list[tuple[str, str]]:
     network = model.network
     working = (network.link_kind == LinkKind.PRV) & (flows.max(axis=0) > _FLOWING_L_S)
     working &= ~network.initial.closed
     return [(model.links[link], model.link_ends[link][1]) for link in np.flatnonzero(working)]
 
 
-def _source_mains(model: Model, flows: Floats) -> list[tuple[str, str]]:
+def _source_mains(model: SiteModel, flows: Floats) -> list[tuple[str, str]]:
     """List the links that take water from a reservoir to customers with no pump between."""
     network = model.network
     kinds = network.node_kind[network.link_ends]
@@ -119,7 +119,7 @@ def _source_mains(model: Model, flows: Floats) -> list[tuple[str, str]]:
     return [(link, outlet) for outlet, link in mains.items()]
 
 
-def _overrides(model: Model, lowest: Floats) -> str:
+def _overrides(model: SiteModel, lowest: Floats) -> str:
     """Let junctions that miss the minimum with no control keep about what they have."""
     customers = model.min_pressure_m > 0
     can_keep = np.floor(lowest - _MARGIN_M * customers)

@@ -1,20 +1,20 @@
 """The two objectives, for each step of a simulation."""
 
 from mpcd.arrays import Floats
+from mpcd.model.site_model import SiteModel
 from mpcd.optimize.objectives import cleaning_share
-from mpcd.planning.model import Model
 from mpcd.site.planning import DEFAULT_THRESHOLD_M_S
 
 
-def azp_m(model: Model, pressure_m: Floats) -> Floats:
+def azp_m(model: SiteModel, pressure_m: Floats) -> Floats:
     """Return the average zone pressure."""
     return pressure_m @ model.azp_weights
 
 
-def scc_percent(model: Model, speed_m_s: Floats) -> Floats:
+def scc_percent(model: SiteModel, speed_m_s: Floats) -> Floats:
     """Return the self-cleaning capacity."""
     return cleaning_share(speed_m_s, threshold_m_s(model)) @ model.scc_weights
 
 
-def threshold_m_s(model: Model) -> float:
+def threshold_m_s(model: SiteModel) -> float:
     return model.site.cleaning.threshold_m_s if model.site.cleaning else DEFAULT_THRESHOLD_M_S

@@ -3,6 +3,11 @@
 import numpy as np
 
 from mpcd.arrays import Ints
+from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
+from mpcd.model.epanet_scenario import flush_flows
+from mpcd.model.performance import threshold_m_s
+from mpcd.model.simulate import EpanetResults
+from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import (
     Regulators,
     Step,
@@ -14,20 +19,15 @@ from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import HeadLoss
 from mpcd.network.network import LinkStates, Network
 from mpcd.optimize.problem import Layout
-from mpcd.planning.loads import junction_demands, loads
-from mpcd.planning.model import Model
-from mpcd.planning.objectives import threshold_m_s
-from mpcd.planning.scenario import flush_flows
-from mpcd.planning.simulate import Simulation
 from mpcd.records.plan import Conditions
 
 
-def pcv_branches(model: Model) -> Ints:
+def pcv_branches(model: SiteModel) -> Ints:
     links = [model.fitted.link_index[prv] for prv in model.prvs]
     return np.searchsorted(model.graph.links, links)
 
 
-def build_layout(model: Model) -> Layout:
+def build_layout(model: SiteModel) -> Layout:
     links = model.graph.links
     pipes = np.flatnonzero(model.fitted.is_pipe[links])
     return Layout(
@@ -45,11 +45,11 @@ def build_layout(model: Model) -> Layout:
 
 
 def build_steps(
-    model: Model, conditions: Conditions, count: int, trajectory: Simulation | None
+    model: SiteModel, conditions: Conditions, count: int, trajectory: EpanetResults | None
 ) -> tuple[Step, ...]:
-    """`trajectory` gives tank levels and link states, and is needed if the model has memory."""
+    """`trajectory` gives tank levels and link states, and is needed if the model has either."""
     network, graph, pcvs = model.fitted, model.graph, pcv_branches(model)
-    load = loads(model, conditions, count)
+    load = boundary_conditions(model, conditions, count)
     demands = np.zeros((count, len(graph.junctions)))
     demands[:, : len(model.supplied)] = junction_demands(model, load)[:, model.supplied]
     for node, flows in flush_flows(model, conditions, None, count).items():

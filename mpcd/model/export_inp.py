@@ -1,12 +1,12 @@
 """A model or a plan as an INP file."""
 
-from mpcd.planning.model import Model, open_as_it_stands
-from mpcd.planning.scenario import open_scenario
+from mpcd.model.epanet_scenario import open_scenario
+from mpcd.model.site_model import SiteModel, open_as_it_stands
 from mpcd.records.plan import Conditions, Schedule
 
 
 def export_inp(
-    model: Model, conditions: Conditions | None = None, schedule: Schedule | None = None
+    model: SiteModel, conditions: Conditions | None = None, schedule: Schedule | None = None
 ) -> str:
     """Return the model in L/s and metres; given conditions, the horizon that begins with them."""
     if conditions is None:

@@ -11,6 +11,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.files import read_text
+from mpcd.model.element_names import check_elements, find, node_ids, select, zone_members
 from mpcd.network.demands import Demands, Patterns
 from mpcd.network.epanet.codes import Count, Link, Node, NodeKind
 from mpcd.network.epanet.edit import close_link, fit_prv, set_aside_controls
@@ -19,7 +20,6 @@ from mpcd.network.epanet.tidy_inp import tidy
 from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
 from mpcd.network.hydraulics.graph import HydraulicGraph, build_graph, supplied_nodes
 from mpcd.network.network import Network
-from mpcd.planning.selection import check_elements, find, node_ids, select, zone_members
 from mpcd.site.schema import Site
 
 MAX_JUNCTION_STEPS = 20_000_000
@@ -33,7 +33,7 @@ _NOT_FINGERPRINTED: dict[str, bool | dict[str, bool]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SiteModel:
     """Arrays by junction cover `junctions`: those that have a supply."""
 
     site: Site
@@ -93,7 +93,7 @@ class Model:
         return node_ids(self.network, NodeKind.TANK)
 
     @property
-    def has_memory(self) -> bool:
+    def has_tanks_or_controls(self) -> bool:
         """Whether a step depends on those before it, through a tank or a control."""
         return bool(self.tanks) or bool(self.network.switched.any())
 
@@ -103,7 +103,7 @@ class Model:
             return read_coordinates(project)
 
 
-def load_model(site: Site, inp: str | None = None) -> Model:
+def load_model(site: Site, inp: str | None = None) -> SiteModel:
     """Read the site's INP file, or take `inp` as its text."""
     path = site.resolve(site.network.inp)
     tidied = tidy(read_text(path, "network file") if inp is None else inp, str(path))
@@ -130,7 +130,7 @@ def load_model(site: Site, inp: str | None = None) -> Model:
         )
     junctions = network.node_ids[:count]
     zones = zone_members(site, junctions)
-    return Model(
+    return SiteModel(
         site,
         tidied.text,
         tuple(warnings),

@@ -8,15 +8,15 @@ from scipy import sparse
 
 from mpcd.arrays import Floats, Ints
 from mpcd.errors import InputError, suggestion
-from mpcd.planning.model import Model
-from mpcd.planning.timeline import model_seconds, step_times
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import model_seconds, step_times
 from mpcd.records.plan import Conditions, Series
 
 _NO_ZONE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Loads:
+class BoundaryConditions:
     """Arrays have one row for each step."""
 
     model_s: Ints
@@ -29,7 +29,7 @@ class Loads:
     """Of reservoirs and tanks; those of tanks mean nothing."""
 
 
-def loads(model: Model, conditions: Conditions, steps: int) -> Loads:
+def boundary_conditions(model: SiteModel, conditions: Conditions, steps: int) -> BoundaryConditions:
     times = step_times(model.site, conditions.start, steps)
     model_s = np.array([model_seconds(model, instant) for instant in times])
     factors = model.patterns.at(model_s)
@@ -54,10 +54,10 @@ def loads(model: Model, conditions: Conditions, steps: int) -> Loads:
         _place(name, "reservoir", model.sources)
         column = network.node_index[name] - network.junction_count
         heads[:, column] = _series(series, steps, f"reservoir '{name}'")
-    return Loads(model_s, zone_of_demand, scale, (modelled * scale)[:, :-1], heads)
+    return BoundaryConditions(model_s, zone_of_demand, scale, (modelled * scale)[:, :-1], heads)
 
 
-def junction_demands(model: Model, load: Loads) -> Floats:
+def junction_demands(model: SiteModel, load: BoundaryConditions) -> Floats:
     """Return the demand in each step at each of the network's junctions."""
     demands, zones = model.demands, load.zone_scale.shape[1]
     kinds, kind = np.unique(
@@ -69,9 +69,9 @@ def junction_demands(model: Model, load: Loads) -> Floats:
     return np.ascontiguousarray((bases @ factors.T).T)
 
 
-def modelled_conditions(model: Model, start: datetime, steps: int | None = None) -> Conditions:
+def modelled_conditions(model: SiteModel, start: datetime, steps: int | None = None) -> Conditions:
     """Return each zone's demand and each reservoir's head as the model's patterns give them."""
-    load = loads(model, Conditions(start), steps or model.site.horizon.steps)
+    load = boundary_conditions(model, Conditions(start), steps or model.site.horizon.steps)
     first = model.network.junction_count
     return Conditions(
         start,

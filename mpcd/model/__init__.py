@@ -1,0 +1,1 @@
+"""A site bound to its network, and EPANET runs of it."""
