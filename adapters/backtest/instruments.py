@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mpcd.feedback.calibration import prior_resistance_errors
+from mpcd.feedback.sensor_model import LOGGER_NOISE_M, ErrorResponse
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_steps
 from mpcd.optimize.step_model import StepModel
-from mpcd.planning.feedback.calibration import prior_doubts
-from mpcd.planning.feedback.readings import LOGGER_NOISE_M, Linearised
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.site.measurements import Logger, Meter
 
@@ -32,9 +32,9 @@ def critical_loggers(model: SiteModel, schedule: Schedule, count: int) -> tuple[
     controls = np.array([*schedule.pressure_m.values(), *schedule.flow_l_s.values()]).T
     by_flow = np.argsort(run.speed_m_s.sum(axis=1))
     steps = by_flow[np.linspace(len(by_flow) // 2, len(by_flow) - 1, _STEPS_SAMPLED).astype(int)]
-    doubts, solver = prior_doubts(len(layout.pipes), 128), StepModel(layout)
+    doubts, solver = prior_resistance_errors(len(layout.pipes), 128), StepModel(layout)
     linears = (
-        Linearised(
+        ErrorResponse(
             model, solver, hydraulic[step], solver.solve(hydraulic[step], controls[step], None)
         )
         for step in steps

@@ -15,14 +15,14 @@ from mpcd import __version__
 from mpcd.control import rules, wording
 from mpcd.control.conditions import with_valves
 from mpcd.control.cycle import Cycle, Parts, interrupted
-from mpcd.control.feedback.learning import outran
-from mpcd.control.feedback.observer import Observer
 from mpcd.control.helm import Helm
 from mpcd.control.inputs import Reader
 from mpcd.control.memory import Memory, recall
 from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
+from mpcd.control.read.observer import Observer
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
+from mpcd.feedback.update import outran
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms

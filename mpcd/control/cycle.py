@@ -11,11 +11,11 @@ import structlog
 
 from mpcd.control import rules, wording
 from mpcd.control.conditions import assemble, valve_obstacle, with_valves
-from mpcd.control.feedback.observer import Observer
 from mpcd.control.helm import Course, Helm
 from mpcd.control.inputs import Reader, dated
 from mpcd.control.memory import Memory
 from mpcd.control.ports import Clock, PlantError
+from mpcd.control.read.observer import Observer
 from mpcd.control.solver import Solver
 from mpcd.control.threads import in_thread
 from mpcd.control.wording import clause

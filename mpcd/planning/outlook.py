@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from mpcd.feedback.calibration import Calibration, calibrate
+from mpcd.feedback.past import Envelope, envelope
 from mpcd.model.simulate import EpanetResults, simulate
 from mpcd.model.site_model import SiteModel
-from mpcd.planning.feedback.calibration import Calibration, calibrate
-from mpcd.planning.feedback.past import Envelope, envelope
 from mpcd.records.plan import Conditions, Schedule
 
 

@@ -15,9 +15,9 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.check import LIMITS, drained_tanks, judge
-from mpcd.planning.feedback.margins import backed_off, has_margins, with_margins
 from mpcd.planning.formulate import formulate
 from mpcd.planning.interpret import to_schedule
+from mpcd.planning.margins import backed_off, has_margins, with_margins
 from mpcd.planning.outlook import Outlook
 from mpcd.records.plan import Schedule, SetpointReason, Verdict
 

@@ -21,7 +21,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class DemandFilter:
-    """A Kalman filter of one zone's forecast error; see `demand.py`."""
+    """A Kalman filter of one zone's forecast error; see `feedback/demand_filter.py`."""
 
     time: datetime
     mean: Series

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mpcd.feedback.demand_estimate import estimate
+from mpcd.feedback.sensor_model import compare
 from mpcd.model.timeline import time_zero
 from mpcd.optimize.iterate import Iterate
-from mpcd.planning.feedback.estimate import estimate
-from mpcd.planning.feedback.margins import backed_off
-from mpcd.planning.feedback.readings import compare
+from mpcd.planning.margins import backed_off
 from mpcd.records.plan import Observation
 from tests.sites import problem_of, village
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.model.site_model import SiteModel
-from mpcd.planning.feedback.readings import (
+from mpcd.feedback.sensor_model import (
     LOGGER_BIAS_M,
     Comparison,
     compare,
     resistance_covariance,
 )
+from mpcd.model.site_model import SiteModel
 from mpcd.records.plan import Observation
 
 _WILD_SIGMAS = 6

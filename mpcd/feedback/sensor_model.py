@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.feedback.past import as_horizon
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_steps
@@ -13,7 +14,6 @@ from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import ACTIVE, OPEN, SHUT, State
 from mpcd.network.hydraulics.sensitivity import loss_weights, sensitivity
 from mpcd.optimize.step_model import StepModel
-from mpcd.planning.feedback.past import as_replay
 from mpcd.records.plan import Observation
 
 # Standard deviations of what is not known, before any measurement.
@@ -47,7 +47,7 @@ class Comparison:
         return np.isfinite(self.measured)
 
 
-class Linearised:
+class ErrorResponse:
     """One step's steady state, and its answers to errors in resistance and demand."""
 
     def __init__(
@@ -98,7 +98,7 @@ class Linearised:
 
 
 def compare(model: SiteModel, past: Sequence[Observation]) -> Iterator[Comparison]:
-    site, replay = model.site, as_replay(model, past)
+    site, replay = model.site, as_horizon(model, past)
     schedule = replay.schedule
     trajectory = (
         simulate(model, replay.conditions, schedule) if model.has_tanks_or_controls else None
@@ -125,7 +125,7 @@ def compare(model: SiteModel, past: Sequence[Observation]) -> Iterator[Compariso
         controls = [seen.setpoint_m[valve.link] for valve in site.pcv]
         controls += [seen.flush_l_s.get(valve.node, 0.0) for valve in site.afv]
         state = steps.solve(hydraulic[step], np.array(controls), state)
-        linear = Linearised(model, steps, hydraulic[step], state)
+        linear = ErrorResponse(model, steps, hydraulic[step], state)
         predicted = (np.concatenate([state.heads, state.flows]) - datum)[picks]
         by_resistance = []
         for pick in picks:

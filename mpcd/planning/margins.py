@@ -7,6 +7,8 @@ from statistics import NormalDist
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.feedback.calibration import Calibration
+from mpcd.feedback.sensor_model import FLOWING_L_S, ErrorResponse
 from mpcd.model.boundary_conditions import boundary_conditions
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
@@ -14,8 +16,6 @@ from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.step_model import StepModel
-from mpcd.planning.feedback.calibration import Calibration
-from mpcd.planning.feedback.readings import FLOWING_L_S, Linearised
 from mpcd.records.plan import Conditions
 
 _LOSS_EXPONENT = 1.852
@@ -93,9 +93,15 @@ def _swings(
 
     def variances(k: int, state: State, holding: Bools) -> tuple[Floats, Floats]:
         """Return the squares of step k's fall and rise, if these PCVs hold their outlets."""
-        linear = Linearised(model, steps, problem.steps[k], state, holding)
-        doubts = calibration.doubts if k < committed else calibration.doubts[:_LATER_SAMPLES]
-        samples = np.array([linear.to_resistances(doubt)[layout.heads] for doubt in doubts])
+        linear = ErrorResponse(model, steps, problem.steps[k], state, holding)
+        resistance_errors = (
+            calibration.resistance_errors
+            if k < committed
+            else calibration.resistance_errors[:_LATER_SAMPLES]
+        )
+        samples = np.array(
+            [linear.to_resistances(doubt)[layout.heads] for doubt in resistance_errors]
+        )
         down = up = sigmas**2 * (samples**2).mean(axis=0)
         share = _LATER_SHARE if k >= committed else 1
         for place, zone in enumerate(model.zones):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from statistics import fmean
 
-from mpcd.control.feedback import demand, events, profile
-from mpcd.control.feedback.sensors import screen
+from mpcd.feedback import demand_filter, events, own_forecast
+from mpcd.feedback.sensor_faults import screen
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_times
@@ -21,7 +21,7 @@ _OUTRAN_SIGMAS = 2.0
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class FeedbackState:
     learned: Learned = field(default_factory=Learned)
     past: tuple[Observation, ...] = ()
 
@@ -33,7 +33,7 @@ class Knowledge:
             if event.active
         )
 
-    def with_observation(self, seen: Observation) -> "Knowledge":
+    def with_observation(self, seen: Observation) -> "FeedbackState":
         """A step's latest observation stands for it. Later ones are from before a clock step."""
         kept = (old for old in self.past if seen.time - DAY <= old.time < seen.time)
         return replace(self, past=(*kept, seen))
@@ -41,11 +41,11 @@ class Knowledge:
 
 def learn(
     model: SiteModel,
-    known: Knowledge,
+    known: FeedbackState,
     seen: Observation,
     typical_l_s: dict[str, float],
     now: datetime,
-) -> Knowledge:
+) -> FeedbackState:
     """`seen` holds the raw readings and the uncorrected forecast."""
     site = model.site
     if not site.learns:
@@ -54,7 +54,7 @@ def learn(
     expected, errors = {}, {}
     for zone, forecast in seen.zone_demand_l_s.items():
         before = _filter(learned, zone, seen.time)
-        (correction,), (errors[zone],) = demand.predict(
+        (correction,), (errors[zone],) = demand_filter.predict(
             before, [seen.time], [forecast], typical_l_s[zone], _step_hours(site)
         )
         expected[zone] = forecast + float(correction)
@@ -99,7 +99,7 @@ def learn(
     )
 
 
-def inform(model: SiteModel, known: Knowledge, conditions: Conditions) -> Conditions:
+def inform(model: SiteModel, known: FeedbackState, conditions: Conditions) -> Conditions:
     """Add the past, the corrections and their errors, and any stop to flushing."""
     site = model.site
     past = tuple(
@@ -114,10 +114,11 @@ def inform(model: SiteModel, known: Knowledge, conditions: Conditions) -> Condit
     for zone, forecast in conditions.zone_demand_l_s.items():
         if site.control.forecast == "own":
             ratios = (
-                profile.ratio(learned.profiles.get(zone, {}), site.horizon, time) for time in times
+                own_forecast.ratio(learned.profiles.get(zone, {}), site.horizon, time)
+                for time in times
             )
             forecast = tuple(value * ratio for value, ratio in zip(forecast, ratios, strict=True))
-        correction, error = demand.predict(
+        correction, error = demand_filter.predict(
             _filter(learned, zone, conditions.start),
             times,
             forecast,
@@ -157,11 +158,11 @@ def _committed(site: Site, learned: Learned, unless_at: datetime | None = None) 
     filters, profiles = dict(learned.filters), dict(learned.profiles)
     for zone, sample in learned.pending.items():
         if sample.time != unless_at:
-            filters[zone] = demand.update(
+            filters[zone] = demand_filter.update(
                 _filter(learned, zone, sample.time), sample, _step_hours(site)
             )
             if site.control.forecast == "own":
-                profiles[zone] = profile.update(profiles.get(zone, {}), site.horizon, sample)
+                profiles[zone] = own_forecast.update(profiles.get(zone, {}), site.horizon, sample)
     return replace(learned, filters=filters, profiles=profiles, pending={})
 
 
@@ -171,7 +172,7 @@ def _accepting_old_flow(learned: Learned, typical_l_s: dict[str, float], now: da
     if burst is None or now - burst.since < DAY:
         return learned
     filters = learned.filters | {
-        zone: demand.with_leak(_filter(learned, zone, now), flow / typical_l_s[zone])
+        zone: demand_filter.with_leak(_filter(learned, zone, now), flow / typical_l_s[zone])
         for zone, flow in burst.excess_l_s.items()
         if typical_l_s.get(zone)
     }
@@ -180,7 +181,7 @@ def _accepting_old_flow(learned: Learned, typical_l_s: dict[str, float], now: da
 
 
 def _filter(learned: Learned, zone: str, time: datetime) -> DemandFilter:
-    return learned.filters.get(zone) or demand.untrained(time)
+    return learned.filters.get(zone) or demand_filter.untrained(time)
 
 
 def _step_hours(site: Site) -> float:

@@ -9,10 +9,10 @@ from statistics import fmean
 
 import structlog
 
-from mpcd.control.feedback.learning import DAY, Knowledge, inform, learn
 from mpcd.control.inputs import Reader, good_number
 from mpcd.control.ports import Clock, PlantError
 from mpcd.control.threads import in_thread
+from mpcd.feedback.update import DAY, FeedbackState, inform, learn
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
@@ -29,7 +29,7 @@ _SETTLING = 1 / 15  # the share of a step in which its valves may still be movin
 
 class Observer:
     def __init__(self, model: SiteModel, reader: Reader, clock: Clock) -> None:
-        self.known = Knowledge()
+        self.known = FeedbackState()
         self._model = model
         self._reader = reader
         self._clock = clock
@@ -39,7 +39,7 @@ class Observer:
 
     def restore(self, run: Run | None) -> None:
         if run and run.conditions and run.learned:
-            self.known = Knowledge(run.learned, run.conditions.past)
+            self.known = FeedbackState(run.learned, run.conditions.past)
 
     async def look(self, basis: Conditions, remote: bool) -> None:
         """Take a reading if one is due.
@@ -126,7 +126,9 @@ def _observation(
     )
 
 
-def _with_assumed_past(model: SiteModel, known: Knowledge, conditions: Conditions) -> Knowledge:
+def _with_assumed_past(
+    model: SiteModel, known: FeedbackState, conditions: Conditions
+) -> FeedbackState:
     """Fill the hours that nobody watched with the model's own course, at the setpoints in force."""
     site, step = model.site, timedelta(seconds=model.site.horizon.step_s)
     first = conditions.start - DAY // step * step

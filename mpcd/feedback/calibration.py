@@ -14,9 +14,8 @@ from scipy.linalg import block_diag, cho_factor, cho_solve
 from scipy.sparse.csgraph import dijkstra
 
 from mpcd.arrays import Floats, Ints
-from mpcd.model.site_model import SiteModel
-from mpcd.planning.feedback.past import usable
-from mpcd.planning.feedback.readings import (
+from mpcd.feedback.past import usable
+from mpcd.feedback.sensor_model import (
     COMMON_PIPE_ERROR,
     LOGGER_BIAS_M,
     PIPE_ERROR,
@@ -24,6 +23,7 @@ from mpcd.planning.feedback.readings import (
     compare,
     resistance_covariance,
 )
+from mpcd.model.site_model import SiteModel
 from mpcd.records.plan import Observation
 
 _MOST_OBSERVATIONS = 24
@@ -40,7 +40,7 @@ class Calibration:
     """With the corrected resistances."""
     offset_m: Floats
     """How far each junction's real pressure lies above this model's."""
-    doubts: Floats
+    resistance_errors: Floats
     """Samples of what may still be wrong with the logarithms of the resistances."""
 
 
@@ -50,12 +50,12 @@ def calibrate(model: SiteModel, past: Sequence[Observation]) -> Calibration:
     offset = np.zeros(len(model.junctions))
     if not site.learns:
         return Calibration(model, offset, np.zeros((0, len(pipes))))
-    doubts = prior_doubts(len(pipes), _SAMPLES)
+    resistance_errors = prior_resistance_errors(len(pipes), _SAMPLES)
     chosen = _most_telling(
         [seen for seen in usable(model, past) if seen.pressure_m or seen.flow_l_s]
     )
     if not chosen:
-        return Calibration(model, offset, doubts)
+        return Calibration(model, offset, resistance_errors)
 
     corrected, logs = model, np.zeros(len(pipes))
     for _ in range(2):
@@ -73,14 +73,16 @@ def calibrate(model: SiteModel, past: Sequence[Observation]) -> Calibration:
     noises = np.linalg.cholesky(noise) @ np.random.default_rng(1).standard_normal(
         (len(noise), _SAMPLES)
     )
-    doubts -= cho_solve(factored, rates @ doubts.T + noises).T @ shared
+    resistance_errors -= cho_solve(factored, rates @ resistance_errors.T + noises).T @ shared
     left = [one.measured - one.predicted - one.by_resistance @ (logs - last_logs) for one in found]
     at_loggers = _filtered(chosen, np.array(left)[:, : len(site.logger)])
     bound = site.feedback.max_offset_m
-    return Calibration(corrected, _spread(model, np.clip(at_loggers, -bound, bound)), doubts)
+    return Calibration(
+        corrected, _spread(model, np.clip(at_loggers, -bound, bound)), resistance_errors
+    )
 
 
-def prior_doubts(pipes: int, samples: int) -> Floats:
+def prior_resistance_errors(pipes: int, samples: int) -> Floats:
     """Draw errors in the resistances, always the same, so that one input gives one plan."""
     draws = np.random.default_rng(0).standard_normal((samples, pipes + 1))
     return PIPE_ERROR * draws[:, 1:] + COMMON_PIPE_ERROR * draws[:, :1]

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
+from mpcd.feedback.demand_estimate import estimate
 from mpcd.model.site_model import SiteModel
-from mpcd.planning.feedback.estimate import estimate
 from mpcd.records import tags
 from mpcd.records.learned import UnchangedReading
 from mpcd.records.plan import Observation

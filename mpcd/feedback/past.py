@@ -14,7 +14,7 @@ from mpcd.records.plan import Conditions, Observation, Schedule, Series
 
 
 @dataclass(frozen=True, eq=False)
-class Replay:
+class PastHorizon:
     """Observations as one horizon. A step with none repeats the one before."""
 
     conditions: Conditions
@@ -51,7 +51,7 @@ def usable(model: SiteModel, past: Sequence[Observation]) -> list[Observation]:
     ]
 
 
-def as_replay(model: SiteModel, past: Sequence[Observation]) -> Replay:
+def as_horizon(model: SiteModel, past: Sequence[Observation]) -> PastHorizon:
     site, first = model.site, past[0]
     steps = np.array([step_index(site, first.time, seen.time) for seen in past], dtype=np.intp)
     latest = np.searchsorted(steps, np.arange(steps[-1] + 1), side="right") - 1
@@ -75,7 +75,7 @@ def as_replay(model: SiteModel, past: Sequence[Observation]) -> Replay:
         series(lambda seen: seen.setpoint_m, first.setpoint_m),
         series(lambda seen: seen.flush_l_s, (valve.node for valve in site.afv)),
     )
-    return Replay(conditions, schedule, steps)
+    return PastHorizon(conditions, schedule, steps)
 
 
 def envelope(model: SiteModel, conditions: Conditions, steps: int) -> Envelope | None:
@@ -89,7 +89,7 @@ def envelope(model: SiteModel, conditions: Conditions, steps: int) -> Envelope |
     ]
     if not past or site.limits.max_range_m is None:
         return None
-    replay = as_replay(model, past)
+    replay = as_horizon(model, past)
     pressure = simulate(model, replay.conditions, replay.schedule).pressure_m[replay.steps]
     nothing = np.full((1, pressure.shape[1]), np.inf)
     highest = np.vstack([np.maximum.accumulate(pressure[::-1])[::-1], -nothing])

@@ -1,1 +1,0 @@
-"""Learning from loggers and meters: demand, forecast error, bad sensors and events."""

@@ -1,0 +1,1 @@
+"""From the plant's tags to the conditions that a plan is made for."""
