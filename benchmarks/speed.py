@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Iterator
 from contextlib import closing
 
-from benchmarks import baseline
 from benchmarks.common import (
     PAPER_PENALTY,
     WORKERS,
@@ -17,8 +16,8 @@ from benchmarks.common import (
 )
 from mpcd.model.timeline import time_zero
 from mpcd.optimize.workers import start_workers
+from mpcd.planning.baseline import build_baseline
 from mpcd.planning.formulate import formulate
-from mpcd.planning.outlook import look_ahead
 from mpcd.records.plan import Conditions
 
 BEST_KNOWN = {
@@ -31,10 +30,10 @@ SAMPLED_ITERATIONS = 4
 
 def time_baseline(case: str, max_range: str, most_iterations: int) -> list[float]:
     model = case_model(case, f"limits.max_range_m={max_range}")
-    outlook = look_ahead(model, Conditions(time_zero(model)), model.site.horizon.steps)
+    baseline = build_baseline(model, Conditions(time_zero(model)), model.site.horizon.steps)
     with closing(start_workers(WORKERS, None)) as workers:
         workers.map(abs, range(2 * WORKERS), 60)  # its start-up is not counted
-        problem = formulate(outlook, outlook.no_control)
+        problem = formulate(baseline, baseline.no_control)
         return baseline.run(problem, workers, PAPER_PENALTY[case], most_iterations)
 
 

@@ -12,8 +12,8 @@ from mpcd.model.step_data import build_layout, build_steps
 from mpcd.model.timeline import time_zero
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.step_model import StepModel
+from mpcd.planning.baseline import build_baseline
 from mpcd.planning.formulate import formulate
-from mpcd.planning.outlook import look_ahead
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site, site_from_table
@@ -53,8 +53,8 @@ def plan_of(model, conditions=None, warm_start=None, **options):
 
 
 def problem_of(model):
-    outlook = look_ahead(model, Conditions(time_zero(model)), model.site.horizon.steps)
-    return formulate(outlook, outlook.no_control)
+    baseline = build_baseline(model, Conditions(time_zero(model)), model.site.horizon.steps)
+    return formulate(baseline, baseline.no_control)
 
 
 def context(time_left_s=lambda: 1e9, report=lambda progress: None):

@@ -54,20 +54,20 @@ class Hydraulics:
 
     def _simulate(self, run_id: str) -> Picture:
         from mpcd.model.performance import azp_m
-        from mpcd.planning.outlook import look_ahead
+        from mpcd.planning.baseline import build_baseline
 
         run = self._reader.run(run_id)
         schedule = schedule_of(run)
         if schedule is None or run.conditions is None:
             raise NotFound(f"run {run.id} made no schedule, so it has no pressures to show.")
         model = self._model(run.fingerprint)
-        outlook = look_ahead(model, run.conditions, schedule.steps)
-        result = outlook.simulate(schedule)
+        baseline = build_baseline(model, run.conditions, schedule.steps)
+        result = baseline.simulate(schedule)
         pressure_m = result.pressure_m
         day = max(1, _DAY_S // schedule.step_s)
         firsts = range(max(1, len(pressure_m) - day + 1))
         range_m = np.max([np.ptp(pressure_m[first : first + day], axis=0) for first in firsts], 0)
-        if past := outlook.past:
+        if past := baseline.past:
             since = np.maximum(past.highest - pressure_m, pressure_m - past.lowest)
             range_m = np.maximum(range_m, since.max(axis=0))
         return Picture(

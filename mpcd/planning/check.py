@@ -7,7 +7,7 @@ from mpcd.model.performance import azp_m, scc_percent
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
-from mpcd.planning.outlook import Outlook, look_ahead
+from mpcd.planning.baseline import Baseline, build_baseline
 from mpcd.records.plan import Conditions, Performance, Schedule, Verdict, Violation
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
@@ -22,12 +22,12 @@ _ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floa
 
 def check(model: SiteModel, conditions: Conditions, schedule: Schedule) -> Verdict:
     """Run the schedule, which starts at `conditions.start`, and the same steps with no control."""
-    outlook = look_ahead(model, conditions, schedule.steps)
-    return judge(outlook, schedule, outlook.simulate(schedule))
+    baseline = build_baseline(model, conditions, schedule.steps)
+    return judge(baseline, schedule, baseline.simulate(schedule))
 
 
-def judge(outlook: Outlook, schedule: Schedule, planned: EpanetResults) -> Verdict:
-    model, conditions, unchanged = outlook.model, outlook.conditions, outlook.no_control
+def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Verdict:
+    model, conditions, unchanged = baseline.model, baseline.conditions, baseline.no_control
     faults = valve_faults(model.site, conditions, schedule)
     if not planned.balanced.all():
         faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
@@ -43,7 +43,7 @@ def judge(outlook: Outlook, schedule: Schedule, planned: EpanetResults) -> Verdi
     flushed = sum(map(sum, schedule.flow_l_s.values())) * schedule.step_s / 1000
     return Verdict(
         tuple(faults),
-        _violations(outlook, schedule, planned),
+        _violations(baseline, schedule, planned),
         _performance(model, schedule, planned, flushed),
         _performance(model, schedule, unchanged, 0.0),
     )
@@ -95,13 +95,15 @@ def _setpoint_fault(pcv: Pcv, conditions: Conditions, setpoints: Floats) -> str 
     return None
 
 
-def _violations(outlook: Outlook, schedule: Schedule, run: EpanetResults) -> tuple[Violation, ...]:
-    model = outlook.model
+def _violations(
+    baseline: Baseline, schedule: Schedule, run: EpanetResults
+) -> tuple[Violation, ...]:
+    model = baseline.model
     limits, pressure = model.site.limits, run.pressure_m
     too_fast = run.speed_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
     too_wide = pressure - pressure.min(axis=0) - (limits.max_range_m or np.inf)
-    if outlook.past and limits.max_range_m is not None:
-        floor, ceiling = outlook.past.bounds(limits.max_range_m)
+    if baseline.past and limits.max_range_m is not None:
+        floor, ceiling = baseline.past.bounds(limits.max_range_m)
         too_wide = np.maximum.reduce([too_wide, floor - pressure, pressure - ceiling])
     found = []
     for limit, elements, excess, tolerance in (

@@ -21,7 +21,7 @@ from mpcd.optimize.problem import (
     Problem,
 )
 from mpcd.optimize.range_limit import RangeLimit
-from mpcd.planning.outlook import Outlook
+from mpcd.planning.baseline import Baseline
 from mpcd.records.plan import Conditions
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
@@ -29,9 +29,9 @@ from mpcd.site.schema import Site
 _ABOVE_ANY_PRESSURE_M = 2000.0
 
 
-def formulate(outlook: Outlook, trajectory: EpanetResults) -> Problem:
+def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
     """`trajectory` gives the tank levels and link states to assume."""
-    model, conditions = outlook.model, outlook.conditions
+    model, conditions = baseline.model, baseline.conditions
     site, layout = model.site, build_layout(model)
     count = site.horizon.steps
     cleaning = cleaning_steps(site, conditions.start, count)
@@ -50,7 +50,7 @@ def formulate(outlook: Outlook, trajectory: EpanetResults) -> Problem:
         lower.copy(),
         upper.copy(),
         max_move=np.array([_max_move(valve) for valve in site.pcv]),
-        limits=_limits(outlook, layout, width),
+        limits=_limits(baseline, layout, width),
         band=None if width is None else RangeLimit.of_width(width, (count, len(model.junctions))),
     )
 
@@ -63,10 +63,10 @@ def _range_to_aim_for(site: Site) -> float | None:
     return max(site.limits.max_range_m - site.limits.range_margin_m - rounding, 0.0)
 
 
-def _limits(outlook: Outlook, layout: Layout, width: float | None) -> tuple[Limit, ...]:
-    model, limits = outlook.model, outlook.model.site.limits
-    unchanged = outlook.no_control.pressure_m
-    datum = model.elevation_m - outlook.calibration.offset_m
+def _limits(baseline: Baseline, layout: Layout, width: float | None) -> tuple[Limit, ...]:
+    model, limits = baseline.model, baseline.model.site.limits
+    unchanged = baseline.no_control.pressure_m
+    datum = model.elevation_m - baseline.calibration.offset_m
 
     def on_pressure(name: str, sign: Literal[1, -1], pressure: Floats, price: float) -> Limit:
         return Limit(
@@ -82,8 +82,8 @@ def _limits(outlook: Outlook, layout: Layout, width: float | None) -> tuple[Limi
     if limits.max_velocity_m_s is not None:
         fastest = np.broadcast_to(limits.max_velocity_m_s, (len(unchanged), len(layout.pipes)))
         found.append(Limit("max_velocity_m_s", layout.speeds, -1, fastest, VELOCITY_PRICE))
-    if outlook.past and width is not None:
-        floor, ceiling = outlook.past.bounds(width)
+    if baseline.past and width is not None:
+        floor, ceiling = baseline.past.bounds(width)
         found.append(on_pressure("max_range_m", 1, floor, RANGE_PRICE))
         found.append(on_pressure("max_range_m", -1, ceiling, RANGE_PRICE))
     return tuple(found)

@@ -14,11 +14,11 @@ from mpcd.optimize.context import Progress, SolveContext
 from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
-from mpcd.planning.interpret import holds
-from mpcd.planning.outlook import Outlook, look_ahead
-from mpcd.planning.settle import Trial, settle
-from mpcd.planning.stopwatch import Stopwatch
-from mpcd.planning.warm import shifted, to_warm_start
+from mpcd.planning.baseline import Baseline, build_baseline
+from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
+from mpcd.planning.stage_timer import StageTimer
+from mpcd.planning.to_schedule import holds
+from mpcd.planning.warm_start import shifted, to_warm_start
 from mpcd.records.plan import Conditions, Plan, Status, WarmStart
 
 
@@ -58,22 +58,22 @@ class Planner:
             raise InputError(f"{model.site.path}: there is nothing to control. Add a [[pcv]].")
         conditions = conditions or Conditions(time_zero(model))
         deadline = time.monotonic() + (solver.deadline_s if deadline_s is None else deadline_s)
-        stopwatch = Stopwatch(progress)
-        context = SolveContext(self._workers, lambda: deadline - time.monotonic(), stopwatch.report)
+        timer = StageTimer(progress)
+        context = SolveContext(self._workers, lambda: deadline - time.monotonic(), timer.report)
         start = shifted(model, warm_start, conditions.start) if warm_start else None
         settings = Settings(**{key.name: getattr(solver, key.name) for key in fields(Settings)})
         try:
-            outlook = look_ahead(model, conditions, model.site.horizon.steps)
-            plan = _to_plan(outlook, settle(outlook, settings, start, context))
+            baseline = build_baseline(model, conditions, model.site.horizon.steps)
+            plan = _to_plan(baseline, solve_until_epanet_agrees(baseline, settings, start, context))
         except InputError:
             raise
         except MpcdError as error:
             plan = Plan("failed", solver.method, f"There is no plan: {error}.")
-        return replace(plan, started_warm=start is not None, stages=stopwatch.stages())
+        return replace(plan, started_warm=start is not None, stages=timer.stages())
 
 
-def _to_plan(outlook: Outlook, best: Trial) -> Plan:
-    model, solution, verdict = outlook.model, best.solution, best.verdict
+def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
+    model, solution, verdict = baseline.model, best.solution, best.verdict
     status, message = _outcome(best)
     return Plan(
         status,
@@ -84,7 +84,7 @@ def _to_plan(outlook: Outlook, best: Trial) -> Plan:
         solution.iterations,
         timed_out=isinstance(solution.interruption, OutOfTime),
         residuals_m=tuple(solution.residuals),
-        holds=holds(model, outlook.conditions, best.problem, solution, best.retreat),
+        holds=holds(model, baseline.conditions, best.problem, solution, best.blended_for),
         tank_level_m={
             tank: tuple(best.run.tank_level_m[:, k].round(4).tolist())
             for k, tank in enumerate(model.tanks)
@@ -97,7 +97,7 @@ def _to_plan(outlook: Outlook, best: Trial) -> Plan:
     )
 
 
-def _outcome(best: Trial) -> tuple[Status, str]:
+def _outcome(best: CheckedSolution) -> tuple[Status, str]:
     verdict, stopped = best.verdict, best.solution.interruption
     if stopped and (verdict.violations or verdict.faults):
         return "failed", f"No plan kept the limits before {stopped}."
@@ -106,10 +106,10 @@ def _outcome(best: Trial) -> tuple[Status, str]:
     message = ""
     if stopped:
         message = f"This is the best plan found before {stopped}."
-    elif best.retreat:
+    elif best.blended_for:
         cause = (
-            f"drain tank {best.retreat.element}"
-            if best.retreat.element
+            f"drain tank {best.blended_for.element}"
+            if best.blended_for.element
             else "fail the check in EPANET"
         )
         message = f"This plan lies nearer to no control than the optimum, which would {cause}."

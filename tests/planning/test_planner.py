@@ -9,7 +9,7 @@ from mpcd.model.export_inp import export_inp
 from mpcd.model.simulate import simulate
 from mpcd.model.timeline import time_zero
 from mpcd.planning.check import check
-from mpcd.planning.warm import shifted
+from mpcd.planning.warm_start import shifted
 from mpcd.records.plan import Conditions, SetpointReason, WarmStart
 from tests.sites import VILLAGE_INP, model_of, plan_of, village, village_with
 

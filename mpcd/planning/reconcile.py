@@ -14,11 +14,11 @@ from mpcd.network.epanet.codes import LinkKind
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
+from mpcd.planning.baseline import Baseline
 from mpcd.planning.check import LIMITS, drained_tanks, judge
 from mpcd.planning.formulate import formulate
-from mpcd.planning.interpret import to_schedule
 from mpcd.planning.margins import backed_off, has_margins, with_margins
-from mpcd.planning.outlook import Outlook
+from mpcd.planning.to_schedule import to_schedule
 from mpcd.records.plan import Schedule, SetpointReason, Verdict
 
 _FREE_ROUNDS = (
@@ -27,11 +27,11 @@ _FREE_ROUNDS = (
 _MAX_ROUNDS = 6
 _HEADS_AGREE_M = 0.005
 _BREACHES_AGREE = 0.1
-_RETREATS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+_BLENDS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class CheckedSolution:
     """A schedule, the solve that it came from, and EPANET's verdict."""
 
     problem: Problem
@@ -39,7 +39,7 @@ class Trial:
     schedule: Schedule
     run: EpanetResults
     verdict: Verdict
-    retreat: SetpointReason | None = None
+    blended_for: SetpointReason | None = None
     """Why the schedule lies nearer to no control than the solution."""
 
     @property
@@ -56,26 +56,28 @@ class Trial:
         return bool(verdict.faults), *(round(b, 1) for b in breaches), verdict.performance.objective
 
 
-def settle(
-    outlook: Outlook, settings: Settings, start: Start | None, context: SolveContext
-) -> Trial:
-    assumed, trials = outlook.no_control, []
+def solve_until_epanet_agrees(
+    baseline: Baseline, settings: Settings, start: Start | None, context: SolveContext
+) -> CheckedSolution:
+    assumed, trials = baseline.no_control, []
     for count in range(_MAX_ROUNDS):
-        problem = formulate(outlook, assumed)
+        problem = formulate(baseline, assumed)
         # With no earlier plan to find the margins at, the first round supplies one.
-        lacks_margins = has_margins(outlook.calibration) and start is None
-        if start and has_margins(outlook.calibration):
-            problem = with_margins(problem, outlook.calibration, outlook.conditions, start.controls)
+        lacks_margins = has_margins(baseline.calibration) and start is None
+        if start and has_margins(baseline.calibration):
+            problem = with_margins(
+                problem, baseline.calibration, baseline.conditions, start.controls
+            )
         if start and count >= _FREE_ROUNDS:
             problem = _never_below(problem, start.controls)
         solution = solve(problem, settings, start, context)
         controls = solution.candidate.controls
-        if has_margins(outlook.calibration):
+        if has_margins(baseline.calibration):
             controls = backed_off(problem, solution.candidate)
-        trial = _try(outlook, problem, solution, controls, context)
+        trial = _try(baseline, problem, solution, controls, context)
         if not lacks_margins or solution.interruption:
             trials.append(trial)
-        settled = _agree(outlook.model, assumed, trial.run) or (
+        settled = _agree(baseline.model, assumed, trial.run) or (
             count >= _FREE_ROUNDS and trial.as_solved
         )
         if solution.interruption or (settled and not lacks_margins):
@@ -84,17 +86,23 @@ def settle(
         start = Start(solution.candidate.controls, solution.duals, np.zeros_like(problem.cleaning))
     best = min(trials, key=lambda one: (not one.as_solved, one.rank))
     return (
-        best if best.as_solved or best.solution.interruption else _retreat(outlook, best, context)
+        best
+        if best.as_solved or best.solution.interruption
+        else _blend_to_no_control(baseline, best, context)
     )
 
 
 def _try(
-    outlook: Outlook, problem: Problem, solution: Solution, controls: Floats, context: SolveContext
-) -> Trial:
+    baseline: Baseline,
+    problem: Problem,
+    solution: Solution,
+    controls: Floats,
+    context: SolveContext,
+) -> CheckedSolution:
     context.announce("check", 0, solution.candidate)
-    schedule = to_schedule(outlook.model, outlook.conditions, controls)
-    run = outlook.simulate(schedule)
-    trial = Trial(problem, solution, schedule, run, judge(outlook, schedule, run))
+    schedule = to_schedule(baseline.model, baseline.conditions, controls)
+    run = baseline.simulate(schedule)
+    trial = CheckedSolution(problem, solution, schedule, run, judge(baseline, schedule, run))
     context.announce("check", 1, solution.candidate)
     return trial
 
@@ -114,10 +122,12 @@ def _never_below(problem: Problem, controls: Floats) -> Problem:
     return replace(problem, lower=lower)
 
 
-def _retreat(outlook: Outlook, failed: Trial, context: SolveContext) -> Trial:
+def _blend_to_no_control(
+    baseline: Baseline, failed: CheckedSolution, context: SolveContext
+) -> CheckedSolution:
     """Go back towards no control until EPANET is content; failing that, take the least bad."""
-    model, problem, controls = outlook.model, failed.problem, failed.solution.candidate.controls
-    drained = drained_tanks(failed.run, outlook.no_control)
+    model, problem, controls = baseline.model, failed.problem, failed.solution.candidate.controls
+    drained = drained_tanks(failed.run, baseline.no_control)
     reason = SetpointReason("tank", model.tanks[drained[0]]) if drained else SetpointReason("check")
     target = np.zeros_like(controls)
     for k, valve in enumerate(model.site.pcv):
@@ -126,13 +136,13 @@ def _retreat(outlook: Outlook, failed: Trial, context: SolveContext) -> Trial:
         keeps_own = (
             model.network.link_kind[link] == LinkKind.PRV and not model.network.switched[link]
         )
-        pressure = outlook.no_control.pressure_m[:, outlet] - outlook.calibration.offset_m[outlet]
+        pressure = baseline.no_control.pressure_m[:, outlet] - baseline.calibration.offset_m[outlet]
         target[:, k] = own if keeps_own and np.isfinite(own) else pressure
     trials = [failed]
-    for share in _RETREATS:
+    for share in _BLENDS:
         between = problem.allowed(controls + share * (target - controls))
         trials.append(
-            replace(_try(outlook, problem, failed.solution, between, context), retreat=reason)
+            replace(_try(baseline, problem, failed.solution, between, context), blended_for=reason)
         )
         if trials[-1].as_solved:
             return trials[-1]

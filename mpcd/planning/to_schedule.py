@@ -44,17 +44,17 @@ def holds(
     conditions: Conditions,
     problem: Problem,
     solution: Solution,
-    retreat: SetpointReason | None,
+    blended_for: SetpointReason | None,
 ) -> dict[str, tuple[SetpointReason, ...]]:
-    """Say for each setpoint why it is no lower. A `retreat` overrides the solve's reasons."""
+    """Say for each setpoint why it is no lower. `blended_for` overrides the solve's reasons."""
     layout, controls = problem.layout, solution.candidate.controls
 
     def hold(step: int, k: int) -> SetpointReason:
         valve, setpoint = model.site.pcv[k], controls[step, k] - 1e-3
         if valve.link in conditions.disabled_pcvs:
             return SetpointReason("disabled")
-        if retreat:
-            return retreat
+        if blended_for:
+            return blended_for
         if solution.candidate.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
             return SetpointReason("shut")
         if setpoint <= round_up(valve, valve.min_setpoint_m):

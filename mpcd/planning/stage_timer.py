@@ -7,7 +7,7 @@ from mpcd.optimize.context import Progress
 from mpcd.records.plan import Stage
 
 
-class Stopwatch:
+class StageTimer:
     """A stage reports iteration 0 as it begins, and then after each iteration."""
 
     def __init__(self, listener: Callable[[Progress], None] | None) -> None:

@@ -10,7 +10,7 @@ from mpcd.records.plan import Conditions, Schedule
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class Baseline:
     """All pressures here are as expected in the field: the corrected model's, with its offsets."""
 
     conditions: Conditions
@@ -26,11 +26,11 @@ class Outlook:
         return _expected(self.calibration, self.conditions, schedule, schedule.steps)
 
 
-def look_ahead(model: SiteModel, conditions: Conditions, steps: int) -> Outlook:
+def build_baseline(model: SiteModel, conditions: Conditions, steps: int) -> Baseline:
     calibration = calibrate(model, conditions.past)
     if past := envelope(calibration.model, conditions, steps):
         past = Envelope(past.highest + calibration.offset_m, past.lowest + calibration.offset_m)
-    return Outlook(conditions, calibration, _expected(calibration, conditions, None, steps), past)
+    return Baseline(conditions, calibration, _expected(calibration, conditions, None, steps), past)
 
 
 def _expected(
