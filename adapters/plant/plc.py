@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import cast
 
-from mpcd.control.handover import GOOD, Refusal, checksum
 from mpcd.control.ports import Value
+from mpcd.control.write.handover import GOOD, Refusal, checksum
 from mpcd.records import tags
 from mpcd.records.plan import Schedule, Series
 from mpcd.site.planning import Afv, Pcv

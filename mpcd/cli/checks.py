@@ -11,8 +11,8 @@ from types import SimpleNamespace
 from typing import Literal
 
 from mpcd.control.clock import FastClock
-from mpcd.control.inputs import Reader
 from mpcd.control.ports import PlantError
+from mpcd.control.read.validate import InputReader
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.tags import all_tags
@@ -123,7 +123,7 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
     try:
         faults = await plant.call(partial(survey, site))
         clock, server = await _server_clock(site, plant)
-        inputs = await Reader(model, plant, clock).some("") if model else {}
+        inputs = await InputReader(model, plant, clock).some("") if model else {}
     except PlantError as error:
         skipped = Finding("tags", "skipped", "They need a connection.")
         return [Finding("server", "problem", str(error)), skipped]

@@ -1,1 +1,1 @@
-"""The control cycle, its ports, and the daemon that repeats it."""
+"""One control cycle: read, plan, write."""

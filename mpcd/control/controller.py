@@ -12,16 +12,17 @@ from datetime import datetime, timedelta
 import structlog
 
 from mpcd import __version__
-from mpcd.control import rules, wording
-from mpcd.control.conditions import with_valves
-from mpcd.control.cycle import Cycle, Parts, interrupted
-from mpcd.control.helm import Helm
-from mpcd.control.inputs import Reader
-from mpcd.control.memory import Memory, recall
+from mpcd.control import summaries
+from mpcd.control.async_planner import AsyncPlanner
+from mpcd.control.cycle import Cycle, CycleServices, interrupted
+from mpcd.control.history import RunHistory, recall
 from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
+from mpcd.control.read.conditions import with_valves
 from mpcd.control.read.observer import Observer
-from mpcd.control.solver import Solver
+from mpcd.control.read.validate import InputReader
 from mpcd.control.threads import in_thread
+from mpcd.control.write import interlocks
+from mpcd.control.write.plant_writer import PlantWriter
 from mpcd.feedback.update import outran
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
@@ -50,23 +51,23 @@ class Controller:
         run_log: RunLog,
         clock: Clock,
         *,
-        solver: Solver | None = None,
+        solver: AsyncPlanner | None = None,
         has_lock: Callable[[], Awaitable[bool]] = _always,
     ) -> None:
         self.model = model
         self.site = model.site
-        self.solver = solver or Solver(model)
-        self.reader = Reader(model, plant, clock)
-        self.helm = Helm(self.site, plant, self.reader, clock, has_lock)
+        self.solver = solver or AsyncPlanner(model)
+        self.reader = InputReader(model, plant, clock)
+        self.writer = PlantWriter(self.site, plant, self.reader, clock, has_lock)
         self.observer = Observer(model, self.reader, clock)
-        self.memory = Memory()
+        self.history = RunHistory()
         self.standing: dict[str, str] = {}
         """Messages by alarm code, for alarms that are raised from outside the cycle."""
         self._plant = plant
         self._log = run_log
         self._clock = clock
-        self._parts = Parts(
-            model, clock, self.reader, self.solver, self.helm, self.observer, self._save
+        self._services = CycleServices(
+            model, clock, self.reader, self.solver, self.writer, self.observer, self._save
         )
         self._to_recall = RECALLED_RUNS
         self._first = True
@@ -74,23 +75,23 @@ class Controller:
 
     @property
     def deadline_s(self) -> float:
-        return self._parts.deadline_s
+        return self._services.deadline_s
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """Every alarm that is open."""
-        found = list(self.memory.last.alarms) if self.memory.last else []
-        if lapse := self.helm.lapse:
+        found = list(self.history.last.alarms) if self.history.last else []
+        if lapse := self.writer.lapse:
             found = [alarm for alarm in found if alarm.code != alarms.PLAN_CARRIED]
-            found.insert(0, Alarm(alarms.NO_PLAN, wording.no_plan(self.site, lapse.cause)))
+            found.insert(0, Alarm(alarms.NO_PLAN, summaries.no_plan(self.site, lapse.cause)))
         standing = (Alarm(code, message) for code, message in self.standing.items())
         return (*found, *self.observer.known.alarms, *standing)
 
     @property
     def retry_at(self) -> datetime | None:
         """When to try again, after a cycle that made no new plan or a loss of control."""
-        last = self.memory.last
-        if last is None or self._busy or (last.outcome in ADOPTED and not self.helm.lapse):
+        last = self.history.last
+        if last is None or self._busy or (last.outcome in ADOPTED and not self.writer.lapse):
             return None
         return last.started + timedelta(minutes=self.site.control.retry_minutes)
 
@@ -103,15 +104,15 @@ class Controller:
             run = await self._run(trigger)
         finally:
             self._busy = self._first = False
-        await self.helm.signal(bool(self.alarms))
+        await self.writer.signal(bool(self.alarms))
         return run
 
     async def tick(self) -> str | None:
         """Keep the plan in force alive. Return a trigger if a cycle should run at once."""
-        await self.helm.pulse()
-        if not self._busy and (read := self.memory.last_read) and read.conditions:
-            await self.observer.look(read.conditions, self.helm.followed is not None)
-        await self.helm.signal(bool(self.alarms))
+        await self.writer.pulse()
+        if not self._busy and (read := self.history.last_read) and read.conditions:
+            await self.observer.look(read.conditions, self.writer.followed is not None)
+        await self.writer.signal(bool(self.alarms))
         if (retry_at := self.retry_at) and self._clock.now() >= retry_at:
             return "retry"
         if not self._busy and self._events_changed():
@@ -124,21 +125,21 @@ class Controller:
 
     async def take_over_from(self, old: "Controller") -> None:
         """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
-        self.memory, self.standing = old.memory, old.standing
+        self.history, self.standing = old.history, old.standing
         self.observer.known = old.observer.known
         self._to_recall, self._first = old._to_recall, False
-        async with old.helm.turn:
+        async with old.writer.turn:
             if _wiring(old.site) == _wiring(self.site):
-                self.helm.course, old.helm.course = old.helm.course, None
-            elif old.helm.course:
-                await old.helm.release()
+                self.writer.course, old.writer.course = old.writer.course, None
+            elif old.writer.course:
+                await old.writer.release()
 
     async def close(self) -> None:
         await self.solver.close()
         await self._plant.close()
 
     async def _run(self, trigger: str) -> Run:
-        site, lapse = self.site, self.helm.lapse
+        site, lapse = self.site, self.writer.lapse
         run = Run(
             id=secrets.token_hex(6),
             site=site.name,
@@ -148,27 +149,27 @@ class Controller:
             fingerprint=self.model.fingerprint,
             trigger=trigger,
         )
-        cycle = Cycle(self._parts, self.memory, run, self._last_plan())
+        cycle = Cycle(self._services, self.history, run, self._last_plan())
         with structlog.contextvars.bound_contextvars(run=run.id):
             try:
                 await cycle.complete()
             finally:
-                run, lapse, self.helm.lapse = cycle.run, self.helm.lapse or lapse, None
+                run, lapse, self.writer.lapse = cycle.run, self.writer.lapse or lapse, None
                 if lapse:
-                    lost = f"Control was lost on {wording.when(site, lapse.time)}: {lapse.cause}."
+                    lost = f"Control was lost on {summaries.when(site, lapse.time)}: {lapse.cause}."
                     run = replace(run, summary=f"{run.summary} {lost}")
                 self._finish(replace(run, stage=""))
         return replace(run, stage="")
 
     def _last_plan(self) -> Schedule | None:
         """Return what a cycle may carry on with: after a restart, the last logged plan."""
-        last = self.memory.last
+        last = self.history.last
         if self._first and last and last.mode == self.site.control.mode:
             return last.in_force
-        return self.helm.course.schedule if self.helm.course else None
+        return self.writer.course.schedule if self.writer.course else None
 
     def _finish(self, run: Run) -> None:
-        self.memory = self.memory.after(run)
+        self.history = self.history.after(run)
         self._save(run)
         say = {"ok": log.info, "failed": log.error}.get(run.outcome, log.warning)
         seconds = round(sum(run.seconds.values()), 2)
@@ -195,19 +196,19 @@ class Controller:
                 self._save(runs[index])
                 log.warning(runs[index].summary, run=run.id)
         if self._first:
-            self.memory = recall(runs)
-            self.observer.restore(self.memory.last_read)
+            self.history = recall(runs)
+            self.observer.restore(self.history.last_read)
 
     def _events_changed(self) -> bool:
         """Tell whether an event has begun, or the last has ended, since the last cycle."""
-        read = self.memory.last_read
+        read = self.history.last_read
         known = active_events(read.learned) if read and read.learned else set()
         now = active_events(self.observer.known.learned)
         return self.site.learns and bool(now - known or (known and not now))
 
     def _demand_outran_plan(self) -> bool:
         """Tell whether demand has used up most of the last plan's margin; once in a step."""
-        last, now = self.memory.last, self._clock.now()
+        last, now = self.history.last, self._clock.now()
         if not last or last.outcome not in ADOPTED or not last.conditions:
             return False
         if last.trigger == "demand" and last.started >= step_start(self.site, now):
@@ -215,11 +216,11 @@ class Controller:
         return outran(self.site, self.observer.known.learned, last.conditions)
 
     async def _enables_changed(self) -> bool:
-        if course := self.helm.course:
+        if course := self.writer.course:
             with suppress(PlantError):
                 inputs = await self.reader.valves()
                 now = with_valves(course.conditions, self.site, inputs, None, self._clock.now())
-                return rules.judge_enables(course.conditions, now) is not None
+                return interlocks.judge_enables(course.conditions, now) is not None
         return False
 
 

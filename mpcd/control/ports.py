@@ -37,7 +37,7 @@ class Reading:
 
 
 class Plant(Protocol):
-    """Tags by the names in `tags.py`. Calls reconnect as needed, and raise `PlantError`."""
+    """Tags by the names in `records/tags.py`. Calls reconnect as needed, and raise `PlantError`."""
 
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
         """Read every tag; one that is missing comes back with a bad quality."""

@@ -77,7 +77,7 @@ class Term:
         self._asked = asyncio.Event()
         self._ended = asyncio.Event()
         self._why_ended = ""
-        self._deposed = False
+        self._lock_lost = False
         self._busy_since: dict[str, float] = {}
         self._last_beat: DaemonStatus | None = None
 
@@ -113,9 +113,9 @@ class Term:
         if self._timetable:
             self._timetable.close()
             self._timetable = None
-        self.controller.helm.course = None
+        self.controller.writer.course = None
         # The site's sign of life now belongs to the daemon that has the lock.
-        if not self._deposed:
+        if not self._lock_lost:
             self._report(force=True)
         await self.controller.close()
         await in_thread(self._spool.close)
@@ -126,7 +126,7 @@ class Term:
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            async with self.controller.helm.turn:
+            async with self.controller.writer.turn:
                 for task in tasks:
                     task.cancel(self._why_ended)
             results = await asyncio.gather(*tasks, return_exceptions=True)
@@ -186,11 +186,11 @@ class Term:
             await asyncio.sleep(LOCK_S)
 
     async def _holds_lock(self) -> bool:
-        if not self._deposed and not await in_thread(self._outside.lock.held):
+        if not self._lock_lost and not await in_thread(self._outside.lock.held):
             log.error("The site's lock is lost, so this daemon stops controlling")
-            self._deposed = True
+            self._lock_lost = True
             self.end("lost the site's lock")
-        return not self._deposed
+        return not self._lock_lost
 
     async def _reload(self) -> bool:
         self._notifier.reloading()
@@ -252,14 +252,14 @@ class Term:
             wall_time=datetime.now(UTC),
             speed=self._clock.speed,
             mode=controller.site.control.mode,
-            in_control=controller.helm.in_control,
+            in_control=controller.writer.in_control,
             next_run=next_run and min(next_run, controller.retry_at or next_run),
             alarms=controller.alarms,
         )
         if force or last is None or _is_news(beat, last):
             self._last_beat = beat
             self._spool.save_beat(beat)
-        if controller.helm.lapse:
+        if controller.writer.lapse:
             self._notifier.status(beat.alarms[0].message)
 
     async def _watched(self, name: str, work: Awaitable[Any]) -> Any:

@@ -12,9 +12,9 @@ from pathlib import Path
 from unittest.mock import patch
 
 from mpcd.cli.service import spool_folder, wired
+from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.clock import HurriedClock, ManualClock
 from mpcd.control.controller import Controller
-from mpcd.control.solver import Solver
 from mpcd.control.timetable import next_cycle
 from mpcd.model.site_model import load_model
 from mpcd.optimize.workers.processes import ProcessPool
@@ -157,7 +157,7 @@ class Bench:
             return self.has_lock
 
         self.model, self.site = model, model.site
-        solver = Solver(model, make_planner)
+        solver = AsyncPlanner(model, make_planner)
         self.controller = Controller(
             model, self.plant, self.log, self.clock, solver=solver, has_lock=has_lock
         )

@@ -212,7 +212,7 @@ async def test_the_heartbeat_stops_when_the_plan_runs_out(tmp_path):
         for hours, beating in ((23, True), (1, False)):
             site.clock.advance(hours * HOUR)
             await site.controller.tick()
-            assert site.controller.helm.in_control == beating
+            assert site.controller.writer.in_control == beating
             assert bool(site.plc.registers[tags.HEARTBEAT]) == beating
         assert codes(site.controller) == ["no_plan"]
         assert "no longer covers" in (await site.cycle()).summary

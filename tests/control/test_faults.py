@@ -229,7 +229,7 @@ async def test_a_corrupt_warm_start(tmp_path):
             replace(good, schedule=replace(schedule, step_s=0, flow_l_s={"G": (1e30,)})),
             replace(good, duals=(("nowhere", 99, 1.0), ("C", 7, math.inf), ("B", 9, -1e300))),
         ):
-            site.controller.memory = replace(site.controller.memory, warm_start=warm)
+            site.controller.history = replace(site.controller.history, warm_start=warm)
             await site.assert_recovers()
 
 

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd.control.conditions import assemble
-from mpcd.control.expectations import expectations
-from mpcd.control.inputs import check_input
-from mpcd.control.memory import Memory
+from mpcd.control.history import RunHistory
 from mpcd.control.ports import Reading
+from mpcd.control.read.conditions import assemble
+from mpcd.control.read.plausible_ranges import plausible_ranges
+from mpcd.control.read.validate import check_input
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import load_model
 from mpcd.records import tags
@@ -33,7 +33,7 @@ def model(path):
 
 def judge(model, name, reading):
     tag = next(tag for tag in tags.input_tags(model.site) if tag.name == name)
-    return check_input(tag, reading, expectations(model)[name], START)
+    return check_input(tag, reading, plausible_ranges(model)[name], START)
 
 
 def situation(model, **readings):
@@ -41,7 +41,7 @@ def situation(model, **readings):
     usual = {**usual, "in_force": Reading(0.0), **readings}
     names = [tag.name for tag in tags.input_tags(model.site)]
     inputs = {name: judge(model, name, usual[name.split(".")[-1]]) for name in names}
-    return assemble(model, inputs, Memory(), None, START)
+    return assemble(model, inputs, RunHistory(), None, START)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd.control import handover
-from mpcd.control.handover import beat, follows, hand_back, hand_over, write_setpoints
 from mpcd.control.ports import PlantError, Reading
+from mpcd.control.write import handover
+from mpcd.control.write.handover import beat, follows, hand_back, hand_over, write_setpoints
 from mpcd.records import tags
 from tests.plant.kit import HOUR, START, asynchronous, local_plant, schedule
 

@@ -9,8 +9,8 @@ from statistics import fmean
 
 import structlog
 
-from mpcd.control.inputs import Reader, good_number
 from mpcd.control.ports import Clock, PlantError
+from mpcd.control.read.validate import InputReader, good_number
 from mpcd.control.threads import in_thread
 from mpcd.feedback.update import DAY, FeedbackState, inform, learn
 from mpcd.model.boundary_conditions import modelled_conditions
@@ -28,7 +28,7 @@ _SETTLING = 1 / 15  # the share of a step in which its valves may still be movin
 
 
 class Observer:
-    def __init__(self, model: SiteModel, reader: Reader, clock: Clock) -> None:
+    def __init__(self, model: SiteModel, reader: InputReader, clock: Clock) -> None:
         self.known = FeedbackState()
         self._model = model
         self._reader = reader

@@ -7,11 +7,11 @@ from datetime import datetime
 
 import structlog
 
-from mpcd.control import handover, rules
-from mpcd.control.conditions import with_valves
-from mpcd.control.inputs import Reader
 from mpcd.control.ports import Clock, Plant, PlantError
-from mpcd.control.wording import clause
+from mpcd.control.read.conditions import with_valves
+from mpcd.control.read.validate import InputReader
+from mpcd.control.summaries import clause
+from mpcd.control.write import handover, interlocks
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.records.run import Handover
 from mpcd.site.schema import Site
@@ -22,7 +22,7 @@ MAX_MISSED_BEATS = 3
 
 
 @dataclass(frozen=True)
-class Course:
+class ActivePlan:
     """A checked schedule exactly as it was handed over."""
 
     schedule: Schedule
@@ -33,7 +33,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Lapse:
+class ControlLoss:
     """Control went back to the plant between two cycles."""
 
     time: datetime
@@ -49,19 +49,19 @@ class _Lost(Exception):
         """False where the plant may be following another daemon."""
 
 
-class Helm:
+class PlantWriter:
     """Hold `turn` around `take` and `release`, so that no heartbeat falls inside a handover."""
 
     def __init__(
         self,
         site: Site,
         plant: Plant,
-        reader: Reader,
+        reader: InputReader,
         clock: Clock,
         has_lock: Callable[[], Awaitable[bool]],
     ) -> None:
-        self.course: Course | None = None
-        self.lapse: Lapse | None = None
+        self.course: ActivePlan | None = None
+        self.lapse: ControlLoss | None = None
         self.turn = asyncio.Lock()
         self._site = site
         self._plant = plant
@@ -90,7 +90,7 @@ class Helm:
         self.course, self._controls = None, False
         return False
 
-    async def take(self, course: Course) -> Handover | None:
+    async def take(self, course: ActivePlan) -> Handover | None:
         """Hand over as the mode allows. Unless the plant declines, the course is then in force."""
         mode, result = self._site.control.mode, None
         if mode != "shadow":
@@ -134,13 +134,13 @@ class Helm:
             try:
                 await self._keep(self.course)
             except _Lost as lost:
-                self.lapse = Lapse(self._clock.now(), str(lost))
+                self.lapse = ControlLoss(self._clock.now(), str(lost))
                 log.error("Control is back with the plant", cause=str(lost))
                 self.course = None
                 if lost.hand_back:
                     await self.release()
 
-    async def _keep(self, course: Course) -> None:
+    async def _keep(self, course: ActivePlan) -> None:
         step = course.schedule.step_at(self._clock.now())
         if step is None:
             raise _Lost("the plan no longer covers the present time")
@@ -159,7 +159,7 @@ class Helm:
         else:
             self._missed = 0
 
-    async def _begin_step(self, course: Course, step: int) -> None:
+    async def _begin_step(self, course: ActivePlan, step: int) -> None:
         site, schedule = self._site, course.schedule
         if self._scalar:
             if not await self.may_write():
@@ -168,8 +168,8 @@ class Helm:
             # The valves are still at the step that was last written.
             then = schedule.time_of(course.step)
             valves = with_valves(course.conditions, site, inputs, schedule, then)
-            schedule = rules.as_followed(schedule, valves)
-            if objection := rules.judge_valves(site, valves, schedule, step):
+            schedule = interlocks.as_followed(schedule, valves)
+            if objection := interlocks.judge_valves(site, valves, schedule, step):
                 raise _Lost(f"the next setpoints were not written: {objection}")
         writes = await handover.write_setpoints(self._plant, site, schedule, step)
         refused = [write for write in writes if write.status != handover.GOOD]

@@ -23,7 +23,7 @@ class _Abandoned(BaseException):
     """Unwinds a solve that nobody waits for."""
 
 
-class Solver:
+class AsyncPlanner:
     def __init__(
         self,
         model: SiteModel,

@@ -19,7 +19,7 @@ TANK_OVERFLOW = 1.1
 
 
 @dataclass(frozen=True)
-class Expectation:
+class PlausibleRange:
     low: float
     high: float
     unit: str
@@ -27,7 +27,7 @@ class Expectation:
     """None for a setting, whose timestamp stands still for as long as nobody changes it."""
 
 
-def expectations(model: SiteModel) -> dict[str, Expectation]:
+def plausible_ranges(model: SiteModel) -> dict[str, PlausibleRange]:
     """Return one for each input tag."""
     site, defaults = model.site, _from_model(model)
     found = {}
@@ -43,7 +43,7 @@ def expectations(model: SiteModel) -> dict[str, Expectation]:
     return found
 
 
-def _from_model(model: SiteModel) -> dict[str, Expectation]:
+def _from_model(model: SiteModel) -> dict[str, PlausibleRange]:
     site = model.site
     demands, heads = _a_week_of_patterns(model)
     forecast_age = max(FORECAST_AGE, timedelta(minutes=2 * site.horizon.step_minutes))
@@ -55,24 +55,26 @@ def _from_model(model: SiteModel) -> dict[str, Expectation]:
     found = {}
     for zone, values in demands.items():
         ends = [end * factor for end in (min(values), max(values)) for factor in DEMAND_FACTORS]
-        found[tags.forecast(zone)] = Expectation(min(ends), max(ends), "L/s", forecast_age)
+        found[tags.forecast(zone)] = PlausibleRange(min(ends), max(ends), "L/s", forecast_age)
     for node, values in heads.items():
         low, high = min(values) - HEAD_TOLERANCE_M, max(values) + HEAD_TOLERANCE_M
-        found[tags.source_head(node)] = Expectation(low, high, "m", forecast_age)
+        found[tags.source_head(node)] = PlausibleRange(low, high, "m", forecast_age)
     for tank, full_m in _full_levels_m(model).items():
-        found[tags.tank_level(tank)] = Expectation(0, TANK_OVERFLOW * full_m, "m", MEASUREMENT_AGE)
+        found[tags.tank_level(tank)] = PlausibleRange(
+            0, TANK_OVERFLOW * full_m, "m", MEASUREMENT_AGE
+        )
     for logger in site.logger:
         name = tags.logger_pressure(logger.junction)
-        found[name] = Expectation(-10, top_pressure, "m", MEASUREMENT_AGE)
+        found[name] = PlausibleRange(-10, top_pressure, "m", MEASUREMENT_AGE)
     for meter in site.meter:
         name = tags.meter_flow(meter.link)
-        found[name] = Expectation(-top_flow, top_flow, "L/s", MEASUREMENT_AGE)
+        found[name] = PlausibleRange(-top_flow, top_flow, "L/s", MEASUREMENT_AGE)
     for pcv in site.pcv:
-        found[tags.pcv(pcv.link, "enabled")] = Expectation(0, 1, "")
-        found[tags.pcv(pcv.link, "in_force")] = Expectation(0, top_pressure, "m")
+        found[tags.pcv(pcv.link, "enabled")] = PlausibleRange(0, 1, "")
+        found[tags.pcv(pcv.link, "in_force")] = PlausibleRange(0, top_pressure, "m")
     for afv in site.afv:
-        found[tags.afv(afv.node, "enabled")] = Expectation(0, 1, "")
-        found[tags.afv(afv.node, "in_force")] = Expectation(0, 2 * afv.max_flow_l_s, "L/s")
+        found[tags.afv(afv.node, "enabled")] = PlausibleRange(0, 1, "")
+        found[tags.afv(afv.node, "in_force")] = PlausibleRange(0, 2 * afv.max_flow_l_s, "L/s")
     return found
 
 

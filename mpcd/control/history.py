@@ -8,7 +8,7 @@ from mpcd.records.run import ADOPTED, Run
 
 
 @dataclass(frozen=True)
-class Memory:
+class RunHistory:
     last: Run | None = None
     last_read: Run | None = None
     """The latest run that has inputs and conditions."""
@@ -16,7 +16,7 @@ class Memory:
     """The latest plan that was taken up."""
     warm_start: WarmStart | None = None
 
-    def after(self, run: Run) -> "Memory":
+    def after(self, run: Run) -> "RunHistory":
         memory = replace(self, last=run, last_read=run if run.conditions else self.last_read)
         if run.outcome in ADOPTED:
             memory = replace(memory, plan=run.plan)
@@ -25,8 +25,8 @@ class Memory:
         return memory
 
 
-def recall(newest_first: Iterable[Run]) -> Memory:
-    memory = Memory()
+def recall(newest_first: Iterable[Run]) -> RunHistory:
+    memory = RunHistory()
     for run in reversed(list(newest_first)):
         memory = memory.after(run)
     return memory

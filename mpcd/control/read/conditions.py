@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 from statistics import fmean
 from typing import Literal
 
-from mpcd.control.inputs import good_number
-from mpcd.control.memory import Memory
+from mpcd.control.history import RunHistory
+from mpcd.control.read.validate import good_number
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
@@ -32,7 +32,7 @@ class Situation:
 def assemble(
     model: SiteModel,
     inputs: Mapping[str, Input],
-    memory: Memory,
+    history: RunHistory,
     in_force: Schedule | None,
     now: datetime,
 ) -> Situation:
@@ -40,8 +40,8 @@ def assemble(
     site = model.site
     judged = dict(inputs)
     conditions = modelled_conditions(model, step_start(site, now))
-    conditions = _with_forecasts(conditions, site, judged, memory, now)
-    conditions = _with_tanks(conditions, site, judged, memory)
+    conditions = _with_forecasts(conditions, site, judged, history, now)
+    conditions = _with_tanks(conditions, site, judged, history)
     conditions = with_valves(conditions, site, judged, in_force, now)
     obstacle = valve_obstacle(site, judged, conditions) or _worn_out_fallback(site, judged, now)
     return Situation(tuple(judged.values()), conditions, obstacle)
@@ -84,9 +84,9 @@ def valve_obstacle(site: Site, inputs: Mapping[str, Input], conditions: Conditio
 
 
 def _with_forecasts(
-    conditions: Conditions, site: Site, inputs: dict[str, Input], memory: Memory, now: datetime
+    conditions: Conditions, site: Site, inputs: dict[str, Input], history: RunHistory, now: datetime
 ) -> Conditions:
-    before = memory.last_read
+    before = history.last_read
     was = before.conditions if before and before.conditions else Conditions(conditions.start)
     trusted = {i.tag for i in before.inputs if i.used in ("tag", "last good")} if before else ()
 
@@ -133,11 +133,11 @@ def _aligned(values: Series, shift: int, modelled: Series, kind: Kind) -> Series
 
 
 def _with_tanks(
-    conditions: Conditions, site: Site, inputs: dict[str, Input], memory: Memory
+    conditions: Conditions, site: Site, inputs: dict[str, Input], history: RunHistory
 ) -> Conditions:
     """Take measured levels, and otherwise what the last plan expected for this step."""
     levels, link_open = dict(conditions.tank_level_m), dict(conditions.link_open)
-    plan = memory.plan
+    plan = history.plan
     if plan and plan.schedule and (step := plan.schedule.step_at(conditions.start)) is not None:
         levels |= {node: series[step] for node, series in plan.tank_level_m.items()}
         link_open |= {link: series[step] for link, series in plan.link_open.items()}

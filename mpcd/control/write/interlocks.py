@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mpcd.control.wording import breach, clause
+from mpcd.control.summaries import breach, clause
 from mpcd.planning.check import valve_faults
 from mpcd.records.plan import Conditions, Schedule, Verdict
 from mpcd.site.schema import Site

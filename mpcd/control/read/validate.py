@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.control.expectations import Expectation, expectations
 from mpcd.control.ports import Clock, Plant, PlantError, Reading
+from mpcd.control.read.plausible_ranges import PlausibleRange, plausible_ranges
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
 from mpcd.records.run import Input, Run
@@ -15,13 +15,13 @@ from mpcd.records.tags import Tag
 CLOCK_TOLERANCE = timedelta(minutes=5)
 
 
-class Reader:
+class InputReader:
     """Reads a site's inputs, and judges them."""
 
     def __init__(self, model: SiteModel, plant: Plant, clock: Clock) -> None:
         self._plant = plant
         self._clock = clock
-        self._expected = expectations(model)
+        self._expected = plausible_ranges(model)
         self._tags = tags.input_tags(model.site)
 
     async def everything(self) -> tuple[dict[str, Input], str | None]:
@@ -51,7 +51,7 @@ class Reader:
         }
 
 
-def check_input(tag: Tag, reading: Reading, expected: Expectation, now: datetime) -> Input:
+def check_input(tag: Tag, reading: Reading, expected: PlausibleRange, now: datetime) -> Input:
     """An input with a `problem` is marked as unused, until a fallback is found for it."""
     numbers = _numbers(reading)
     # An array in a PLC may be longer than the horizon.
@@ -102,7 +102,7 @@ def _shape_problem(tag: Tag, reading: Reading, numbers: tuple[float, ...]) -> st
     return None
 
 
-def _age_problem(reading: Reading, expected: Expectation, now: datetime) -> str | None:
+def _age_problem(reading: Reading, expected: PlausibleRange, now: datetime) -> str | None:
     if reading.time is None or expected.max_age is None:
         return None
     minutes = abs(now - reading.time).total_seconds() / 60
@@ -113,7 +113,7 @@ def _age_problem(reading: Reading, expected: Expectation, now: datetime) -> str 
     return None
 
 
-def _range_problem(tag: Tag, numbers: tuple[float, ...], expected: Expectation) -> str | None:
+def _range_problem(tag: Tag, numbers: tuple[float, ...], expected: PlausibleRange) -> str | None:
     low, high = expected.low, expected.high
     # Allow for a Float's rounding, and for a change of units.
     slack = 1e-6 * max(1, abs(low), abs(high))
