@@ -30,8 +30,8 @@ from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import Database
 from mpcd.runlog.snapshot import snapshot_of
-from mpcd.runlog.store import SqlRunLog, row_of
 from mpcd.runlog.tables import runs
+from mpcd.runlog.writer import SqlRunLog, row_of
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from tests.console.scenes import control, give_beat

@@ -37,7 +37,7 @@ from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.check import HEAD_TOLERANCE_M, check
 from mpcd.records import tags
 from mpcd.records.run import ADOPTED, Run
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.plant.faults import FaultyServer
 

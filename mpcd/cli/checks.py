@@ -16,7 +16,7 @@ from mpcd.control.read.validate import InputReader
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.tags import all_tags
-from mpcd.runlog.store import probe
+from mpcd.runlog.writer import probe
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.client import OpcUaPlant

@@ -13,7 +13,7 @@ from mpcd.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.records.run import Run
-    from mpcd.runlog.reader import Reader
+    from mpcd.runlog.reader import LogReader
 
 SiteArgument = Annotated[
     str | None, typer.Argument(metavar="[SITE]", help="The same as --site.", show_default=False)
@@ -46,7 +46,7 @@ LogOption = Annotated[
 
 @dataclass(frozen=True)
 class Source:
-    reader: Reader
+    reader: LogReader
     site: str | None
     """None means every site in the log."""
 
@@ -69,7 +69,7 @@ class Source:
 def open_source(site: str | None, log: str | None, argument: str | None = None) -> Source:
     """A log that the command line names beats the environment's, which beats this folder's."""
     from mpcd.runlog.address import address_of, parse_address
-    from mpcd.runlog.reader import Reader
+    from mpcd.runlog.reader import LogReader
     from mpcd.site.load import load_site
 
     if argument and ("://" in argument or argument.endswith((".sqlite", ".sqlite3", ".db"))):
@@ -83,7 +83,7 @@ def open_source(site: str | None, log: str | None, argument: str | None = None) 
     address = address_of(settings) if settings and not log else parse_address(log or "")
     if log and address.file and not os.access(address.file, os.F_OK):
         raise InputError(f"{address.name}: no such run log. Check the path and its permissions.")
-    reader = Reader(address)
+    reader = LogReader(address)
     if name:
         reader.check_site(name)
     return Source(reader, name or (settings.name if settings else None))

@@ -11,14 +11,14 @@ from pathlib import Path
 from mpcd.control.clock import FastClock, SystemClock
 from mpcd.control.daemon import Daemon
 from mpcd.control.ports import Clock
-from mpcd.control.spool import Spool
 from mpcd.control.term import Outside
 from mpcd.errors import InputError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import Run
 from mpcd.runlog.lock import site_lock, state_folder
 from mpcd.runlog.snapshot import snapshot_of
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.spool import Spool
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.client import OpcUaPlant

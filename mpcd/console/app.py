@@ -17,7 +17,7 @@ from mpcd.console.guard import Guard, Login
 from mpcd.console.hydraulics import Hydraulics
 from mpcd.errors import InputError, MpcdError
 from mpcd.runlog.address import address_of
-from mpcd.runlog.reader import NotFound, Reader
+from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.site.schema import Site
 
 
@@ -48,7 +48,7 @@ def create_app(site: Site, login: Login | None = None) -> Starlette:
         middleware=[Middleware(Guard, login=login)],
         exception_handlers={MpcdError: _explain, HTTPException: _explain},
     )
-    reader = Reader(address_of(site))
+    reader = LogReader(address_of(site))
     app.state.context = Context(reader, Hydraulics(reader), site.name)
     return app
 

@@ -12,7 +12,7 @@ from mpcd.records import tags
 from mpcd.records.plan import Plan, Schedule
 from mpcd.records.run import Run
 from mpcd.runlog.explain import schedule_of
-from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.status import FINISHED, Status
 from mpcd.runlog.words import hold_text
 
@@ -63,7 +63,7 @@ class Trends:
         return any(line.role == "measured" and line.points for line in lines)
 
 
-def trends(reader: Reader, status: Status) -> Trends:
+def trends(reader: LogReader, status: Status) -> Trends:
     """Chart the day up to the last run, and the plan in force."""
     if (last := status.last_run) is None:
         return Trends({}, [])

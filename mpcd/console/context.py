@@ -8,13 +8,13 @@ from starlette.requests import Request
 from mpcd.console.hydraulics import Hydraulics
 from mpcd.errors import InputError, MpcdError
 from mpcd.records.run import ADOPTED
-from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.status import Status, filter_of, status_of
 
 
 @dataclass(frozen=True)
 class Context:
-    reader: Reader
+    reader: LogReader
     hydraulics: Hydraulics
     home: str
     """The site that a request means if it names none."""

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mpcd.records.plan import Schedule
 from mpcd.records.run import Run
 from mpcd.runlog.explain import schedule_of
-from mpcd.runlog.reader import NotFound, Reader
+from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.runlog.snapshot import model_of
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Picture:
 class Hydraulics:
     """Keeps the last few models and pictures."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: LogReader) -> None:
         self._reader = reader
         self._model = lru_cache(4)(lambda fingerprint: model_of(reader.snapshot(fingerprint)))
         self._picture = lru_cache(8)(self._simulate)

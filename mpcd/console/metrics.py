@@ -10,7 +10,7 @@ from starlette.responses import Response
 from mpcd.console.context import context_of
 from mpcd.control.ports import LogError
 from mpcd.records.run import Run
-from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.status import FINISHED, Status
 from mpcd.runlog.words import OUTCOMES
 from mpcd.site.control import Mode
@@ -75,7 +75,7 @@ def _state(status: Status) -> Iterator[Sample]:
         yield name, valve.now, valve.id
 
 
-def _runs(reader: Reader, status: Status) -> Iterator[Sample]:
+def _runs(reader: LogReader, status: Status) -> Iterator[Sample]:
     counts = reader.counts(Filter(status.site))
     for outcome in OUTCOMES:
         yield "logged_runs", counts.get(outcome, 0), outcome

@@ -13,7 +13,6 @@ import structlog
 from mpcd.control.controller import Controller
 from mpcd.control.notify import Notifier
 from mpcd.control.ports import Clock, LogError, Plant
-from mpcd.control.spool import Spool
 from mpcd.control.threads import in_thread
 from mpcd.control.timetable import Timetable
 from mpcd.errors import MpcdError
@@ -21,6 +20,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms
 from mpcd.records.run import DaemonStatus, Run, Snapshot
+from mpcd.runlog.spool import Spool
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()

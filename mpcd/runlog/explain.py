@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from mpcd.records.plan import Plan, Schedule, Verdict
 from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.codec import plain
-from mpcd.runlog.reader import Reader
+from mpcd.runlog.reader import LogReader
 from mpcd.runlog.words import hold_text, zone_of
 
 
@@ -76,7 +76,7 @@ class Explanation:
         return {**plain(self.run), "timezone": self.zone.key, **plain(extra)}
 
 
-def explain(reader: Reader, run: Run) -> Explanation:
+def explain(reader: LogReader, run: Run) -> Explanation:
     earlier = next(iter(reader.runs(reader.before(run, 1, ADOPTED))), None)
     return Explanation(
         run=run,

@@ -11,7 +11,7 @@ from mpcd.files import spreadsheet_text
 from mpcd.records.run import Run
 from mpcd.runlog.codec import plain
 from mpcd.runlog.explain import schedule_of
-from mpcd.runlog.reader import Entry, Reader
+from mpcd.runlog.reader import Entry, LogReader
 
 Rows = Iterator[Sequence[Any]]
 
@@ -73,7 +73,7 @@ TABLES: dict[str, tuple[Callable[[Run], Rows], str]] = {
 }
 
 
-def records(reader: Reader, entries: Sequence[Entry]) -> Iterator[Run]:
+def records(reader: LogReader, entries: Sequence[Entry]) -> Iterator[Run]:
     for first in range(0, len(entries), _BATCH):
         yield from reader.runs(entries[first : first + _BATCH])
 

@@ -57,7 +57,7 @@ class Entry:
 _ENTRIES = sa.select(*(runs.c[field.name] for field in fields(Entry)))
 
 
-class Reader:
+class LogReader:
     """Each call is one short transaction. A log that does not exist yet reads as empty."""
 
     def __init__(self, address: Address) -> None:

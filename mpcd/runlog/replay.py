@@ -8,7 +8,7 @@ from mpcd.planning.planner import Planner
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run
 from mpcd.runlog.explain import Change, changes_between
-from mpcd.runlog.reader import Reader
+from mpcd.runlog.reader import LogReader
 from mpcd.runlog.snapshot import model_of
 
 
@@ -31,7 +31,7 @@ class Replay:
     plan: Plan
 
 
-def replay(reader: Reader, run: Run) -> Replay:
+def replay(reader: LogReader, run: Run) -> Replay:
     if run.conditions is None:
         raise InputError(f"run {run.id} never reached the solver. Choose another.")
     with Planner(model_of(reader.snapshot(run.fingerprint))) as planner:

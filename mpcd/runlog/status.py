@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from mpcd.records.plan import Plan, Schedule, Series, SetpointReason
 from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
-from mpcd.runlog.reader import Entry, Filter, Reader
+from mpcd.runlog.reader import Entry, Filter, LogReader
 from mpcd.runlog.words import (
     OUTCOMES,
     duration_text,
@@ -84,7 +84,7 @@ class Status:
         return self.state not in ("stopped", "silent", "never_run")
 
 
-def status_of(reader: Reader, site: str, wall_time: datetime | None = None) -> Status:
+def status_of(reader: LogReader, site: str, wall_time: datetime | None = None) -> Status:
     beat = reader.beat(site)
     last = next(iter(reader.latest(Filter(site, outcomes=FINISHED))), None)
     newest = last or next(iter(reader.latest(Filter(site))), None)
@@ -123,7 +123,7 @@ def _with_beat(status: Status, beat: DaemonStatus, control: Control) -> Status:
     return replace(status, time=max(time, hurried), next_run=beat.next_run)
 
 
-def _with_plan(status: Status, reader: Reader) -> Status:
+def _with_plan(status: Status, reader: LogReader) -> Status:
     last = _record(reader, status.last_run)
     schedule = last.in_force if last else None
     if last is None or schedule is None or status.time >= schedule.end:
@@ -147,7 +147,7 @@ def _with_plan(status: Status, reader: Reader) -> Status:
     return replace(status, plan=schedule, plan_run=entry, valves=tuple(valves))
 
 
-def _record(reader: Reader, entry: Entry | None) -> Run | None:
+def _record(reader: LogReader, entry: Entry | None) -> Run | None:
     return next(iter(reader.runs([entry])), None) if entry else None
 
 
@@ -201,7 +201,7 @@ def _problems(status: Status, control: Control) -> list[str]:
 
 
 def filter_of(
-    reader: Reader, site: str | None, since: str | None, until: str | None, outcomes: list[str]
+    reader: LogReader, site: str | None, since: str | None, until: str | None, outcomes: list[str]
 ) -> Filter:
     """Read a user's filters. Times and ages go by the site's zone and clock, if there is one."""
     zone, now = ZoneInfo("UTC"), datetime.now(UTC)

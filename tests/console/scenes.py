@@ -17,7 +17,7 @@ from mpcd.control.ports import PlantError, Reading
 from mpcd.model.site_model import load_model
 from mpcd.records.run import DaemonStatus
 from mpcd.runlog.snapshot import snapshot_of
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.plant.local import LocalPlant
 from tests.runlog.samples import HOUR, START, VILLAGE

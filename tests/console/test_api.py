@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from mpcd.console.metrics import METRICS
 from mpcd.records.run import Alarm
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from tests.console.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
 from tests.runlog.samples import sample_run, site_at
 

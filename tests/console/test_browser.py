@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 from mpcd.records.run import Alarm
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from tests.console.chromium import launch, visit, watched_page
 from tests.console.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
 from tests.runlog.samples import HOUR, sample_beat, sample_run, site_at

@@ -12,7 +12,7 @@ from mpcd.model.site_model import load_model
 from mpcd.records.run import Alarm
 from mpcd.runlog.export import TABLES
 from mpcd.runlog.snapshot import model_of, snapshot_of
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from tests.console.scenes import FORMULA, IMAGE, SCRIPT, give_beat
 from tests.runlog.samples import VILLAGE, sample_run

@@ -19,7 +19,7 @@ from mpcd.control.timetable import next_cycle
 from mpcd.model.site_model import load_model
 from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.planning.planner import Planner
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.plant.faults import FaultyServer
 from mpcd_adapters.plant.local import LocalPlant

@@ -14,7 +14,7 @@ from mpcd.planning.check import check
 from mpcd.records import tags
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from tests.control.rig import FORECAST, HOUR, START, asynchronous, bench, codes, same
 
 BAD = Reading(None, "BadSensorFailure")

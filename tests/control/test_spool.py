@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from mpcd.control.ports import PartlyRead
-from mpcd.control.spool import Spool
 from mpcd.records.run import Run
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.spool import Spool
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from tests.control.rig import HOUR, START, asynchronous, until, write_site
 

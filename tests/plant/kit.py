@@ -12,7 +12,7 @@ from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.model.site_model import load_model
 from mpcd.records.plan import Schedule
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.client import OpcUaPlant
 from mpcd_adapters.plant.faults import FaultyServer

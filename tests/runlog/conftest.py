@@ -3,8 +3,8 @@ from contextlib import closing
 import pytest
 
 from mpcd.runlog.address import address_of
-from mpcd.runlog.reader import Reader
-from mpcd.runlog.store import SqlRunLog
+from mpcd.runlog.reader import LogReader
+from mpcd.runlog.writer import SqlRunLog
 from tests.postgres import Postgres
 from tests.runlog.samples import site_at
 
@@ -35,4 +35,4 @@ def log(site):
 
 @pytest.fixture
 def reader(site):
-    return Reader(address_of(site))
+    return LogReader(address_of(site))

@@ -6,8 +6,8 @@ import pytest
 from mpcd.control.ports import LogError
 from mpcd.errors import InputError
 from mpcd.runlog.address import address_of, parse_address
-from mpcd.runlog.reader import Filter, Reader
-from mpcd.runlog.store import SqlRunLog, probe
+from mpcd.runlog.reader import Filter, LogReader
+from mpcd.runlog.writer import SqlRunLog, probe
 from tests.postgres import Postgres
 from tests.runlog.samples import SNAPSHOT, sample_run, site_at
 
@@ -29,7 +29,7 @@ def test_the_log_is_built_while_postgres_is_down_and_works_once_it_is_back(postg
 def test_a_reader_does_not_notice_that_postgres_has_restarted(postgres):
     site = site_at(postgres.new_database())
     SqlRunLog(site).save(sample_run())
-    reader = Reader(address_of(site))
+    reader = LogReader(address_of(site))
     assert reader.sites() == ["village"]
     postgres.restart()
     assert reader.sites() == ["village"]
@@ -53,14 +53,14 @@ def test_a_deleted_sqlite_file_is_made_again_with_the_model(tmp_path):
         for file in tmp_path.iterdir():
             file.unlink()
         log.save(sample_run())
-    assert Reader(address_of(site)).snapshot("f1") == SNAPSHOT
+    assert LogReader(address_of(site)).snapshot("f1") == SNAPSHOT
 
 
 def test_reading_a_stopped_daemons_log_leaves_its_folder_as_it_was(tmp_path):
     site = site_at(tmp_path / "runs.sqlite")
     with closing(SqlRunLog(site)) as log:
         log.save(sample_run())
-    assert len(Reader(address_of(site)).entries(Filter())) == 1
+    assert len(LogReader(address_of(site)).entries(Filter())) == 1
     assert [file.name for file in tmp_path.iterdir()] == ["runs.sqlite"]
 
 
@@ -82,7 +82,7 @@ def test_the_probe_reports_a_user_who_cannot_write(postgres):
     guest = site_at(url.replace("mpcd@", "guest@"))
     assert probe(site_at(url)) == []
     assert "cannot write" in probe(guest)[0]
-    assert Reader(address_of(guest)).sites() == ["village"]
+    assert LogReader(address_of(guest)).sites() == ["village"]
 
 
 def test_the_password_comes_from_the_environment_or_systemd_and_is_never_shown(

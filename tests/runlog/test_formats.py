@@ -18,10 +18,10 @@ from mpcd.runlog import migrations
 from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import plain
 from mpcd.runlog.database import Database
-from mpcd.runlog.reader import Filter, Reader
+from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.snapshot import model_of
-from mpcd.runlog.store import SqlRunLog, probe
 from mpcd.runlog.tables import REVISION, VERSION_TABLE, metadata
+from mpcd.runlog.writer import SqlRunLog, probe
 from tests.runlog.samples import sample_run, site_at
 
 FROZEN = Path(__file__).parent / "frozen-0001.sql"
@@ -56,7 +56,7 @@ def test_a_log_of_the_first_format_opens_whole_and_takes_new_runs(tmp_path):
     with closing(SqlRunLog(site)) as log:
         runs = log.recent(10)[::-1]
         log.save(sample_run(50))
-    reader = Reader(address_of(site))
+    reader = LogReader(address_of(site))
     snapshot = reader.snapshot(runs[0].fingerprint)
     assert cut_to(plain([reader.beat("village"), *runs, snapshot], exact=True), frozen) == frozen
     assert [(entry.id, entry.started) for entry in reader.entries(Filter())[::-1]] == [

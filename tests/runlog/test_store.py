@@ -16,8 +16,8 @@ from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import decode, encode
 from mpcd.runlog.database import Database
 from mpcd.runlog.reader import Filter, NotFound
-from mpcd.runlog.store import SqlRunLog, probe
 from mpcd.runlog.tables import runs
+from mpcd.runlog.writer import SqlRunLog, probe
 from tests.runlog.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
 
 
@@ -113,7 +113,7 @@ def test_a_run_is_found_by_the_start_of_its_id(log, reader):
 
 
 def test_pruning_takes_only_this_sites_old_runs_and_their_models(log, reader, monkeypatch):
-    monkeypatch.setattr("mpcd.runlog.store._PRUNE_BATCH", 2)
+    monkeypatch.setattr("mpcd.runlog.writer._PRUNE_BATCH", 2)
     log.save_snapshot(replace(SNAPSHOT, fingerprint="old"))
     log.save_snapshot(SNAPSHOT)
     for hour in range(7):
