@@ -30,9 +30,9 @@ import psutil
 from mpcd.cli import logs
 from mpcd.cli.service import wired
 from mpcd.control.clock import HurriedClock
-from mpcd.control.daemon import Daemon
-from mpcd.control.term import Term
-from mpcd.control.timetable import next_cycle
+from mpcd.daemon.daemon import Daemon
+from mpcd.daemon.scheduler import next_cycle
+from mpcd.daemon.session import ControlSession
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.check import HEAD_TOLERANCE_M, check
 from mpcd.records import tags
@@ -72,21 +72,21 @@ class Soak:
     async def run(self, daemon: Daemon, cycles: int) -> None:
         self.judge(await self.finished.get(), healthy=True)
         while len(self.ids) < cycles:
-            assert daemon.term is not None
+            assert daemon.session is not None
             async with AsyncExitStack() as undo:
                 undo.callback(self.server.mend)
                 faulty = self.random.random() < FAULT_CHANCE
                 if faulty:
-                    await self.inject(daemon.term, undo)
+                    await self.inject(daemon.session, undo)
                 else:
                     self.measure()
                 self.clock.hurry(next_cycle(self.model.site, self.clock.now()), 0.02)
-                daemon.term.watch_clock()
+                daemon.session.watch_clock()
                 self.judge(await asyncio.wait_for(self.finished.get(), 300), healthy=not faulty)
             if sys.stderr.isatty():
                 print(f"\r{len(self.ids)} of {cycles} cycles", end="\r", file=sys.stderr)
 
-    async def inject(self, term: Term, undo: AsyncExitStack) -> None:
+    async def inject(self, session: ControlSession, undo: AsyncExitStack) -> None:
         server, pick = self.server, self.random.choice
 
         async def server_down() -> None:
@@ -97,7 +97,7 @@ class Soak:
             return lambda: server.publish(FORECAST, **fault)
 
         def any_worker() -> list[psutil.Process]:
-            pids = term.controller.solver.worker_pids
+            pids = session.controller.solver.worker_pids
             return [psutil.Process(pick(pids))] if pids else []
 
         def kill(workers: list[psutil.Process]) -> None:
@@ -106,7 +106,7 @@ class Soak:
                     worker.kill()
 
         def hang_worker() -> None:
-            solver, workers = term.controller.solver, any_worker()
+            solver, workers = session.controller.solver, any_worker()
             undo.callback(setattr, solver, "deadline_s", solver.deadline_s)
             undo.callback(kill, workers)
             solver.deadline_s = 2
@@ -142,7 +142,7 @@ class Soak:
             "worker hung": (1, hang_worker),
             "database locked": (6, lock_database),
             "clock stepped": (3, lambda: extra_cycle(step_clock)),
-            "reload": (2, lambda: extra_cycle(lambda: term.request("reload"))),
+            "reload": (2, lambda: extra_cycle(lambda: session.request("reload"))),
         }
         (name,) = self.random.choices(list(faults), [weight for weight, _ in faults.values()])
         self.faults[name] += 1

@@ -15,7 +15,7 @@ from mpcd.cli import logs
 from mpcd.cli.demo_report import DemoReport
 from mpcd.cli.service import wired
 from mpcd.control.clock import HurriedClock
-from mpcd.control.timetable import next_cycle
+from mpcd.daemon.scheduler import next_cycle
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import ADOPTED, Run
 from mpcd.site.load import load_site

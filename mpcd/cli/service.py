@@ -9,13 +9,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from mpcd.control.clock import FastClock, SystemClock
-from mpcd.control.daemon import Daemon
 from mpcd.control.ports import Clock
-from mpcd.control.term import Outside
+from mpcd.daemon.daemon import Daemon
+from mpcd.daemon.session import Dependencies
+from mpcd.daemon.site_lock import site_lock, state_folder
 from mpcd.errors import InputError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import Run
-from mpcd.runlog.lock import site_lock, state_folder
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.spool import Spool
 from mpcd.runlog.writer import SqlRunLog
@@ -40,7 +40,7 @@ def wired(
     site = model.site
     OpcUaPlant(site)  # A standby must not find out about bad settings when it takes over.
     database = SqlRunLog(site)
-    outside = Outside(
+    dependencies = Dependencies(
         model=model,
         clock=clock,
         lock=site_lock(site),
@@ -52,7 +52,7 @@ def wired(
         on_run=on_run,
     )
     try:
-        yield Daemon(outside)
+        yield Daemon(dependencies)
     finally:
         database.close()
 

@@ -15,7 +15,7 @@ from mpcd.cli.service import spool_folder, wired
 from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.clock import HurriedClock, ManualClock
 from mpcd.control.controller import Controller
-from mpcd.control.timetable import next_cycle
+from mpcd.daemon.scheduler import next_cycle
 from mpcd.model.site_model import load_model
 from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.planning.planner import Planner
@@ -189,7 +189,7 @@ class Rig:
 
     @property
     def controller(self):
-        return self.daemon.term.controller
+        return self.daemon.session.controller
 
     async def run_after(self, action):
         count = len(self.runs)
@@ -204,7 +204,7 @@ class Rig:
 
     def hurry(self, until):
         self.clock.hurry(until, 0.1)
-        self.daemon.term.watch_clock()
+        self.daemon.session.watch_clock()
 
     async def assert_recovers(self):
         self.server.mend()

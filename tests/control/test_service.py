@@ -12,8 +12,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+from mpcd.daemon.site_lock import site_lock
 from mpcd.records import tags
-from mpcd.runlog.lock import site_lock
 from mpcd.site.load import load_site
 from tests.control.rig import (
     assert_only_checked_plans_took_effect,

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import pytest
 
 from mpcd.control.clock import FastClock
-from mpcd.control.timetable import Timetable, next_cycle
+from mpcd.daemon.scheduler import CycleScheduler, next_cycle
 from mpcd.site.load import load_site
 from tests.control.rig import DATA, START, asynchronous, until
 
@@ -25,7 +25,7 @@ def test_cycles_fall_on_step_boundaries(settings, hour, minute):
 @asynchronous
 async def test_apscheduler_alone_fires_once_an_hour_of_a_fast_clock_and_never_early():
     clock, fired = FastClock(START, 20_000), []
-    timetable = Timetable(
+    timetable = CycleScheduler(
         load_site(DATA / "village.toml"), clock, lambda _: fired.append(clock.now())
     )
     await until(lambda: len(fired) >= 5)

@@ -11,10 +11,10 @@ from typing import Any, Protocol
 import structlog
 
 from mpcd.control.controller import Controller
-from mpcd.control.notify import Notifier
 from mpcd.control.ports import Clock, LogError, Plant
 from mpcd.control.threads import in_thread
-from mpcd.control.timetable import Timetable
+from mpcd.daemon.scheduler import CycleScheduler
+from mpcd.daemon.systemd import Notifier
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
@@ -25,7 +25,7 @@ from mpcd.site.schema import Site
 
 log = structlog.get_logger()
 
-GLANCE_S = 0.1
+POLL_S = 0.1
 """How often the clock is looked at, and so the shortest time between ticks."""
 BEAT_S = 15
 LOCK_S = 2
@@ -42,7 +42,7 @@ class Lock(Protocol):
 
 
 @dataclass
-class Outside:
+class Dependencies:
     """What the command line wires up. Every call but `on_run` may block."""
 
     model: SiteModel
@@ -57,21 +57,21 @@ class Outside:
     on_run: Callable[[Run], None] = lambda run: None
 
 
-class Term:
+class ControlSession:
     """Building one blocks. It lasts until `end` is called, or the site's lock is lost."""
 
-    def __init__(self, outside: Outside, notifier: Notifier) -> None:
+    def __init__(self, dependencies: Dependencies, notifier: Notifier) -> None:
         self.latest: Run | None = None
-        self._outside = outside
+        self._dependencies = dependencies
         self._notifier = notifier
-        self._clock = outside.clock
-        self._spool = outside.open_log()
+        self._clock = dependencies.clock
+        self._spool = dependencies.open_log()
         try:
-            self.controller = self._build(outside.model)
+            self.controller = self._build(dependencies.model)
         except BaseException:
             self._spool.close()
             raise
-        self._timetable: Timetable | None = None
+        self._scheduler: CycleScheduler | None = None
         self._triggers: dict[str, None] = {}
         self._ticking = asyncio.Lock()
         self._asked = asyncio.Event()
@@ -92,8 +92,8 @@ class Term:
 
     def watch_clock(self) -> None:
         """Whoever changes a simulated clock's speed calls this, or it may look like a step."""
-        if self._timetable:
-            self._timetable.watch()
+        if self._scheduler:
+            self._scheduler.watch()
 
     def end(self, why: str) -> None:
         self._why_ended = self._why_ended or why
@@ -102,17 +102,19 @@ class Term:
     async def serve(self) -> None:
         site = self.controller.site
         log.info("In charge of the site", site=site.name, mode=site.control.mode)
-        self._timetable = Timetable(site, self._clock, self.request)
+        self._scheduler = CycleScheduler(site, self._clock, self.request)
         self.request("start")
-        await self._until_ended(self._cycles(), self._ticks(), self._glances(), self._guard_lock())
+        await self._until_ended(
+            self._cycles(), self._ticks(), self._housekeeping(), self._guard_lock()
+        )
 
     async def once(self) -> None:
         await self._until_ended(self._cycle("once"))
 
     async def close(self) -> None:
-        if self._timetable:
-            self._timetable.close()
-            self._timetable = None
+        if self._scheduler:
+            self._scheduler.close()
+            self._scheduler = None
         self.controller.writer.course = None
         # The site's sign of life now belongs to the daemon that has the lock.
         if not self._lock_lost:
@@ -121,7 +123,7 @@ class Term:
         await in_thread(self._spool.close)
 
     async def _until_ended(self, *jobs: Coroutine[Any, Any, None]) -> None:
-        """Run the jobs until one returns or fails, or the term is ended."""
+        """Run the jobs until one returns or fails, or the session is ended."""
         tasks = [asyncio.create_task(job) for job in (*jobs, self._ended.wait())]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -145,13 +147,13 @@ class Term:
                 await self._watched("cycle", self._cycle(triggers[0]))
 
     async def _cycle(self, trigger: str) -> None:
-        outside, controller = self._outside, self.controller
-        warning = await in_thread(lambda: outside.certificate_warning(controller.site))
+        dependencies, controller = self._dependencies, self.controller
+        warning = await in_thread(lambda: dependencies.certificate_warning(controller.site))
         self._set_alarm(alarms.CERTIFICATE, warning)
         run = self.latest = await controller.cycle(trigger)
         self._notifier.status(f"{run.outcome}: {run.summary}")
         self._report(force=True)
-        outside.on_run(run)
+        dependencies.on_run(run)
         self.watch_clock()
         await self._prune()
 
@@ -164,29 +166,29 @@ class Term:
             # A cycle that has begun or ended meanwhile answers it.
             if trigger and self.latest is latest and "cycle" not in self._busy_since:
                 self.request(trigger)
-            await asyncio.sleep(GLANCE_S)
+            await asyncio.sleep(POLL_S)
             while not self._tick_is_due(began):
-                await asyncio.sleep(GLANCE_S)
+                await asyncio.sleep(POLL_S)
 
     def _tick_is_due(self, last: datetime) -> bool:
         site, now = self.controller.site, self._clock.now()
         waited = not 0 <= (now - last).total_seconds() < site.control.heartbeat_s
         return waited or step_start(site, now) != step_start(site, last)
 
-    async def _glances(self) -> None:
+    async def _housekeeping(self) -> None:
         while True:
             self.watch_clock()
             problem = self._spool.problem
             self._set_alarm(alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}")
             self._report()
-            await asyncio.sleep(GLANCE_S)
+            await asyncio.sleep(POLL_S)
 
     async def _guard_lock(self) -> None:
         while await self._watched("lock", self._holds_lock()):
             await asyncio.sleep(LOCK_S)
 
     async def _holds_lock(self) -> bool:
-        if not self._lock_lost and not await in_thread(self._outside.lock.held):
+        if not self._lock_lost and not await in_thread(self._dependencies.lock.held):
             log.error("The site's lock is lost, so this daemon stops controlling")
             self._lock_lost = True
             self.end("lost the site's lock")
@@ -195,7 +197,7 @@ class Term:
     async def _reload(self) -> bool:
         self._notifier.reloading()
         try:
-            new = await in_thread(lambda: self._build(self._outside.reread()))
+            new = await in_thread(lambda: self._build(self._dependencies.reread()))
         except Exception as error:
             if not isinstance(error, MpcdError):
                 log.exception("The reload crashed")
@@ -206,19 +208,19 @@ class Term:
         old = self.controller
         async with self._ticking:
             await new.take_over_from(old)
-            self.controller, self._outside.model = new, new.model
+            self.controller, self._dependencies.model = new, new.model
         self._set_alarm(alarms.RELOAD_FAILED, None)
-        if self._timetable:
-            self._timetable.close()
-            self._timetable = Timetable(new.site, self._clock, self.request)
+        if self._scheduler:
+            self._scheduler.close()
+            self._scheduler = CycleScheduler(new.site, self._clock, self.request)
         await old.close()
         log.info("Reloaded", mode=new.site.control.mode, fingerprint=new.model.fingerprint)
         return True
 
     def _build(self, model: SiteModel) -> Controller:
-        plant = self._outside.connect(model.site)
+        plant = self._dependencies.connect(model.site)
         controller = Controller(model, plant, self._spool, self._clock, has_lock=self._holds_lock)
-        self._spool.save_snapshot(self._outside.snapshot(model))
+        self._spool.save_snapshot(self._dependencies.snapshot(model))
         for warning in model.warnings:
             log.warning(warning)
         return controller
@@ -245,7 +247,7 @@ class Term:
     def _report(self, *, force: bool = False) -> None:
         """Save a sign of life when the state changes, and every few seconds besides."""
         controller, last = self.controller, self._last_beat
-        next_run = self._timetable.next_run if self._timetable else None
+        next_run = self._scheduler.next_run if self._scheduler else None
         beat = DaemonStatus(
             site=controller.site.name,
             time=self._clock.now(),

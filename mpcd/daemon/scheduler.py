@@ -27,7 +27,7 @@ def next_cycle(site: Site, now: datetime) -> datetime:
     return origin + ((now - origin) // interval + 1) * interval
 
 
-class Timetable:
+class CycleScheduler:
     """Calls `on_due` with a trigger's name. It needs a running event loop.
 
     The job only asks for a cycle, so a cycle that hangs cannot suppress later jobs.

@@ -1,0 +1,1 @@
+"""The process's life: the site's lock, timers and systemd."""
