@@ -52,8 +52,8 @@ class Source:
 
     def run(self, run_id: str | None, *, solved: bool = False) -> Run:
         """Find a run by its id, or else the latest that has finished."""
+        from mpcd.reports.status import FINISHED
         from mpcd.runlog.reader import Filter
-        from mpcd.runlog.status import FINISHED
 
         if run_id not in (None, "latest"):
             return self.reader.run(str(run_id))

@@ -15,11 +15,8 @@ from rich.text import Text
 
 from mpcd.records.plan import Plan
 from mpcd.records.run import ADOPTED, Alarm, Run
-from mpcd.runlog.codec import plain
-from mpcd.runlog.explain import Change, Explanation, performance_rows, sentence_without_summary
-from mpcd.runlog.reader import Entry
-from mpcd.runlog.status import Status
-from mpcd.runlog.words import (
+from mpcd.reports.explain import Change, Explanation, performance_rows, sentence_without_summary
+from mpcd.reports.formatting import (
     clock_text,
     handover_text,
     quality_text,
@@ -28,9 +25,12 @@ from mpcd.runlog.words import (
     value_text,
     violation_text,
 )
+from mpcd.reports.status import Status
+from mpcd.runlog.codec import plain
+from mpcd.runlog.reader import Entry
 
 if TYPE_CHECKING:
-    from mpcd.runlog.replay import Replay
+    from mpcd.reports.replay import Replay
 
 _STYLES = {"degraded": "yellow", "relaxed": "yellow", "carried": "yellow", "failed": "bold red"}
 _MOST_VIOLATIONS = 10

@@ -7,11 +7,11 @@ from starlette.responses import Response
 
 from mpcd.console.context import context_of, whole_number
 from mpcd.control.ports import LogError
+from mpcd.reports.explain import explain
+from mpcd.reports.export import TABLES, as_csv
+from mpcd.reports.status import summary_of
 from mpcd.runlog.codec import plain
-from mpcd.runlog.explain import explain
-from mpcd.runlog.export import TABLES, as_csv
 from mpcd.runlog.reader import NotFound
-from mpcd.runlog.status import summary_of
 
 
 def json_response(value: object, code: int = 200) -> Response:

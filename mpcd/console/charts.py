@@ -11,10 +11,10 @@ from mpcd.console.hydraulics import Picture
 from mpcd.records import tags
 from mpcd.records.plan import Plan, Schedule
 from mpcd.records.run import Run
-from mpcd.runlog.explain import schedule_of
+from mpcd.reports.explain import schedule_of
+from mpcd.reports.formatting import hold_text
+from mpcd.reports.status import FINISHED, Status
 from mpcd.runlog.reader import Filter, LogReader
-from mpcd.runlog.status import FINISHED, Status
-from mpcd.runlog.words import hold_text
 
 Role = Literal["plan", "past", "before", "measured", "reported", "low", "high", "bars", "line"]
 Point = tuple[datetime | float, float | None]

@@ -8,8 +8,8 @@ from starlette.requests import Request
 from mpcd.console.hydraulics import Hydraulics
 from mpcd.errors import InputError, MpcdError
 from mpcd.records.run import ADOPTED
+from mpcd.reports.status import Status, filter_of, status_of
 from mpcd.runlog.reader import Filter, LogReader
-from mpcd.runlog.status import Status, filter_of, status_of
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mpcd.records.plan import Schedule
 from mpcd.records.run import Run
-from mpcd.runlog.explain import schedule_of
+from mpcd.reports.explain import schedule_of
 from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.runlog.snapshot import model_of
 

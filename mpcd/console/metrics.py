@@ -10,9 +10,9 @@ from starlette.responses import Response
 from mpcd.console.context import context_of
 from mpcd.control.ports import LogError
 from mpcd.records.run import Run
+from mpcd.reports.formatting import OUTCOMES
+from mpcd.reports.status import FINISHED, Status
 from mpcd.runlog.reader import Filter, LogReader
-from mpcd.runlog.status import FINISHED, Status
-from mpcd.runlog.words import OUTCOMES
 from mpcd.site.control import Mode
 
 Sample = tuple[str, float, *tuple[str, ...]]

@@ -16,11 +16,11 @@ from mpcd.console.context import context_of, whole_number
 from mpcd.console.hydraulics import Picture
 from mpcd.errors import InputError
 from mpcd.records.run import ADOPTED
-from mpcd.runlog import words
+from mpcd.reports import formatting
+from mpcd.reports.explain import explain, performance_rows, schedule_of, sentence_without_summary
+from mpcd.reports.status import Status, status_of
 from mpcd.runlog.codec import plain
-from mpcd.runlog.explain import explain, performance_rows, schedule_of, sentence_without_summary
 from mpcd.runlog.reader import Filter
-from mpcd.runlog.status import Status, status_of
 
 PAGE_SIZE = 50
 
@@ -33,7 +33,7 @@ _templates = jinja2.Environment(
 )
 _templates.filters["plain"] = plain
 _templates.globals.update(
-    words=words,
+    words=formatting,
     version=__version__,
     performance_rows=performance_rows,
     sentence_without_summary=sentence_without_summary,

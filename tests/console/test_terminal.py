@@ -10,7 +10,7 @@ import pytest
 from mpcd.cli.app import run
 from mpcd.model.site_model import load_model
 from mpcd.records.run import Alarm
-from mpcd.runlog.export import TABLES
+from mpcd.reports.export import TABLES
 from mpcd.runlog.snapshot import model_of, snapshot_of
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site

@@ -3,8 +3,8 @@ from datetime import timedelta
 
 import pytest
 
-from mpcd.runlog.explain import explain
-from mpcd.runlog.status import status_of
+from mpcd.reports.explain import explain
+from mpcd.reports.status import status_of
 from tests.runlog.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
 
 

@@ -65,8 +65,8 @@ def list_runs(
 ) -> None:
     """List runs, newest first."""
     from mpcd.cli.show_runs import print_entries, print_json
-    from mpcd.runlog.status import filter_of
-    from mpcd.runlog.words import zone_of
+    from mpcd.reports.formatting import zone_of
+    from mpcd.reports.status import filter_of
 
     source = open_source(site, log, argument)
     reader = source.reader
@@ -90,7 +90,7 @@ def show(
 ) -> None:
     """Explain one run: the latest, unless an id is given."""
     from mpcd.cli.show_runs import print_json, print_run
-    from mpcd.runlog.explain import explain
+    from mpcd.reports.explain import explain
 
     source, run_id = open_for_run(site, log, arguments)
     explanation = explain(source.reader, source.run(run_id))
@@ -118,8 +118,8 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Write runs as CSV or JSON, oldest first: all that match, unless an id is given."""
-    from mpcd.runlog import export
-    from mpcd.runlog.status import filter_of
+    from mpcd.reports import export
+    from mpcd.reports.status import filter_of
 
     as_json = as_json or (output is not None and output.suffix.lower() == ".json")
     if as_json and table:
@@ -150,8 +150,8 @@ def replay(
 ) -> None:
     """Solve a run again from the log alone, and show the difference. Writes nothing."""
     from mpcd.cli.show_runs import print_json, print_replay
-    from mpcd.runlog.replay import replay
-    from mpcd.runlog.words import zone_of
+    from mpcd.reports.formatting import zone_of
+    from mpcd.reports.replay import replay
 
     source, run_id = open_for_run(site, log, arguments)
     run = source.run(run_id, solved=True)

@@ -24,7 +24,7 @@ def status(
     Exits with 0 if all is well, 1 if it is not ready, and 3 if it is ready but has open alarms.
     """
     from mpcd.cli.show_runs import print_json, print_status
-    from mpcd.runlog.status import status_of, summary_of
+    from mpcd.reports.status import status_of, summary_of
 
     source = open_source(site, log, argument)
     names = [source.site] if source.site else source.reader.sites()

@@ -7,7 +7,7 @@ from mpcd.errors import InputError
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run
-from mpcd.runlog.explain import Change, changes_between
+from mpcd.reports.explain import Change, changes_between
 from mpcd.runlog.reader import LogReader
 from mpcd.runlog.snapshot import model_of
 

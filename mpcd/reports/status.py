@@ -7,8 +7,7 @@ from zoneinfo import ZoneInfo
 
 from mpcd.records.plan import Plan, Schedule, Series, SetpointReason
 from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
-from mpcd.runlog.reader import Entry, Filter, LogReader
-from mpcd.runlog.words import (
+from mpcd.reports.formatting import (
     OUTCOMES,
     duration_text,
     hold_text,
@@ -16,6 +15,7 @@ from mpcd.runlog.words import (
     parse_time,
     zone_of,
 )
+from mpcd.runlog.reader import Entry, Filter, LogReader
 from mpcd.site.control import Control
 
 State = Literal[

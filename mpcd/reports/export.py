@@ -9,8 +9,8 @@ from typing import Any
 
 from mpcd.files import spreadsheet_text
 from mpcd.records.run import Run
+from mpcd.reports.explain import schedule_of
 from mpcd.runlog.codec import plain
-from mpcd.runlog.explain import schedule_of
 from mpcd.runlog.reader import Entry, LogReader
 
 Rows = Iterator[Sequence[Any]]

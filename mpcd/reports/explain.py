@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo
 
 from mpcd.records.plan import Plan, Schedule, Verdict
 from mpcd.records.run import ADOPTED, Run
+from mpcd.reports.formatting import hold_text, zone_of
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import LogReader
-from mpcd.runlog.words import hold_text, zone_of
 
 
 @dataclass(frozen=True)
