@@ -24,7 +24,7 @@ from typing import Any
 
 import httpx
 
-from mpcd.cli import logs
+from mpcd.cli import logging_setup
 from mpcd.model.site_model import load_model
 from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
@@ -150,7 +150,7 @@ def main() -> None:
     parser.add_argument("--site", type=Path, default=SHARED / "cases" / "bwfl.toml")
     parser.add_argument("--days", type=int, default=365)
     options = parser.parse_args()
-    logs.configure()
+    logging_setup.configure()
 
     def site_with(url: object) -> Site:
         return load_site(options.site, ["control.mode=control", f"log.url={url}"])

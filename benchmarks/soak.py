@@ -27,8 +27,8 @@ from statistics import median
 
 import psutil
 
-from mpcd.cli import logs
-from mpcd.cli.service import wired
+from mpcd.cli import logging_setup
+from mpcd.cli.wiring import wired
 from mpcd.control.clock import HurriedClock
 from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.scheduler import next_cycle
@@ -237,7 +237,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.cycles < 40:
         parser.error("--cycles must be at least 40, to show a trend")
-    logs.configure(logging.INFO if arguments.verbose else logging.CRITICAL)
+    logging_setup.configure(logging.INFO if arguments.verbose else logging.CRITICAL)
     began = time.monotonic()
     with tempfile.TemporaryDirectory(prefix="mpcd-soak-") as folder:
         passed = asyncio.run(soak(Path(folder), arguments.cycles, arguments.seed))

@@ -14,7 +14,7 @@ from starlette.staticfiles import StaticFiles
 from mpcd.console import api, metrics, pages
 from mpcd.console.context import Context
 from mpcd.console.guard import Guard, Login
-from mpcd.console.hydraulics import Hydraulics
+from mpcd.console.hydraulics import PictureCache
 from mpcd.errors import InputError, MpcdError
 from mpcd.runlog.address import address_of
 from mpcd.runlog.reader import LogReader, NotFound
@@ -49,7 +49,7 @@ def create_app(site: Site, login: Login | None = None) -> Starlette:
         exception_handlers={MpcdError: _explain, HTTPException: _explain},
     )
     reader = LogReader(address_of(site))
-    app.state.context = Context(reader, Hydraulics(reader), site.name)
+    app.state.context = Context(reader, PictureCache(reader), site.name)
     return app
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from starlette.requests import Request
 
-from mpcd.console.hydraulics import Hydraulics
+from mpcd.console.hydraulics import PictureCache
 from mpcd.errors import InputError, MpcdError
 from mpcd.records.run import ADOPTED
 from mpcd.reports.status import Status, filter_of, status_of
@@ -15,7 +15,7 @@ from mpcd.runlog.reader import Filter, LogReader
 @dataclass(frozen=True)
 class Context:
     reader: LogReader
-    hydraulics: Hydraulics
+    hydraulics: PictureCache
     home: str
     """The site that a request means if it names none."""
 

@@ -38,7 +38,7 @@ class Picture:
     azp_m: Array
 
 
-class Hydraulics:
+class PictureCache:
     """Keeps the last few models and pictures."""
 
     def __init__(self, reader: LogReader) -> None:

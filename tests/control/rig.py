@@ -11,7 +11,7 @@ from operator import attrgetter
 from pathlib import Path
 from unittest.mock import patch
 
-from mpcd.cli.service import spool_folder, wired
+from mpcd.cli.wiring import spool_folder, wired
 from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.clock import HurriedClock, ManualClock
 from mpcd.control.controller import Controller

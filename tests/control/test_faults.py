@@ -16,7 +16,7 @@ import psutil
 import pytest
 import sqlalchemy as sa
 
-from mpcd.cli.service import spool_folder
+from mpcd.cli.wiring import spool_folder
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records import tags
 from mpcd_adapters.opcua.client import OpcUaPlant

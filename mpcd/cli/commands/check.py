@@ -34,7 +34,7 @@ def check(
         typer.echo(tag_list(load_site(path, overrides)), nl=False)
         return
 
-    from mpcd.cli.checks import INPUT_AREAS, check_site
+    from mpcd.cli.site_checks import INPUT_AREAS, check_site
 
     findings = []
     for finding in check_site(path, overrides):

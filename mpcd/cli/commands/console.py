@@ -23,10 +23,10 @@ def console(
     overrides: Overrides = None,
 ) -> None:
     """Serve the operator's pages, the JSON API and metrics from the run log. Read-only."""
-    from mpcd.cli import logs
+    from mpcd.cli import logging_setup
     from mpcd.console.server import serve
     from mpcd.site.load import load_site
 
     settings = load_site(site, overrides)
-    logs.configure()
+    logging_setup.configure()
     serve(settings, host, port, lambda url: print(f"Console at {url}", flush=True))

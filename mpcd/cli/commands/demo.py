@@ -18,7 +18,7 @@ def demo(
     """Watch mpcd control a simulated town over OPC UA, on a fast clock."""
     print("Starting the simulated town...", flush=True)
 
-    from mpcd.cli.demo import run_demo
+    from mpcd.cli.simulated.demo import run_demo
 
     if not run_demo(cycles):
         raise typer.Exit(1)

@@ -134,7 +134,7 @@ def _write(
 def _show(model: "SiteModel", found: "Plan", as_json: bool) -> None:
     from rich.console import Console
 
-    from mpcd.cli.plan_view import plan_json, plan_report
+    from mpcd.cli.views.plan import plan_json, plan_report
 
     if as_json:
         print(json.dumps(plan_json(found)))

@@ -30,7 +30,7 @@ def plant(
     """
     import asyncio
 
-    from mpcd.cli.serve_plant import serve
+    from mpcd.cli.simulated.plant import serve
     from mpcd.site.load import load_site
 
     asyncio.run(serve(load_site(path, overrides), key))

@@ -28,9 +28,9 @@ def run(
 
     import asyncio
 
-    from mpcd.cli import logs
-    from mpcd.cli.service import run_site
+    from mpcd.cli import logging_setup
+    from mpcd.cli.wiring import run_site
 
-    logs.configure()
+    logging_setup.configure()
     if not asyncio.run(run_site(site, overrides or (), once=once)):
         raise typer.Exit(1)

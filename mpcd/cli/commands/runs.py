@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from mpcd.cli.log_source import (
+from mpcd.cli.choose_log import (
     LogOption,
     RunArguments,
     SiteArgument,
@@ -35,7 +35,7 @@ Outcomes = Annotated[
 ]
 
 
-class Table(StrEnum):
+class ExportTable(StrEnum):
     runs = "runs"
     schedules = "schedules"
     inputs = "inputs"
@@ -64,7 +64,7 @@ def list_runs(
     as_json: AsJson = False,
 ) -> None:
     """List runs, newest first."""
-    from mpcd.cli.show_runs import print_entries, print_json
+    from mpcd.cli.views.runs import print_entries, print_json
     from mpcd.reports.formatting import zone_of
     from mpcd.reports.status import filter_of
 
@@ -89,7 +89,7 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """Explain one run: the latest, unless an id is given."""
-    from mpcd.cli.show_runs import print_json, print_run
+    from mpcd.cli.views.runs import print_json, print_run
     from mpcd.reports.explain import explain
 
     source, run_id = open_for_run(site, log, arguments)
@@ -108,7 +108,7 @@ def export(
     until: Until = None,
     outcomes: Outcomes = None,
     table: Annotated[
-        Table | None,
+        ExportTable | None,
         typer.Option(help="What the CSV holds. Default: runs, or schedules if an id is given."),
     ] = None,
     output: Annotated[
@@ -134,7 +134,7 @@ def export(
     else:
         wanted = filter_of(source.reader, source.site, since, until, outcomes or [])
         runs = export.records(source.reader, source.reader.entries(wanted)[::-1])
-    table = table or (Table.schedules if run_id else Table.runs)
+    table = table or (ExportTable.schedules if run_id else ExportTable.runs)
     pieces = export.as_json(runs) if as_json else export.as_csv(runs, table)
     if output:
         _write(output, pieces)
@@ -149,7 +149,7 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Solve a run again from the log alone, and show the difference. Writes nothing."""
-    from mpcd.cli.show_runs import print_json, print_replay
+    from mpcd.cli.views.runs import print_json, print_replay
     from mpcd.reports.formatting import zone_of
     from mpcd.reports.replay import replay
 

@@ -2,7 +2,7 @@
 
 import typer
 
-from mpcd.cli.log_source import LogOption, SiteArgument, SiteOption, open_source
+from mpcd.cli.choose_log import LogOption, SiteArgument, SiteOption, open_source
 from mpcd.cli.options import AsJson
 
 NOT_READY = 1
@@ -23,7 +23,7 @@ def status(
 
     Exits with 0 if all is well, 1 if it is not ready, and 3 if it is ready but has open alarms.
     """
-    from mpcd.cli.show_runs import print_json, print_status
+    from mpcd.cli.views.runs import print_json, print_status
     from mpcd.reports.status import status_of, summary_of
 
     source = open_source(site, log, argument)

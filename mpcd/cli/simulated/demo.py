@@ -11,9 +11,9 @@ from datetime import datetime, timedelta
 from importlib.resources import files
 from pathlib import Path
 
-from mpcd.cli import logs
-from mpcd.cli.demo_report import DemoReport
-from mpcd.cli.service import wired
+from mpcd.cli import logging_setup
+from mpcd.cli.views.demo import DemoReport
+from mpcd.cli.wiring import wired
 from mpcd.control.clock import HurriedClock
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.model.site_model import SiteModel, load_model
@@ -34,7 +34,7 @@ _SETTINGS = (
 
 def run_demo(cycles: int | None) -> bool:
     """Return whether every cycle made a plan."""
-    logs.configure(logging.CRITICAL)
+    logging_setup.configure(logging.CRITICAL)
     with tempfile.TemporaryDirectory(prefix="mpcd-demo-") as folder:
         for source in files("mpcd_config").iterdir():
             if source.name.startswith("town."):

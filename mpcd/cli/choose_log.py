@@ -45,7 +45,7 @@ LogOption = Annotated[
 
 
 @dataclass(frozen=True)
-class Source:
+class ChosenLog:
     reader: LogReader
     site: str | None
     """None means every site in the log."""
@@ -66,7 +66,7 @@ class Source:
         return self.reader.run(entries[0].id)
 
 
-def open_source(site: str | None, log: str | None, argument: str | None = None) -> Source:
+def open_source(site: str | None, log: str | None, argument: str | None = None) -> ChosenLog:
     """A log that the command line names beats the environment's, which beats this folder's."""
     from mpcd.runlog.address import address_of, parse_address
     from mpcd.runlog.reader import LogReader
@@ -86,12 +86,12 @@ def open_source(site: str | None, log: str | None, argument: str | None = None) 
     reader = LogReader(address)
     if name:
         reader.check_site(name)
-    return Source(reader, name or (settings.name if settings else None))
+    return ChosenLog(reader, name or (settings.name if settings else None))
 
 
 def open_for_run(
     site: str | None, log: str | None, arguments: list[str] | None
-) -> tuple[Source, str | None]:
+) -> tuple[ChosenLog, str | None]:
     """Tell a site file from a run's id, in either order."""
     places = [text for text in arguments or () if _is_file(text) or "://" in text]
     ids = [text for text in arguments or () if text not in places]
