@@ -39,7 +39,7 @@ from mpcd.records import tags
 from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
-from mpcd_adapters.plant.faults import FaultyServer
+from mpcd_adapters.simulator.faults import FaultyServer
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 START = datetime(2025, 3, 29, tzinfo=UTC)  # The clocks go forward on the second night.

@@ -12,7 +12,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.network.demands import DAY_S
 from mpcd.records.plan import Series
-from mpcd_adapters.plant.simulation import Step
+from mpcd_adapters.simulator.simulation import TrueState
 
 UNDER_BY_M = 0.1
 
@@ -46,7 +46,7 @@ class Traces:
     """Over the 24 hours that end with the step."""
 
 
-def score(model: SiteModel, steps: Sequence[Step]) -> tuple[Score, Traces]:
+def score(model: SiteModel, steps: Sequence[TrueState]) -> tuple[Score, Traces]:
     step_s = model.site.horizon.step_s
     day, days = max(DAY_S // step_s, 1), len(steps) * step_s / DAY_S
     pressure = np.array([step.pressure_m for step in steps])

@@ -17,8 +17,8 @@ from mpcd.planning.planner import Planner
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.site.schema import Site
-from mpcd_adapters.plant.local import LocalPlant
-from mpcd_adapters.plant.simulation import SimulatedNetwork, Step
+from mpcd_adapters.simulator.local import LocalPlant
+from mpcd_adapters.simulator.simulation import SimulatedNetwork, TrueState
 
 _TICK = timedelta(minutes=15)
 _FIRST_TICK = timedelta(minutes=1)
@@ -33,12 +33,12 @@ class Period:
     """Called after each step, to show progress."""
 
 
-def closed_loop(model: SiteModel, period: Period) -> tuple[list[Step], list[Run]]:
+def closed_loop(model: SiteModel, period: Period) -> tuple[list[TrueState], list[Run]]:
     """Run mpcd's own controller, with no socket and no waiting."""
     return asyncio.run(_closed_loop(model, period))
 
 
-async def _closed_loop(model: SiteModel, period: Period) -> tuple[list[Step], list[Run]]:
+async def _closed_loop(model: SiteModel, period: Period) -> tuple[list[TrueState], list[Run]]:
     site, clock = model.site, ManualClock(period.start)
     step, interval = (
         timedelta(seconds=site.horizon.step_s),
@@ -75,24 +75,24 @@ async def _closed_loop(model: SiteModel, period: Period) -> tuple[list[Step], li
     return steps, runs
 
 
-def no_control(model: SiteModel, period: Period) -> list[Step]:
+def no_control(model: SiteModel, period: Period) -> list[TrueState]:
     return _follow(model, period, lambda _: None)
 
 
-def open_loop(model: SiteModel, period: Period) -> list[Step]:
+def open_loop(model: SiteModel, period: Period) -> list[TrueState]:
     """The paper's way: one plan for each horizon, from the model alone, with no margin."""
     return _replanned(
         model, _bare(model, model.inp), period, lambda network: Conditions(network.time)
     )
 
 
-def perfect_knowledge(model: SiteModel, period: Period) -> list[Step]:
+def perfect_knowledge(model: SiteModel, period: Period) -> list[TrueState]:
     """The same from the plant's real pipes, leaks and demands, which no controller can know."""
     real = _bare(model, SimulatedNetwork(model, period.start).true_inp())
     return _replanned(model, real, period, lambda network: network.truth(network.time))
 
 
-def best_fixed(model: SiteModel, period: Period) -> list[Step]:
+def best_fixed(model: SiteModel, period: Period) -> list[TrueState]:
     """The lowest constant setpoints that keep the minimum pressure, chosen with hindsight."""
     site, network = model.site, SimulatedNetwork(model, period.start)
     truths = [
@@ -141,7 +141,7 @@ def _replanned(
     believed: SiteModel,
     period: Period,
     conditions: Callable[[SimulatedNetwork], Conditions],
-) -> list[Step]:
+) -> list[TrueState]:
     with Planner(believed) as planner:
 
         def plan(network: SimulatedNetwork) -> Schedule:
@@ -160,7 +160,7 @@ def _planned(planner: Planner, conditions: Conditions) -> Schedule:
 
 def _follow(
     model: SiteModel, period: Period, plan: Callable[[SimulatedNetwork], Schedule | None]
-) -> list[Step]:
+) -> list[TrueState]:
     """Step the plant, and ask for another schedule whenever the last runs out."""
     network, schedule, steps = SimulatedNetwork(model, period.start), None, []
     for _ in range(period.steps):

@@ -19,7 +19,7 @@ from mpcd.records.run import DaemonStatus
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
-from mpcd_adapters.plant.local import LocalPlant
+from mpcd_adapters.simulator.local import LocalPlant
 from tests.runlog.samples import HOUR, START, VILLAGE
 
 SCRIPT = "<script>alert(1)</script>"

@@ -21,8 +21,8 @@ from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.planning.planner import Planner
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
-from mpcd_adapters.plant.faults import FaultyServer
-from mpcd_adapters.plant.local import LocalPlant
+from mpcd_adapters.simulator.faults import FaultyServer
+from mpcd_adapters.simulator.local import LocalPlant
 
 DATA = Path(__file__).parents[1] / "data"
 START = datetime(2025, 6, 2, 5, tzinfo=UTC)

@@ -15,8 +15,8 @@ from mpcd.records.plan import Schedule
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.client import OpcUaPlant
-from mpcd_adapters.plant.faults import FaultyServer
-from mpcd_adapters.plant.local import LocalPlant
+from mpcd_adapters.simulator.faults import FaultyServer
+from mpcd_adapters.simulator.local import LocalPlant
 
 VILLAGE = Path(__file__).parents[1] / "data" / "village.toml"
 START = datetime(2026, 3, 2, tzinfo=UTC)

@@ -9,7 +9,7 @@ from asyncua import Client, ua
 from mpcd.control.ports import PlantError
 from mpcd.control.write.handover import follows, hand_over
 from mpcd.records import tags
-from mpcd_adapters.plant import server as plant_server
+from mpcd_adapters.simulator import server as plant_server
 from tests.plant.kit import HOUR, START, asynchronous, connected, schedule, served, village
 
 PRESSURE = "logger.C.pressure"

@@ -10,9 +10,9 @@ from mpcd.model.simulate import simulate
 from mpcd.model.site_model import load_model
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.site.load import load_site
-from mpcd_adapters.plant import engine
-from mpcd_adapters.plant.disturbances import demand_factors
-from mpcd_adapters.plant.simulation import SimulatedNetwork
+from mpcd_adapters.simulator import engine
+from mpcd_adapters.simulator.disturbances import demand_factors
+from mpcd_adapters.simulator.simulation import SimulatedNetwork
 from tests.plant.kit import HOUR, START, VILLAGE, asynchronous, local_plant, schedule, village
 
 TANK = """[TANKS]

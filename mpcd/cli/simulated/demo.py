@@ -20,7 +20,7 @@ from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import ADOPTED, Run
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
-from mpcd_adapters.plant.server import PlantServer
+from mpcd_adapters.simulator.server import PlantServer
 
 SECONDS_BETWEEN_CYCLES = 2
 CONSOLE_START_S = 60

@@ -15,8 +15,8 @@ from mpcd.model.site_model import load_model
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua import certificates
 from mpcd_adapters.opcua.security import load_credentials
-from mpcd_adapters.plant.local import LocalPlant
-from mpcd_adapters.plant.server import PlantServer
+from mpcd_adapters.simulator.local import LocalPlant
+from mpcd_adapters.simulator.server import PlantServer
 
 _LOOK_EVERY_S = 0.25
 

@@ -13,7 +13,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.records.plan import Performance, Verdict
 from mpcd.records.run import ADOPTED, Run
-from mpcd_adapters.plant.simulation import SimulatedNetwork, Step
+from mpcd_adapters.simulator.simulation import SimulatedNetwork, TrueState
 
 _STYLES = {"ok": "green", "failed": "bold red"}
 _SETPOINT_WIDTH = 7
@@ -60,7 +60,7 @@ class DemoReport:
         if run.outcome in ADOPTED and run.plan:
             self._verdict = run.plan.verdict
 
-    def compare(self, lived: Sequence[Step]) -> None:
+    def compare(self, lived: Sequence[TrueState]) -> None:
         """Set what the town went through beside its twin with no control, then the last plan."""
         if not lived or self._verdict is None:
             self._out.print("\nNo plan was made, so there is nothing to compare.")
@@ -83,7 +83,7 @@ class DemoReport:
             style="dim",
         )
 
-    def _performance(self, steps: Sequence[Step]) -> Performance:
+    def _performance(self, steps: Sequence[TrueState]) -> Performance:
         model, step_s = self._model, self._site.horizon.step_s
         pressure = np.array([step.pressure_m for step in steps])
         speed = np.array([step.speed_m_s for step in steps])

@@ -19,16 +19,16 @@ from mpcd.model.timeline import model_seconds, step_start
 from mpcd.network.epanet.codes import Link, Node, Option
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records.plan import Conditions
-from mpcd_adapters.plant import disturbances, fittings
-from mpcd_adapters.plant.engine import WntrProject, open_engine
-from mpcd_adapters.plant.stepper import Stepper
+from mpcd_adapters.simulator import disturbances, fittings
+from mpcd_adapters.simulator.engine import WntrProject, open_engine
+from mpcd_adapters.simulator.stepper import Stepper
 
 _VELOCITY = 9  # of a link
 _PIPE_LEAKAGE = 30  # of a node, in EPANET 2.3
 
 
 @dataclass(frozen=True)
-class Step:
+class TrueState:
     """The truth about one step."""
 
     time: datetime
@@ -57,7 +57,7 @@ class SimulatedNetwork:
 
     def __init__(self, model: SiteModel, start: datetime, *, history: int | None = 0) -> None:
         self.model = model
-        self.history: deque[Step] = deque(maxlen=history)
+        self.history: deque[TrueState] = deque(maxlen=history)
         self._site = site = model.site
         self._started = start
         stack = ExitStack()
@@ -107,16 +107,16 @@ class SimulatedNetwork:
                 self.flow_l_s[node] = flow
                 self._pressure_m = None
 
-    def step(self) -> Step:
+    def step(self) -> TrueState:
         """Finish the current step, and begin the next."""
         self.history.append(record := self.present())
         self._stepper.run_for(self._site.horizon.step_s)
         self._enter(self.end)
         return record
 
-    def present(self) -> Step:
+    def present(self) -> TrueState:
         """Return the current step as it stands now."""
-        return Step(
+        return TrueState(
             self.time,
             self.pressure_m,
             self._speeds(),

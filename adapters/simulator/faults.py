@@ -12,7 +12,7 @@ from asyncua.server.server import Server
 
 from mpcd.control.ports import Reading, Value
 from mpcd_adapters.opcua.points import Point
-from mpcd_adapters.plant.server import PlantServer
+from mpcd_adapters.simulator.server import PlantServer
 
 
 class FaultyServer(PlantServer):

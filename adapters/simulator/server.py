@@ -24,7 +24,7 @@ from mpcd.records.tags import all_tags
 from mpcd_adapters.opcua.certificates import Identity
 from mpcd_adapters.opcua.points import Point, locate
 from mpcd_adapters.opcua.security import Credentials
-from mpcd_adapters.plant.local import LocalPlant
+from mpcd_adapters.simulator.local import LocalPlant
 
 MAX_NODES_PER_REQUEST = 100
 _REFRESH_S = 1.0

@@ -7,9 +7,9 @@ from functools import partial
 from mpcd.control.ports import Clock, Reading, Value
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
-from mpcd_adapters.plant.disturbances import Stream, noise
-from mpcd_adapters.plant.plc import Plc
-from mpcd_adapters.plant.simulation import SimulatedNetwork
+from mpcd_adapters.simulator.disturbances import Stream, noise
+from mpcd_adapters.simulator.plc import Plc
+from mpcd_adapters.simulator.simulation import SimulatedNetwork
 
 _MOST_STEPS_BEHIND = 2016  # Past this the clock has been set, and the steps between are skipped.
 _INSTANT = timedelta(microseconds=1)
