@@ -34,8 +34,8 @@ from mpcd.runlog.tables import runs
 from mpcd.runlog.writer import SqlRunLog, row_of
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
-from tests.console.scenes import control, give_beat
-from tests.postgres import Postgres
+from tests.support.postgres import Postgres
+from tests.support.scenes import control, give_beat
 
 SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
 HOUR = timedelta(hours=1)

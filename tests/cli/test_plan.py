@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import wntr
 
-from tests.sites import VILLAGE, VILLAGE_INP, model_of, mpcd
+from tests.support.sites import VILLAGE, VILLAGE_INP, model_of, mpcd
 
 LIBRARY = Path(wntr.__file__).parent / "library" / "networks"
 

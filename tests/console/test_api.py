@@ -11,8 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from mpcd.console.metrics import METRICS
 from mpcd.records.run import Alarm
 from mpcd.runlog.writer import SqlRunLog
-from tests.console.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
-from tests.runlog.samples import sample_run, site_at
+from tests.support.samples import sample_run, site_at
+from tests.support.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,8 +7,8 @@ from playwright.sync_api import expect
 from mpcd.records.run import Alarm
 from mpcd.runlog.writer import SqlRunLog
 from tests.console.chromium import launch, visit, watched_page
-from tests.console.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
-from tests.runlog.samples import HOUR, sample_beat, sample_run, site_at
+from tests.support.samples import HOUR, sample_beat, sample_run, site_at
+from tests.support.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
 
 expect.set_options(timeout=60_000)
 

@@ -15,8 +15,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from mpcd.console import server
 from mpcd.errors import InputError, MpcdError
 from mpcd.site.records import Console
-from tests.console.scenes import serving
-from tests.runlog.samples import VILLAGE, site_at
+from tests.support.samples import VILLAGE, site_at
+from tests.support.scenes import serving
 
 UNIT = Path(__file__).parents[2] / "systemd" / "mpcd-console@.service"
 

@@ -15,7 +15,7 @@ from mpcd.records import tags
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run
 from mpcd.runlog.writer import SqlRunLog
-from tests.control.rig import FORECAST, HOUR, START, asynchronous, bench, codes, same
+from tests.support.rig import FORECAST, HOUR, START, asynchronous, bench, codes, same
 
 BAD = Reading(None, "BadSensorFailure")
 

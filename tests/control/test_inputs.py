@@ -15,7 +15,7 @@ from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import load_model
 from mpcd.records import tags
 from mpcd.site.load import load_site
-from tests.control.rig import FORECAST, HOUR, START, write_site
+from tests.support.rig import FORECAST, HOUR, START, write_site
 
 HEAD = "source.NORTH.head"
 FLAT = (12.0,) * 24

@@ -4,7 +4,7 @@ import sys
 ABANDONS_A_SOLVE = """
 import asyncio, contextlib, time
 from mpcd.control.threads import in_thread
-from tests.sites import plan_of, village
+from tests.support.sites import plan_of, village
 
 def work():
     model, ends = village(), time.monotonic() + 1

@@ -8,7 +8,7 @@ import pytest
 
 from mpcd.records import alarms
 from tests.docs import reference
-from tests.sites import VILLAGE
+from tests.support.sites import VILLAGE
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpcd.control.ports import Reading
-from tests.control.rig import HOUR, asynchronous, bench, codes
+from tests.support.rig import HOUR, asynchronous, bench, codes
 
 MIDNIGHT = datetime(2025, 6, 2, tzinfo=UTC)
 MINUTE = timedelta(minutes=1)

@@ -11,7 +11,7 @@ from mpcd.model.timeline import time_zero
 from mpcd.optimize.iterate import Iterate
 from mpcd.planning.margins import backed_off
 from mpcd.records.plan import Observation
-from tests.sites import problem_of, village
+from tests.support.sites import problem_of, village
 
 
 def test_a_valve_that_is_shut_only_in_the_field_makes_no_sensor_wild():

@@ -12,7 +12,7 @@ from mpcd.network.hydraulics.newton import ACTIVE
 from mpcd.optimize.step_model import StepModel
 from mpcd.site.load import load_site
 from tests.network.generated import FORMULAS, network
-from tests.sites import head_errors, model_of, problem_of
+from tests.support.sites import head_errors, model_of, problem_of
 
 LIBRARY = Path(wntr.__file__).parent / "library" / "networks"
 seeds, formulas = st.integers(0, 10**6), st.sampled_from(list(FORMULAS))

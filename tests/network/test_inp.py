@@ -15,7 +15,7 @@ from mpcd.model.timeline import time_zero
 from mpcd.network.epanet import tidy_inp
 from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site
-from tests.sites import VILLAGE_INP, plan_of, village, village_with
+from tests.support.sites import VILLAGE_INP, plan_of, village, village_with
 
 
 def pressures(model):

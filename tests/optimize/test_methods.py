@@ -5,7 +5,7 @@ from mpcd.model.site_model import load_model
 from mpcd.optimize.solve import Settings, solve
 from mpcd.optimize.workers.port import OutOfTime
 from mpcd.site.load import load_site
-from tests.sites import context, plan_of, problem_of, village
+from tests.support.sites import context, plan_of, problem_of, village
 
 SHORT = (
     "horizon.steps=6",

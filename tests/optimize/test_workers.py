@@ -8,7 +8,7 @@ import pytest
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 from mpcd.planning.planner import Planner
-from tests.sites import plan_of, village
+from tests.support.sites import plan_of, village
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from mpcd.model.timeline import time_zero
 from mpcd.planning.check import check
 from mpcd.planning.warm_start import shifted
 from mpcd.records.plan import Conditions, SetpointReason, WarmStart
-from tests.sites import VILLAGE_INP, model_of, plan_of, village, village_with
+from tests.support.sites import VILLAGE_INP, model_of, plan_of, village, village_with
 
 HOUR = timedelta(hours=1)
 TANK = "[TANKS]\nT 40 3 0.5 6 {diameter} 0\n[PIPES]\nTE T E 200 80 110\n"

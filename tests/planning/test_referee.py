@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.sites import mpcd
+from tests.support.sites import mpcd
 
 
 def judged(shared, tmp_path, case, max_range=None):

@@ -8,8 +8,8 @@ from mpcd.errors import InputError
 from mpcd.runlog.address import address_of, parse_address
 from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.writer import SqlRunLog, probe
-from tests.postgres import Postgres
-from tests.runlog.samples import SNAPSHOT, sample_run, site_at
+from tests.support.postgres import Postgres
+from tests.support.samples import SNAPSHOT, sample_run, site_at
 
 
 def test_the_log_is_built_while_postgres_is_down_and_works_once_it_is_back(postgres):

@@ -22,7 +22,7 @@ from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.snapshot import model_of
 from mpcd.runlog.tables import REVISION, VERSION_TABLE, metadata
 from mpcd.runlog.writer import SqlRunLog, probe
-from tests.runlog.samples import sample_run, site_at
+from tests.support.samples import sample_run, site_at
 
 FROZEN = Path(__file__).parent / "frozen-0001.sql"
 

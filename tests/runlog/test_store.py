@@ -18,7 +18,7 @@ from mpcd.runlog.database import Database
 from mpcd.runlog.reader import Filter, NotFound
 from mpcd.runlog.tables import runs
 from mpcd.runlog.writer import SqlRunLog, probe
-from tests.runlog.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
+from tests.support.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
 
 
 def test_records_come_back_whole(log, reader):

@@ -18,7 +18,9 @@ from mpcd.errors import InputError
 from mpcd.records.tags import all_tags
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.certificates import read_identity
-from tests.plant.kit import VILLAGE, asynchronous, free_port, served
+from tests.support.kit import VILLAGE, asynchronous, free_port, served
+
+pytestmark = pytest.mark.usefixtures("quick_servers")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 
 from mpcd.reports.explain import explain
 from mpcd.reports.status import status_of
-from tests.runlog.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
+from tests.support.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
 
 
 @pytest.fixture

@@ -20,7 +20,8 @@ from mpcd.cli.wiring import spool_folder
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records import tags
 from mpcd_adapters.opcua.client import OpcUaPlant
-from tests.control.rig import (
+from tests.support.postgres import Postgres
+from tests.support.rig import (
     FORECAST,
     HOUR,
     START,
@@ -31,7 +32,6 @@ from tests.control.rig import (
     same,
     until,
 )
-from tests.postgres import Postgres
 
 
 @asynchronous

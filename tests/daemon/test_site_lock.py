@@ -6,7 +6,9 @@ from structlog.testing import capture_logs
 
 from mpcd.daemon.site_lock import site_lock
 from mpcd.site.records import Log
-from tests.runlog.samples import site_at
+from tests.support.samples import site_at
+
+pytestmark = pytest.mark.usefixtures("state_directory")
 
 
 @pytest.fixture
@@ -47,7 +49,7 @@ def test_one_daemon_holds_a_site_until_it_lets_go(site):
 def test_a_killed_daemon_frees_the_site(site):
     script = (
         "import sys; from mpcd.daemon.site_lock import site_lock;"
-        "from tests.runlog.samples import *;"
+        "from tests.support.samples import *;"
         "lock = site_lock(site_at(sys.argv[1])); print(lock.acquire(), flush=True); input()"
     )
     lock = site_lock(site)

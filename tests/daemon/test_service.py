@@ -15,7 +15,8 @@ import psutil
 from mpcd.daemon.site_lock import site_lock
 from mpcd.records import tags
 from mpcd.site.load import load_site
-from tests.control.rig import (
+from tests.support.postgres import Postgres
+from tests.support.rig import (
     assert_only_checked_plans_took_effect,
     asynchronous,
     logged,
@@ -24,7 +25,6 @@ from tests.control.rig import (
     until,
     write_site,
 )
-from tests.postgres import Postgres
 
 # With any speed but 1, the daemon takes its time from the plant, which is far from an hour's end.
 PLANT_TIME = "simulation.speed=1.001"

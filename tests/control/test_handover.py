@@ -13,7 +13,9 @@ from mpcd.control.ports import PlantError, Reading
 from mpcd.control.write import handover
 from mpcd.control.write.handover import beat, follows, hand_back, hand_over, write_setpoints
 from mpcd.records import tags
-from tests.plant.kit import HOUR, START, asynchronous, local_plant, schedule
+from tests.support.kit import HOUR, START, asynchronous, local_plant, schedule
+
+pytestmark = pytest.mark.usefixtures("quick_servers")
 
 IMPATIENT = "control.acknowledge_s=0.01"
 SCALAR = "control.handover=scalar"

@@ -5,7 +5,7 @@ import pytest
 from mpcd.control.clock import FastClock
 from mpcd.daemon.scheduler import CycleScheduler, next_cycle
 from mpcd.site.load import load_site
-from tests.control.rig import DATA, START, asynchronous, until
+from tests.support.rig import DATA, START, asynchronous, until
 
 
 @pytest.mark.parametrize(

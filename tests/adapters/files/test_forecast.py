@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mpcd.errors import InputError
 from mpcd_adapters.files.cells import read_numbers
 from mpcd_adapters.files.forecast import read_forecast
-from tests.sites import village
+from tests.support.sites import village
 
 START = datetime(2026, 3, 20, tzinfo=UTC)
 CLEAN = (

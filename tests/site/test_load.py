@@ -4,7 +4,7 @@ import pytest
 
 from mpcd.errors import InputError
 from mpcd.site.load import load_site
-from tests.sites import VILLAGE, village
+from tests.support.sites import VILLAGE, village
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

@@ -14,8 +14,8 @@ from mpcd.reports.export import TABLES
 from mpcd.runlog.snapshot import model_of, snapshot_of
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
-from tests.console.scenes import FORMULA, IMAGE, SCRIPT, give_beat
-from tests.runlog.samples import VILLAGE, sample_run
+from tests.support.samples import VILLAGE, sample_run
+from tests.support.scenes import FORMULA, IMAGE, SCRIPT, give_beat
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from mpcd.records import tags
 from mpcd_adapters.opcua.certificates import save_certificate, save_key
 from mpcd_adapters.opcua.points import locate
 from mpcd_adapters.opcua.survey import survey
-from tests.plant.kit import (
+from tests.support.kit import (
     START,
     asynchronous,
     connected,

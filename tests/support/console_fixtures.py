@@ -5,7 +5,7 @@ import httpx
 import pytest
 
 from mpcd.site.load import load_site
-from tests.console.scenes import control, give_beat, hostile_site, serving
+from tests.support.scenes import control, give_beat, hostile_site, serving
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,7 @@ from mpcd.planning.planner import Planner
 from mpcd.records.plan import Conditions
 from mpcd.site.load import load_site, site_from_table
 
-VILLAGE = Path(__file__).parent / "data" / "village.toml"
+VILLAGE = Path(__file__).parents[1] / "data" / "village.toml"
 VILLAGE_INP = VILLAGE.with_suffix(".inp").read_text()
 
 

@@ -20,7 +20,7 @@ from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.simulator.local import LocalPlant
-from tests.runlog.samples import HOUR, START, VILLAGE
+from tests.support.samples import HOUR, START, VILLAGE
 
 SCRIPT = "<script>alert(1)</script>"
 FORMULA = "=1+1"

@@ -13,7 +13,7 @@ from mpcd.site.load import load_site
 from mpcd_adapters.simulator import engine
 from mpcd_adapters.simulator.disturbances import demand_factors
 from mpcd_adapters.simulator.simulation import SimulatedNetwork
-from tests.plant.kit import HOUR, START, VILLAGE, asynchronous, local_plant, schedule, village
+from tests.support.kit import HOUR, START, VILLAGE, asynchronous, local_plant, schedule, village
 
 TANK = """[TANKS]
 T 60 3 0 8 12 0

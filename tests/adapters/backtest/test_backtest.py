@@ -1,7 +1,7 @@
 import json
 import re
 
-from tests.sites import VILLAGE, mpcd
+from tests.support.sites import VILLAGE, mpcd
 
 
 def test_a_backtest_compares_the_strategies_and_writes_a_report_that_stands_alone(tmp_path):

@@ -3,7 +3,7 @@ import numpy as np
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.slp.loop import improve
 from mpcd.optimize.slp.trust_region import first_radius
-from tests.sites import VILLAGE_INP, context, problem_of, village
+from tests.support.sites import VILLAGE_INP, context, problem_of, village
 
 
 def test_a_move_that_starves_one_step_is_undone_there_and_kept_in_the_others():

@@ -11,7 +11,7 @@ def standard_nodes():
     return {}
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def quick_servers(monkeypatch, standard_nodes):
     """Build OPC UA's thousands of standard nodes once, and give each server a lazy copy."""
     build = InternalServer.load_standard_address_space

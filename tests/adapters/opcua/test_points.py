@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mpcd.errors import InputError
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.points import Type, locate
-from tests.plant.kit import VILLAGE, village
+from tests.support.kit import VILLAGE, village
 
 
 def point(tag, mapping):

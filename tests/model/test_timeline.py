@@ -5,7 +5,7 @@ import pytest
 
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.timeline import cleaning_steps, step_start
-from tests.sites import VILLAGE_INP, village
+from tests.support.sites import VILLAGE_INP, village
 
 LONDON = "horizon.timezone=Europe/London"
 

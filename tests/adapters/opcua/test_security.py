@@ -12,7 +12,7 @@ from mpcd.errors import InputError
 from mpcd_adapters.opcua.certificates import Encoding, Identity, save_certificate, save_key
 from mpcd_adapters.opcua.security import Credentials, certificate_warning, load_credentials
 from mpcd_adapters.opcua.trust import Trust, read_trust
-from tests.plant.kit import asynchronous, at, connected, run_cycles, served, village
+from tests.support.kit import asynchronous, at, connected, run_cycles, served, village
 
 NOW = datetime.now(UTC)
 DAY = timedelta(days=1)
