@@ -20,6 +20,7 @@ from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, R
 from mpcd.control.read.conditions import with_valves
 from mpcd.control.read.observer import Observer
 from mpcd.control.read.validate import InputReader
+from mpcd.control.run_saver import RunSaver
 from mpcd.control.threads import in_thread
 from mpcd.control.write import interlocks
 from mpcd.control.write.plant_writer import PlantWriter
@@ -30,7 +31,6 @@ from mpcd.records import alarms
 from mpcd.records.learned import active_events
 from mpcd.records.plan import Schedule
 from mpcd.records.run import ADOPTED, Alarm, Run
-from mpcd.site.schema import Site
 
 log = structlog.get_logger()
 
@@ -61,13 +61,13 @@ class Controller:
         self.writer = PlantWriter(self.site, plant, self.reader, clock, has_lock)
         self.observer = Observer(model, self.reader, clock)
         self.history = RunHistory()
-        self.standing: dict[str, str] = {}
-        """Messages by alarm code, for alarms that are raised from outside the cycle."""
+        self._daemon_alarms: dict[str, str] = {}
         self._plant = plant
         self._log = run_log
+        self._saver = RunSaver(run_log)
         self._clock = clock
         self._services = CycleServices(
-            model, clock, self.reader, self.solver, self.writer, self.observer, self._save
+            model, clock, self.reader, self.solver, self.writer, self.observer, self._saver.save
         )
         self._to_recall = RECALLED_RUNS
         self._first = True
@@ -81,19 +81,27 @@ class Controller:
     def alarms(self) -> tuple[Alarm, ...]:
         """Every alarm that is open."""
         found = list(self.history.last.alarms) if self.history.last else []
-        if lapse := self.writer.lapse:
+        if loss := self.writer.loss:
             found = [alarm for alarm in found if alarm.code != alarms.PLAN_CARRIED]
-            found.insert(0, Alarm(alarms.NO_PLAN, summaries.no_plan(self.site, lapse.cause)))
-        standing = (Alarm(code, message) for code, message in self.standing.items())
-        return (*found, *self.observer.known.alarms, *standing)
+            found.insert(0, Alarm(alarms.NO_PLAN, summaries.no_plan(self.site, loss.cause)))
+        daemon_alarms = (Alarm(code, message) for code, message in self._daemon_alarms.items())
+        return (*found, *self.observer.known.alarms, *daemon_alarms)
 
     @property
     def retry_at(self) -> datetime | None:
         """When to try again, after a cycle that made no new plan or a loss of control."""
         last = self.history.last
-        if last is None or self._busy or (last.outcome in ADOPTED and not self.writer.lapse):
+        if last is None or self._busy or (last.outcome in ADOPTED and not self.writer.loss):
             return None
         return last.started + timedelta(minutes=self.site.control.retry_minutes)
+
+    def set_alarm(self, code: str, message: str | None) -> None:
+        """Raise an alarm whose cause lies outside the cycle, or with None clear it."""
+        if message is None:
+            self._daemon_alarms.pop(code, None)
+        elif self._daemon_alarms.get(code) != message:
+            self._daemon_alarms[code] = message
+            log.warning(message, alarm=code)
 
     async def cycle(self, trigger: str = "schedule") -> Run:
         """Run one cycle to its end, and log it. Nothing but a cancellation is raised."""
@@ -125,21 +133,18 @@ class Controller:
 
     async def take_over_from(self, old: "Controller") -> None:
         """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
-        self.history, self.standing = old.history, old.standing
+        self.history, self._daemon_alarms = old.history, old._daemon_alarms
         self.observer.known = old.observer.known
         self._to_recall, self._first = old._to_recall, False
-        async with old.writer.turn:
-            if _wiring(old.site) == _wiring(self.site):
-                self.writer.course, old.writer.course = old.writer.course, None
-            elif old.writer.course:
-                await old.writer.release()
+        await old.writer.pass_to(self.writer)
 
     async def close(self) -> None:
+        await self._saver.flush()
         await self.solver.close()
         await self._plant.close()
 
     async def _run(self, trigger: str) -> Run:
-        site, lapse = self.site, self.writer.lapse
+        site = self.site
         run = Run(
             id=secrets.token_hex(6),
             site=site.name,
@@ -154,11 +159,11 @@ class Controller:
             try:
                 await cycle.complete()
             finally:
-                run, lapse, self.writer.lapse = cycle.run, self.writer.lapse or lapse, None
-                if lapse:
-                    lost = f"Control was lost on {summaries.when(site, lapse.time)}: {lapse.cause}."
+                run = cycle.run
+                if loss := self.writer.take_loss():
+                    lost = f"Control was lost on {summaries.when(site, loss.time)}: {loss.cause}."
                     run = replace(run, summary=f"{run.summary} {lost}")
-                self._finish(replace(run, stage=""))
+                await self._finish(replace(run, stage=""))
         return replace(run, stage="")
 
     def _last_plan(self) -> Schedule | None:
@@ -166,20 +171,14 @@ class Controller:
         last = self.history.last
         if self._first and last and last.mode == self.site.control.mode:
             return last.in_force
-        return self.writer.course.schedule if self.writer.course else None
+        return self.writer.active.schedule if self.writer.active else None
 
-    def _finish(self, run: Run) -> None:
+    async def _finish(self, run: Run) -> None:
         self.history = self.history.after(run)
-        self._save(run)
         say = {"ok": log.info, "failed": log.error}.get(run.outcome, log.warning)
         seconds = round(sum(run.seconds.values()), 2)
         say(run.summary, outcome=run.outcome, trigger=run.trigger, seconds=seconds)
-
-    def _save(self, run: Run) -> None:
-        try:
-            self._log.save(run)
-        except LogError as error:
-            log.error("A run could not be logged", cause=str(error))
+        await self._saver.save(run)
 
     async def _recall(self) -> None:
         """Pick up from the log, and close the runs that a killed daemon left open."""
@@ -193,7 +192,7 @@ class Controller:
         for index, run in enumerate(runs):
             if run.outcome == "running":
                 runs[index] = replace(interrupted(run, "was killed or lost power"), stage="")
-                self._save(runs[index])
+                await self._saver.save(runs[index])
                 log.warning(runs[index].summary, run=run.id)
         if self._first:
             self.history = recall(runs)
@@ -216,15 +215,9 @@ class Controller:
         return outran(self.site, self.observer.known.learned, last.conditions)
 
     async def _enables_changed(self) -> bool:
-        if course := self.writer.course:
+        if active := self.writer.active:
             with suppress(PlantError):
                 inputs = await self.reader.valves()
-                now = with_valves(course.conditions, self.site, inputs, None, self._clock.now())
-                return interlocks.judge_enables(course.conditions, now) is not None
+                now = with_valves(active.conditions, self.site, inputs, None, self._clock.now())
+                return interlocks.judge_enables(active.conditions, now) is not None
         return False
-
-
-def _wiring(site: Site) -> object:
-    """The settings that a plan in force depends on."""
-    valves = ([valve.link for valve in site.pcv], [valve.node for valve in site.afv])
-    return (site.control.mode, site.control.handover, site.horizon, site.opcua.url, valves)

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,7 +39,7 @@ class CycleServices:
     solver: AsyncPlanner
     writer: PlantWriter
     observer: Observer
-    save: Callable[[Run], None]
+    save: Callable[[Run], Awaitable[None]]
 
     @property
     def deadline_s(self) -> float:
@@ -113,12 +113,12 @@ class Cycle:
                 await self._give_up(unusable, second)
 
     async def _plan_anew(self) -> None:
-        with self._stage("read"):
+        async with self._stage("read"):
             conditions = await self._read()
-        with self._stage("plan"):
+        async with self._stage("plan"):
             plan = await self._solve(conditions)
         schedule = self._verified(plan)
-        with self._stage("write"):
+        async with self._stage("write"):
             await self._write(schedule, conditions)
         self._conclude(plan, schedule, conditions)
 
@@ -131,8 +131,8 @@ class Cycle:
             lambda: assemble(services.model, inputs, self._history, services.writer.followed, now)
         )
         conditions = situation.conditions
-        if unreachable and (course := services.writer.course):
-            was = course.conditions
+        if unreachable and (active := services.writer.active):
+            was = active.conditions
             conditions = replace(
                 conditions,
                 disabled_pcvs=was.disabled_pcvs,
@@ -172,11 +172,8 @@ class Cycle:
         return plan.schedule
 
     async def _write(self, schedule: Schedule, conditions: Conditions) -> None:
-        writer = self._services.writer
         await self._require_lock()
-        async with writer.turn:
-            step = await self._recheck(schedule, conditions)
-            result = await writer.take(ActivePlan(schedule, conditions, step))
+        result = await self._services.writer.hand_over(lambda: self._recheck(schedule, conditions))
         if earlier := self.run.handover:
             result = result and replace(result, writes=earlier.writes + result.writes)
         self._note(handover=result)
@@ -184,8 +181,8 @@ class Cycle:
             cause = f"the handover failed: {clause(result.problem or 'no reason was given')}"
             raise PlanUnusable(alarms.HANDOVER_FAILED, cause)
 
-    async def _recheck(self, schedule: Schedule, planned: Conditions) -> int:
-        """Check enables, bounds and moves against the valves as they are now. Return the step."""
+    async def _recheck(self, schedule: Schedule, planned: Conditions) -> ActivePlan:
+        """Check enables, bounds and moves against the valves as they are now."""
         services, site = self._services, self._site
         try:
             inputs = await services.reader.valves()
@@ -202,7 +199,7 @@ class Cycle:
             or interlocks.judge_valves(site, valves, schedule, step)
         ):
             raise _StalePlan(alarms.PLAN_REFUSED, f"just before the write, {objection}")
-        return step
+        return ActivePlan(schedule, planned, step)
 
     def _conclude(self, plan: Plan, schedule: Schedule, conditions: Conditions) -> None:
         raised = self._input_alarms()
@@ -234,10 +231,7 @@ class Cycle:
             return await self._give_up(unusable)
         with self._timed("carry"):
             rest = await self._checked_rest(last, step, conditions)
-            async with writer.turn:
-                kept = rest == last.rest(step) and await writer.still_followed()
-                if kept and writer.course:
-                    writer.course = replace(writer.course, conditions=conditions)
+            kept = rest == last.rest(step) and await writer.keep(conditions)
             if not kept:
                 await self._write(rest, conditions)
         in_force = last if kept else rest
@@ -259,8 +253,7 @@ class Cycle:
 
     async def _give_up(self, unusable: PlanUnusable, with_last: PlanUnusable | None = None) -> None:
         await self._require_lock()
-        async with self._services.writer.turn:
-            await self._services.writer.release()
+        await self._services.writer.release()
         cause = str(unusable)
         if with_last and str(with_last) != cause:
             cause += f"; nor can the last plan go on: {with_last}"
@@ -281,11 +274,11 @@ class Cycle:
         bad = [summaries.bad_input(found) for found in self.run.inputs if found.problem]
         return [Alarm(alarms.BAD_INPUT, summaries.sentence(summaries.first_of(bad)))] if bad else []
 
-    @contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
+    @asynccontextmanager
+    async def _stage(self, name: str) -> AsyncIterator[None]:
         """Log the run before each stage, so that it tells where a killed daemon was."""
         self._note(stage=name)
-        self._services.save(self.run)
+        await self._services.save(self.run)
         with self._timed(name):
             yield
 

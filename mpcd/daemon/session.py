@@ -115,7 +115,7 @@ class ControlSession:
         if self._scheduler:
             self._scheduler.close()
             self._scheduler = None
-        self.controller.writer.course = None
+        self.controller.writer.forget()
         # The site's sign of life now belongs to the daemon that has the lock.
         if not self._lock_lost:
             self._report(force=True)
@@ -125,12 +125,15 @@ class ControlSession:
     async def _until_ended(self, *jobs: Coroutine[Any, Any, None]) -> None:
         """Run the jobs until one returns or fails, or the session is ended."""
         tasks = [asyncio.create_task(job) for job in (*jobs, self._ended.wait())]
+
+        def cancel() -> None:
+            for task in tasks:
+                task.cancel(self._why_ended)
+
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            async with self.controller.writer.turn:
-                for task in tasks:
-                    task.cancel(self._why_ended)
+            await self.controller.writer.between_writes(cancel)
             results = await asyncio.gather(*tasks, return_exceptions=True)
         for result in results:
             if isinstance(result, Exception):
@@ -149,7 +152,7 @@ class ControlSession:
     async def _cycle(self, trigger: str) -> None:
         dependencies, controller = self._dependencies, self.controller
         warning = await in_thread(lambda: dependencies.certificate_warning(controller.site))
-        self._set_alarm(alarms.CERTIFICATE, warning)
+        self.controller.set_alarm(alarms.CERTIFICATE, warning)
         run = self.latest = await controller.cycle(trigger)
         self._notifier.status(f"{run.outcome}: {run.summary}")
         self._report(force=True)
@@ -179,7 +182,9 @@ class ControlSession:
         while True:
             self.watch_clock()
             problem = self._spool.problem
-            self._set_alarm(alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}")
+            self.controller.set_alarm(
+                alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}"
+            )
             self._report()
             await asyncio.sleep(POLL_S)
 
@@ -201,7 +206,9 @@ class ControlSession:
         except Exception as error:
             if not isinstance(error, MpcdError):
                 log.exception("The reload crashed")
-            self._set_alarm(alarms.RELOAD_FAILED, f"The old settings stay in use. {error}")
+            self.controller.set_alarm(
+                alarms.RELOAD_FAILED, f"The old settings stay in use. {error}"
+            )
             return False
         finally:
             self._notifier.ready()
@@ -209,7 +216,7 @@ class ControlSession:
         async with self._ticking:
             await new.take_over_from(old)
             self.controller, self._dependencies.model = new, new.model
-        self._set_alarm(alarms.RELOAD_FAILED, None)
+        self.controller.set_alarm(alarms.RELOAD_FAILED, None)
         if self._scheduler:
             self._scheduler.close()
             self._scheduler = CycleScheduler(new.site, self._clock, self.request)
@@ -236,14 +243,6 @@ class ControlSession:
         except LogError as error:
             log.warning("Old runs could not be pruned", cause=str(error))
 
-    def _set_alarm(self, code: str, message: str | None) -> None:
-        standing = self.controller.standing
-        if message is None:
-            standing.pop(code, None)
-        elif standing.get(code) != message:
-            standing[code] = message
-            log.warning(message, alarm=code)
-
     def _report(self, *, force: bool = False) -> None:
         """Save a sign of life when the state changes, and every few seconds besides."""
         controller, last = self.controller, self._last_beat
@@ -261,7 +260,7 @@ class ControlSession:
         if force or last is None or _is_news(beat, last):
             self._last_beat = beat
             self._spool.save_beat(beat)
-        if controller.writer.lapse:
+        if controller.writer.loss:
             self._notifier.status(beat.alarms[0].message)
 
     async def _watched(self, name: str, work: Awaitable[Any]) -> Any:

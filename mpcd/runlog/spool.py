@@ -39,6 +39,7 @@ class Spool:
         self._saves: dict[str, int] = {}
         self._beat: DaemonStatus | None = None
         self._guard = threading.Lock()
+        self._beat_guard = threading.Lock()  # its own, since the other is held through an fsync
         self._database_turn = threading.Lock()
         self._news = threading.Event()
         self._closing = threading.Event()
@@ -58,7 +59,7 @@ class Spool:
         self._keep(f"snapshot-{snapshot.fingerprint}.json", snapshot)
 
     def save_beat(self, beat: DaemonStatus) -> None:
-        with self._guard:
+        with self._beat_guard:
             self._beat = beat
         self._news.set()
 
@@ -183,7 +184,7 @@ class Spool:
             return
         with self._database_turn:
             self._database.save_beat(beat)
-        with self._guard:
+        with self._beat_guard:
             if self._beat is beat:
                 self._beat = None
 

@@ -172,7 +172,7 @@ async def assert_control_goes_on_and_runs_wait(site):
     await until(lambda: "log_unavailable" in codes(site.controller))
     waiting = " ".join(path.name for path in spool_folder(site.model.site).iterdir())
     assert any(run.id in waiting for run in runs)
-    return site.controller.standing["log_unavailable"]
+    return next(a.message for a in site.controller.alarms if a.code == "log_unavailable")
 
 
 @asynchronous

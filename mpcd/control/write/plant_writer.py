@@ -50,7 +50,7 @@ class _Lost(Exception):
 
 
 class PlantWriter:
-    """Hold `turn` around `take` and `release`, so that no heartbeat falls inside a handover."""
+    """The one owner of the plan in force. Its writes take turns, so none falls inside another."""
 
     def __init__(
         self,
@@ -60,9 +60,9 @@ class PlantWriter:
         clock: Clock,
         has_lock: Callable[[], Awaitable[bool]],
     ) -> None:
-        self.course: ActivePlan | None = None
-        self.lapse: ControlLoss | None = None
-        self.turn = asyncio.Lock()
+        self._active: ActivePlan | None = None
+        self._loss: ControlLoss | None = None
+        self._turn = asyncio.Lock()
         self._site = site
         self._plant = plant
         self._reader = reader
@@ -74,51 +74,96 @@ class PlantWriter:
         self._missed = 0
 
     @property
+    def active(self) -> ActivePlan | None:
+        return self._active
+
+    @property
+    def loss(self) -> ControlLoss | None:
+        return self._loss
+
+    @property
     def in_control(self) -> bool:
         """Whether the plant is receiving heartbeats for a valid plan."""
-        return self._controls and self.course is not None and not self._missed
+        return self._controls and self._active is not None and not self._missed
 
     @property
     def followed(self) -> Schedule | None:
         """What the valves follow, as far as mpcd knows."""
-        return self.course.schedule if self._controls and self.course else None
+        return self._active.schedule if self._controls and self._active else None
 
     async def may_write(self) -> bool:
         """Confirm the site's lock. Once it is lost, nothing more is written at all."""
         if await self._has_lock():
             return True
-        self.course, self._controls = None, False
+        self._active, self._controls = None, False
         return False
 
-    async def take(self, course: ActivePlan) -> Handover | None:
-        """Hand over as the mode allows. Unless the plant declines, the course is then in force."""
-        mode, result = self._site.control.mode, None
-        if mode != "shadow":
-            result = await handover.hand_over(
-                self._plant,
-                self._site,
-                course.schedule,
-                advisory=mode == "advisory",
-                step=course.step,
-            )
-        if result is None or result.acknowledged:
-            self.course, self._missed = course, 0
-        elif self._scalar or not self._controls:
-            # There is no staging to shield the last plan from a handover that stopped halfway.
-            self.course = None
-        return result
+    async def hand_over(self, recheck: Callable[[], Awaitable[ActivePlan]]) -> Handover | None:
+        """Hand over what `recheck` returns, as the mode allows, with no other write between.
 
-    async def still_followed(self) -> bool:
-        """Ask the plant. If it cannot be asked, the count of missed heartbeats will decide."""
-        if self.course is None:
-            return False
-        if not self._controls or self._scalar:
+        Unless the plant declines, that plan is then in force.
+        """
+        async with self._turn:
+            plan = await recheck()
+            mode, result = self._site.control.mode, None
+            if mode != "shadow":
+                result = await handover.hand_over(
+                    self._plant,
+                    self._site,
+                    plan.schedule,
+                    advisory=mode == "advisory",
+                    step=plan.step,
+                )
+            if result is None or result.acknowledged:
+                self._active, self._missed = plan, 0
+            elif self._scalar or not self._controls:
+                # No staging shields the last plan from a handover that stopped halfway.
+                self._active = None
+            return result
+
+    async def keep(self, conditions: Conditions) -> bool:
+        """Go on with the plan in force, newly checked for `conditions`, if the plant follows it."""
+        async with self._turn:
+            if self._active is None or not await self._still_followed(self._active):
+                return False
+            self._active = self._active and replace(self._active, conditions=conditions)
             return True
-        return await handover.follows(self._plant, self._site, self.course.schedule) is not False
 
     async def release(self) -> None:
         """Stop the heartbeat, and send the plant to its own profile."""
-        self.course = None
+        async with self._turn:
+            await self._release()
+
+    async def pass_to(self, successor: "PlantWriter") -> None:
+        """After a reload, let the plan in force go on if it still fits, and else release it."""
+        async with self._turn:
+            if _wiring(self._site) == _wiring(successor._site):
+                successor._active, self._active = self._active, None
+            elif self._active:
+                await self._release()
+
+    async def between_writes(self, action: Callable[[], None]) -> None:
+        """Do something once no handover or heartbeat is under way."""
+        async with self._turn:
+            action()
+
+    def forget(self) -> None:
+        """Stop the heartbeat without a write. The plant follows its plan until that times out."""
+        self._active = None
+
+    def take_loss(self) -> ControlLoss | None:
+        """Return the latest loss of control, and clear it."""
+        loss, self._loss = self._loss, None
+        return loss
+
+    async def _still_followed(self, plan: ActivePlan) -> bool:
+        """Ask the plant. If it cannot be asked, the count of missed heartbeats will decide."""
+        if not self._controls or self._scalar:
+            return True
+        return await handover.follows(self._plant, self._site, plan.schedule) is not False
+
+    async def _release(self) -> None:
+        self._active = None
         if self._controls:
             await handover.hand_back(self._plant)
 
@@ -128,27 +173,27 @@ class PlantWriter:
 
     async def pulse(self) -> None:
         """Write the setpoints of a step that has just begun, and send a heartbeat."""
-        async with self.turn:
-            if not self._controls or self.course is None:
+        async with self._turn:
+            if not self._controls or self._active is None:
                 return
             try:
-                await self._keep(self.course)
+                await self._keep_alive(self._active)
             except _Lost as lost:
-                self.lapse = ControlLoss(self._clock.now(), str(lost))
+                self._loss = ControlLoss(self._clock.now(), str(lost))
                 log.error("Control is back with the plant", cause=str(lost))
-                self.course = None
+                self._active = None
                 if lost.hand_back:
-                    await self.release()
+                    await self._release()
 
-    async def _keep(self, course: ActivePlan) -> None:
-        step = course.schedule.step_at(self._clock.now())
+    async def _keep_alive(self, plan: ActivePlan) -> None:
+        step = plan.schedule.step_at(self._clock.now())
         if step is None:
             raise _Lost("the plan no longer covers the present time")
         try:
-            if not await self.still_followed():
+            if not await self._still_followed(plan):
                 raise _Lost("the plant stopped following the plan", hand_back=False)
-            if step != course.step:
-                await self._begin_step(course, step)
+            if step != plan.step:
+                await self._begin_step(plan, step)
             self._count += 1
             await handover.beat(self._plant, self._count)
         except PlantError as error:
@@ -159,15 +204,15 @@ class PlantWriter:
         else:
             self._missed = 0
 
-    async def _begin_step(self, course: ActivePlan, step: int) -> None:
-        site, schedule = self._site, course.schedule
+    async def _begin_step(self, plan: ActivePlan, step: int) -> None:
+        site, schedule = self._site, plan.schedule
         if self._scalar:
             if not await self.may_write():
                 raise _Lost("the site's lock was lost", hand_back=False)
             inputs = await self._reader.valves()
             # The valves are still at the step that was last written.
-            then = schedule.time_of(course.step)
-            valves = with_valves(course.conditions, site, inputs, schedule, then)
+            then = schedule.time_of(plan.step)
+            valves = with_valves(plan.conditions, site, inputs, schedule, then)
             schedule = interlocks.as_followed(schedule, valves)
             if objection := interlocks.judge_valves(site, valves, schedule, step):
                 raise _Lost(f"the next setpoints were not written: {objection}")
@@ -175,4 +220,10 @@ class PlantWriter:
         refused = [write for write in writes if write.status != handover.GOOD]
         if refused and self._scalar:
             raise _Lost(f"{refused[0].tag} could not be written: {clause(refused[0].status)}")
-        self.course = replace(course, step=step)
+        self._active = replace(plan, step=step)
+
+
+def _wiring(site: Site) -> object:
+    """The settings that a plan in force depends on."""
+    valves = ([valve.link for valve in site.pcv], [valve.node for valve in site.afv])
+    return (site.control.mode, site.control.handover, site.horizon, site.opcua.url, valves)
