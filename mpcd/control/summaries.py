@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 from datetime import datetime
 
+from mpcd.records.limits import breach_clause
 from mpcd.records.plan import Schedule, Violation
 from mpcd.records.run import Input, Run
 from mpcd.site.schema import Site
 
-_BREACHES = {
-    "min_pressure_m": "junction {} is {:.2f} m under the minimum pressure",
-    "max_range_m": "junction {} is {:.2f} m over the range limit",
-    "max_velocity_m_s": "pipe {} is {:.2f} m/s over the velocity limit",
-}
 _FALLBACKS = {"last good": ", so its last good value is used", "model": ", so the model stands in"}
 _STAGES = {"read": "reading the inputs", "plan": "planning", "write": "handing over the plan"}
 
@@ -34,8 +30,8 @@ def when(site: Site, time: datetime) -> str:
 
 
 def breach(site: Site, violation: Violation) -> str:
-    form = _BREACHES.get(violation.limit, f"{{}} is {{:.2f}} past {violation.limit}")
-    return f"{form.format(violation.element, violation.amount)} on {when(site, violation.time)}"
+    what = breach_clause(violation.limit, violation.element, f"{violation.amount:.2f}")
+    return f"{what} on {when(site, violation.time)}"
 
 
 def bad_input(found: Input) -> str:

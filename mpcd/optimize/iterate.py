@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.newton import State
-from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE, Problem
+from mpcd.optimize.problem import TOLERANCE, LimitKind, Problem
 from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
@@ -110,11 +110,12 @@ class Iterate:
     def _excesses(self) -> list[tuple[float, Floats, slice]]:
         problem, heads = self.problem, self.problem.layout.heads
         found = [
-            (limit.price, limit.excess(self.outputs), limit.outputs) for limit in problem.limits
+            (limit.kind.price, limit.excess(self.outputs), limit.outputs)
+            for limit in problem.limits
         ]
         if problem.band:
             too_wide = problem.band.excess(self.outputs[:, heads])[None]
-            found.append((RANGE_PRICE, too_wide, heads))
+            found.append((LimitKind.RANGE.price, too_wide, heads))
         return found
 
 

@@ -5,6 +5,7 @@ a limit can apply to: the junctions' heads, the pipes' speeds, and each PCV's fl
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import pairwise
 from typing import Literal
 
@@ -18,12 +19,31 @@ from mpcd.optimize.range_limit import RangeLimit
 TOLERANCE = 1e-3
 """By how much a limit may be missed and still count as kept, in its own unit."""
 
+
+class LimitKind(Enum):
+    """What a limit is for, which sets its rank."""
+
+    CAUTION = auto()
+    """A margin against rare errors."""
+    RANGE = auto()
+    VELOCITY = auto()
+    PRESSURE = auto()
+    WORSENING = auto()
+    """A junction under its minimum is no lower than with no control."""
+
+    @property
+    def price(self) -> float:
+        return _PRICES[self]
+
+
 # What each unit of a breach costs. The steps between them rank the limits above the objective.
-CAUTION_PRICE = 1e2
-RANGE_PRICE = 1e3
-VELOCITY_PRICE = 1e5
-PRESSURE_PRICE = 1e6
-WORSENING_PRICE = 1e8
+_PRICES = {
+    LimitKind.CAUTION: 1e2,
+    LimitKind.RANGE: 1e3,
+    LimitKind.VELOCITY: 1e5,
+    LimitKind.PRESSURE: 1e6,
+    LimitKind.WORSENING: 1e8,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +90,7 @@ class Limit:
     outputs: slice
     sign: Literal[1, -1]
     bound: Floats
-    price: float
+    kind: LimitKind
 
     def excess(self, outputs: Floats, steps: int | slice = slice(None)) -> Floats:
         values, bound = outputs[..., self.outputs], self.bound[steps]

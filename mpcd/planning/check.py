@@ -8,12 +8,11 @@ from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.baseline import Baseline, build_baseline
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
 from mpcd.records.plan import Conditions, Performance, Schedule, Verdict, Violation
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 
-LIMITS = ("min_pressure_m", "max_velocity_m_s", "max_range_m")
-"""In order of rank."""
 HEAD_TOLERANCE_M = 0.02
 VELOCITY_TOLERANCE_M_S = 0.01
 TANK_RESERVE = 0.1
@@ -107,9 +106,9 @@ def _violations(
         too_wide = np.maximum.reduce([too_wide, floor - pressure, pressure - ceiling])
     found = []
     for limit, elements, excess, tolerance in (
-        ("min_pressure_m", model.junctions, model.min_pressure_m - pressure, HEAD_TOLERANCE_M),
-        ("max_velocity_m_s", model.links, too_fast, VELOCITY_TOLERANCE_M_S),
-        ("max_range_m", model.junctions, too_wide, HEAD_TOLERANCE_M),
+        (MIN_PRESSURE.key, model.junctions, model.min_pressure_m - pressure, HEAD_TOLERANCE_M),
+        (MAX_VELOCITY.key, model.links, too_fast, VELOCITY_TOLERANCE_M_S),
+        (MAX_RANGE.key, model.junctions, too_wide, HEAD_TOLERANCE_M),
     ):
         worst = excess.max(axis=0)
         for element in sorted(np.flatnonzero(worst > tolerance), key=lambda k: -worst[k]):

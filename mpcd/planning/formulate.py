@@ -11,17 +11,15 @@ from mpcd.model.simulate import EpanetResults
 from mpcd.model.step_data import build_layout, build_steps
 from mpcd.model.timeline import cleaning_steps
 from mpcd.optimize.problem import (
-    PRESSURE_PRICE,
-    RANGE_PRICE,
     TOLERANCE,
-    VELOCITY_PRICE,
-    WORSENING_PRICE,
     Layout,
     Limit,
+    LimitKind,
     Problem,
 )
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.baseline import Baseline
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
 from mpcd.records.plan import Conditions
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
@@ -68,24 +66,24 @@ def _limits(baseline: Baseline, layout: Layout, width: float | None) -> tuple[Li
     unchanged = baseline.no_control.pressure_m
     datum = model.elevation_m - baseline.calibration.offset_m
 
-    def on_pressure(name: str, sign: Literal[1, -1], pressure: Floats, price: float) -> Limit:
+    def on_pressure(name: str, sign: Literal[1, -1], pressure: Floats, kind: LimitKind) -> Limit:
         return Limit(
-            name, layout.heads, sign, np.broadcast_to(datum + pressure, unchanged.shape), price
+            name, layout.heads, sign, np.broadcast_to(datum + pressure, unchanged.shape), kind
         )
 
     wanted = model.min_pressure_m + limits.pressure_margin_m * (model.min_pressure_m > 0)
-    found = [on_pressure("min_pressure_m", 1, wanted, PRESSURE_PRICE)]
+    found = [on_pressure(MIN_PRESSURE.key, 1, wanted, LimitKind.PRESSURE)]
     # Where junctions may have to give way, none goes under both its minimum and no control.
     at_least = np.minimum(model.min_pressure_m, unchanged)
     if model.site.learns or (at_least != wanted).any():
-        found.append(on_pressure("min_pressure_m", 1, at_least, WORSENING_PRICE))
+        found.append(on_pressure(MIN_PRESSURE.key, 1, at_least, LimitKind.WORSENING))
     if limits.max_velocity_m_s is not None:
         fastest = np.broadcast_to(limits.max_velocity_m_s, (len(unchanged), len(layout.pipes)))
-        found.append(Limit("max_velocity_m_s", layout.speeds, -1, fastest, VELOCITY_PRICE))
+        found.append(Limit(MAX_VELOCITY.key, layout.speeds, -1, fastest, LimitKind.VELOCITY))
     if baseline.past and width is not None:
         floor, ceiling = baseline.past.bounds(width)
-        found.append(on_pressure("max_range_m", 1, floor, RANGE_PRICE))
-        found.append(on_pressure("max_range_m", -1, ceiling, RANGE_PRICE))
+        found.append(on_pressure(MAX_RANGE.key, 1, floor, LimitKind.RANGE))
+        found.append(on_pressure(MAX_RANGE.key, -1, ceiling, LimitKind.RANGE))
     return tuple(found)
 
 

@@ -13,7 +13,7 @@ from mpcd.model.boundary_conditions import boundary_conditions
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.iterate import Candidate
-from mpcd.optimize.problem import CAUTION_PRICE, PRESSURE_PRICE, RANGE_PRICE, Problem
+from mpcd.optimize.problem import LimitKind, Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.step_model import StepModel
 from mpcd.records.plan import Conditions
@@ -43,12 +43,12 @@ def with_margins(
     has_minimum = calibration.model.min_pressure_m > 0
     limits = []
     for limit in problem.limits:
-        if limit.price == PRESSURE_PRICE:
+        if limit.kind is LimitKind.PRESSURE:
             limits.append(
-                replace(limit, bound=limit.bound + falls * has_minimum, price=CAUTION_PRICE)
+                replace(limit, bound=limit.bound + falls * has_minimum, kind=LimitKind.CAUTION)
             )
             limit = replace(limit, bound=limit.bound + _FIRM_SHARE * falls * has_minimum)
-        elif limit.price == RANGE_PRICE:
+        elif limit.kind is LimitKind.RANGE:
             limit = replace(limit, bound=limit.bound + (falls if limit.sign > 0 else -rises))
         limits.append(limit)
     if band := problem.band:

@@ -15,10 +15,11 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.baseline import Baseline
-from mpcd.planning.check import LIMITS, drained_tanks, judge
+from mpcd.planning.check import drained_tanks, judge
 from mpcd.planning.formulate import formulate
 from mpcd.planning.margins import backed_off, has_margins, with_margins
 from mpcd.planning.to_schedule import to_schedule
+from mpcd.records.limits import LIMITS
 from mpcd.records.plan import Schedule, SetpointReason, Verdict
 
 _FREE_ROUNDS = (

@@ -6,15 +6,14 @@ from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
 from mpcd.errors import InputError, suggestion
+from mpcd.records.limits import LIMITS, breach_clause
 from mpcd.records.plan import Series, SetpointReason, Violation
 from mpcd.records.run import Handover, Input, Outcome
 
 OUTCOMES: tuple[str, ...] = get_args(Outcome)
 
 _HOLDS = {
-    "min_pressure_m": "held by the minimum pressure{junction}",
-    "max_range_m": "held by the pressure range{junction}",
-    "max_velocity_m_s": "held by the velocity limit{pipe}",
+    **{key: limit.hold for key, limit in LIMITS.items()},
     "min_setpoint_m": "at its lowest setpoint",
     "max_setpoint_m": "at its highest setpoint",
     "max_move_m": "held by its largest move per step",
@@ -25,11 +24,6 @@ _HOLDS = {
     "cleaning": "set for self-cleaning",
     "optimum": "no limit binds, and lower would gain nothing",
 }
-_VIOLATIONS = {
-    "min_pressure_m": "Junction {element} is {amount} m under the minimum pressure",
-    "max_range_m": "Junction {element} is {amount} m over the range limit",
-    "max_velocity_m_s": "Pipe {element} is {amount} m/s over the velocity limit",
-}
 _STAND_INS = {"last good": "; the last good value stood in", "model": "; the model stood in"}
 _UNITS = {"pcv": "m", "source": "m", "tank": "m", "logger": "m"}
 _UNITS |= {"afv": "L/s", "zone": "L/s", "meter": "L/s"}
@@ -37,22 +31,16 @@ _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
 def hold_text(hold: SetpointReason) -> str:
-    return (
-        _HOLDS.get(hold.limit, "held by {limit}{junction}")
-        .format(
-            limit=hold.limit,
-            element=hold.element or "",
-            junction=f" at junction {hold.element}" if hold.element else "",
-            pipe=f" in pipe {hold.element}" if hold.element else "",
-        )
-        .strip()
-    )
+    in_pipe = hold.limit in LIMITS and LIMITS[hold.limit].element == "pipe"
+    place = f" {'in pipe' if in_pipe else 'at junction'} {hold.element}" if hold.element else ""
+    template = _HOLDS.get(hold.limit, "held by {limit}{place}")
+    return template.format(limit=hold.limit, element=hold.element or "", place=place).strip()
 
 
 def violation_text(violation: Violation) -> str:
     amount = f"{violation.amount:.2f}" if violation.amount >= 0.01 else f"{violation.amount:.1g}"
-    template = _VIOLATIONS.get(violation.limit, "{element} is {amount} past {limit}")
-    return template.format(element=violation.element, amount=amount, limit=violation.limit)
+    text = breach_clause(violation.limit, violation.element, amount)
+    return text[0].upper() + text[1:] if violation.limit in LIMITS else text
 
 
 def handover_text(handover: Handover | None, mode: str) -> str:

@@ -12,14 +12,10 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from mpcd.records.limits import LIMITS
 from mpcd.records.plan import Plan, Schedule, Verdict
 from mpcd.site.schema import Site
 
-_BREACHES = {
-    "min_pressure_m": ("junction", "m under the minimum pressure"),
-    "max_velocity_m_s": ("pipe", "m/s over the velocity limit"),
-    "max_range_m": ("junction", "m over the range limit"),
-}
 _LISTED = 5
 _COLOURS = {"feasible": "green", "relaxed": "yellow", "failed": "red"}
 
@@ -65,7 +61,7 @@ def plan_report(site: Site, plan: Plan) -> Iterator[RenderableType]:
 def _violations(site: Site, plan: Plan) -> Iterator[Text]:
     counts = Counter(violation.limit for violation in plan.violations)
     for limit, found in groupby(plan.violations, key=lambda violation: violation.limit):
-        kind, breach = _BREACHES[limit]
+        kind, breach = LIMITS[limit].element, f"{LIMITS[limit].unit} {LIMITS[limit].breach}"
         yield Text(f"\nlimits.{limit} is not kept at {_count(counts[limit], kind)}:")
         for one in list(found)[:_LISTED]:
             yield Text(f"  {one.element}: {one.amount:.2f} {breach} on {_when(site, one.time)}")

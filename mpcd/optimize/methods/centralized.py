@@ -11,7 +11,7 @@ from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.nlp import ipopt
 from mpcd.optimize.nlp.step_problem import StepProblem
 from mpcd.optimize.nlp.tasks import StepTask, attainable_limits
-from mpcd.optimize.problem import RANGE_PRICE, TOLERANCE
+from mpcd.optimize.problem import TOLERANCE, LimitKind
 from mpcd.optimize.range_limit import RangeLimit
 
 _MAX_ROUNDS = 20
@@ -97,7 +97,7 @@ class _WholeProblem:
             np.concatenate([*(s.task.bounds[1][s.free] for s in steps), free, free]),
         )
         self._cost = np.zeros(len(self.start))
-        self._cost[slacks] = RANGE_PRICE
+        self._cost[slacks] = LimitKind.RANGE.price
 
         lower: list[float] = []
         upper: list[float] = []

@@ -9,7 +9,7 @@ import numpy as np
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.newton import OPEN
 from mpcd.optimize.iterate import Iterate
-from mpcd.optimize.problem import RANGE_PRICE, Limit
+from mpcd.optimize.problem import Limit, LimitKind
 from mpcd.optimize.slp.highs import Lp
 from mpcd.optimize.slp.trust_region import Move
 
@@ -86,10 +86,13 @@ class _Program:
         self._add_valve_rows(radius)
         self._add_move_rows()
         self.families = [
-            _LimitRows(limit.sign, limit.price, limit) for limit in self.problem.limits
+            _LimitRows(limit.sign, limit.kind.price, limit) for limit in self.problem.limits
         ]
         if self.problem.band:
-            self.families += [_LimitRows(1, RANGE_PRICE), _LimitRows(-1, RANGE_PRICE)]
+            self.families += [
+                _LimitRows(1, LimitKind.RANGE.price),
+                _LimitRows(-1, LimitKind.RANGE.price),
+            ]
         self.band_levels: dict[int, int] = {}
 
     def _add_controls(self, radius: Move) -> Ints:
