@@ -18,7 +18,7 @@ from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.elements import Step
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.methods import admm
-from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
+from mpcd.optimize.objectives import Objective, StepQuantities
 from mpcd.optimize.problem import Layout, Problem
 from mpcd.optimize.workers.port import Workers
 
@@ -27,7 +27,7 @@ from mpcd.optimize.workers.port import Workers
 class Task:
     layout: Layout
     step: Step
-    cleaning: bool
+    objective: Objective
     x: Floats
     """Flows, heads, the PCVs' losses and the AFVs' flows."""
     lower: Floats
@@ -47,36 +47,30 @@ class FullSpace:
             return sparse.coo_array((np.ones(len(rows)), places), (count, len(rows)))
 
         energy = [None, layout.graph.balance.T, -picks(layout.pcvs, branches), None]
-        mass = [layout.graph.balance, None, None, picks(layout.afvs, nodes)]
+        mass = [layout.graph.balance, None, None, picks(layout.flush_nodes, nodes)]
         self.linear = sparse.block_array([energy, mass], format="csr")
         self.entries = self.linear.tocoo()
         self.constant = np.concatenate([task.step.fixed_drop, task.step.demand])
 
-    def _velocity(self, x: Floats) -> Floats:
-        return x[self.task.layout.pipes] / self.task.layout.flow_at_1_m_s
-
-    def own_objective(self, x: Floats) -> float:
+    def _quantities(self, x: Floats) -> StepQuantities:
         layout = self.task.layout
-        if self.task.cleaning:
-            return -float(
-                cleaning_share(self._velocity(x), layout.threshold_m_s) @ layout.scc_weights
-            )
-        return float((x[self.heads] - layout.elevation) @ layout.azp_weights)
+        flushes = x[len(x) - len(layout.flush_nodes) :]
+        return StepQuantities(x[self.heads], x[layout.pipes] / layout.flow_at_1_m_s, flushes)
 
     def objective(self, x: Floats) -> float:
         change = (x - self.task.x)[self.heads]
-        return self.own_objective(x) + float(
+        return self.task.objective.value(self._quantities(x)) + float(
             (self.task.prices + self.task.penalty / 2 * change) @ change
         )
 
     def gradient(self, x: Floats) -> Floats:
         task, layout, gradient = self.task, self.task.layout, np.zeros(len(x))
         gradient[self.heads] = task.prices + task.penalty * (x - task.x)[self.heads]
-        if task.cleaning:
-            slopes = cleaning_slope(self._velocity(x), layout.threshold_m_s)
-            gradient[layout.pipes] = -layout.scc_weights * slopes / layout.flow_at_1_m_s
-        else:
-            gradient[self.heads] += layout.azp_weights
+        slopes = task.objective.slopes(self._quantities(x))
+        if slopes.velocities is not None:
+            gradient[layout.pipes] = slopes.velocities / layout.flow_at_1_m_s
+        if slopes.heads is not None:
+            gradient[self.heads] += slopes.heads
         return gradient
 
     def constraints(self, x: Floats) -> Floats:
@@ -98,11 +92,8 @@ class FullSpace:
         task, layout = self.task, self.task.layout
         diagonal = np.full(self.heads.stop, weight * task.penalty)
         diagonal[self.flows] = -multipliers[self.flows] * task.step.laws.curvature(x[self.flows])
-        if task.cleaning:
-            curvature = cleaning_curvature(self._velocity(x), layout.threshold_m_s)
-            diagonal[layout.pipes] -= (
-                weight * layout.scc_weights * curvature / layout.flow_at_1_m_s**2
-            )
+        if (curvature := task.objective.curvature(self._quantities(x))) is not None:
+            diagonal[layout.pipes] += weight * curvature / layout.flow_at_1_m_s**2
         return diagonal
 
 
@@ -134,9 +125,7 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
 
     def update_heads(prices: Floats, pull: float) -> Floats:
         tasks = [
-            Task(
-                layout, steps[k], bool(problem.cleaning[k]), points[k], *bounds[k], prices[k], pull
-            )
+            Task(layout, steps[k], problem.objectives[k], points[k], *bounds[k], prices[k], pull)
             for k in range(len(points))
         ]
         points[:] = workers.map(solve_step, tasks, 3600)

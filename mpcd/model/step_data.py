@@ -5,7 +5,6 @@ import numpy as np
 from mpcd.arrays import Ints
 from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
 from mpcd.model.epanet_scenario import flush_flows
-from mpcd.model.performance import threshold_m_s
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import (
@@ -33,13 +32,10 @@ def build_layout(model: SiteModel) -> Layout:
     return Layout(
         model.graph,
         model.elevation_m,
-        model.azp_weights,
         pcvs=pcv_branches(model),
-        afvs=np.array([model.junction_index[v.node] for v in model.site.afv], dtype=np.intp),
+        flush_nodes=np.array([model.junction_index[v.node] for v in model.site.afv], dtype=np.intp),
         pipes=pipes,
         flow_at_1_m_s=model.fitted.flow_at_1_m_s[links[pipes]],
-        scc_weights=model.scc_weights[links[pipes]],
-        threshold_m_s=threshold_m_s(model),
         watch_speeds=model.site.limits.max_velocity_m_s is not None,
     )
 

@@ -46,7 +46,7 @@ class Iterate:
         if np.isfinite(problem.max_move).any():
             # One step at a time, setpoints far above an open valve's outlet could not come down.
             pressures = np.array([self.model.outlet_pressures(state) for state in states])
-            setpoints = self.controls[:, : len(problem.max_move)]
+            setpoints = self.controls[:, problem.layout.setpoints]
             np.minimum(setpoints, pressures, out=setpoints)
             self.controls = problem.allowed(self.controls)
         for step, state in enumerate(states):
@@ -85,8 +85,8 @@ class Iterate:
         controls, regulating = self.model.engage(
             hydraulic, self.controls[step], state, reach, shut=self._moves % 2 == 1
         )
-        cleaning = bool(problem.cleaning[step])
-        point, _ = self.model.linearise(hydraulic, cleaning, controls, state, regulating)
+        objective = problem.objectives[step]
+        point, _ = self.model.linearise(hydraulic, objective, controls, state, regulating)
         self.controls[step], self.outputs[step] = controls, point.outputs
         return point
 

@@ -1,10 +1,100 @@
-"""Self-cleaning capacity: a smooth count of the pipes that run faster than a threshold."""
+"""What a step minimises: average zone pressure, or the negative of self-cleaning capacity."""
+
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from mpcd.arrays import Floats
 
 STEEPNESS = 50.0
+"""Of the logistic function that counts a pipe as self-cleaning, in s/m. The paper's value."""
+
+
+@dataclass(frozen=True, eq=False)
+class StepQuantities:
+    """What an objective may depend on."""
+
+    heads: Floats
+    """By junction."""
+    velocities: Floats
+    """By pipe, with their signs."""
+    flushes: Floats
+    """By flushing valve."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """An objective's derivatives by each of the quantities; None where all are zero."""
+
+    heads: Floats | None = None
+    velocities: Floats | None = None
+    flushes: Floats | None = None
+
+
+class Objective(Protocol):
+    """A sum of terms, each of one quantity. It is pickled, to go to the workers."""
+
+    @property
+    def reason(self) -> str:
+        """The reason that is logged for a setpoint which no limit holds."""
+
+    @property
+    def flushes(self) -> bool:
+        """Whether the flushing valves are among the step's controls."""
+
+    @property
+    def multimodal(self) -> bool:
+        """Whether it has many local optima, so that the step is solved from several points."""
+
+    def value(self, at: StepQuantities) -> float: ...
+
+    def slopes(self, at: StepQuantities) -> Slopes: ...
+
+    def curvature(self, at: StepQuantities) -> Floats | None:
+        """Return the second derivative by each velocity. It is linear in all else."""
+
+
+@dataclass(frozen=True, eq=False)
+class AverageZonePressure:
+    elevation: Floats
+    weights: Floats
+    """By junction; they sum to 1."""
+
+    reason = "optimum"
+    flushes = False
+    multimodal = False
+
+    def value(self, at: StepQuantities) -> float:
+        return float((at.heads - self.elevation) @ self.weights)
+
+    def slopes(self, at: StepQuantities) -> Slopes:
+        return Slopes(heads=self.weights)
+
+    def curvature(self, at: StepQuantities) -> None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class SelfCleaning:
+    """A smooth count of the pipes that run faster than a threshold, negated."""
+
+    weights: Floats
+    """By pipe; they sum to 100."""
+    threshold_m_s: float
+
+    reason = "cleaning"
+    flushes = True
+    multimodal = True
+
+    def value(self, at: StepQuantities) -> float:
+        return -float(cleaning_share(at.velocities, self.threshold_m_s) @ self.weights)
+
+    def slopes(self, at: StepQuantities) -> Slopes:
+        return Slopes(velocities=-self.weights * _slope(at.velocities, self.threshold_m_s))
+
+    def curvature(self, at: StepQuantities) -> Floats:
+        return -self.weights * _curvature(at.velocities, self.threshold_m_s)
 
 
 def cleaning_share(velocity: Floats, threshold: float) -> Floats:
@@ -13,12 +103,12 @@ def cleaning_share(velocity: Floats, threshold: float) -> Floats:
     return 1 + (forward + backward) / 2
 
 
-def cleaning_slope(velocity: Floats, threshold: float) -> Floats:
+def _slope(velocity: Floats, threshold: float) -> Floats:
     forward, backward = _steps(velocity, threshold)
     return STEEPNESS / 4 * (backward**2 - forward**2)
 
 
-def cleaning_curvature(velocity: Floats, threshold: float) -> Floats:
+def _curvature(velocity: Floats, threshold: float) -> Floats:
     forward, backward = _steps(velocity, threshold)
     return STEEPNESS**2 / 4 * (forward * (forward**2 - 1) + backward * (backward**2 - 1))
 

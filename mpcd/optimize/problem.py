@@ -14,6 +14,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.graph import HydraulicGraph
+from mpcd.optimize.objectives import Objective
 from mpcd.optimize.range_limit import RangeLimit
 
 TOLERANCE = 1e-3
@@ -53,21 +54,27 @@ class Layout:
     graph: HydraulicGraph
     elevation: Floats
     """Of the junctions, which are the graph's first nodes."""
-    azp_weights: Floats
     pcvs: Ints
     """Branches."""
-    afvs: Ints
-    """Nodes."""
+    flush_nodes: Ints
+    """Those of the AFVs."""
     pipes: Ints
     """Branches."""
     flow_at_1_m_s: Floats
-    scc_weights: Floats
-    threshold_m_s: float
     watch_speeds: bool
 
     @property
     def outlets(self) -> Ints:
         return self.graph.end_node[self.pcvs]
+
+    @property
+    def setpoints(self) -> slice:
+        """With `flushes`, the places of the controls."""
+        return slice(0, len(self.pcvs))
+
+    @property
+    def flushes(self) -> slice:
+        return slice(len(self.pcvs), len(self.pcvs) + len(self.flush_nodes))
 
     @property
     def heads(self) -> slice:
@@ -101,7 +108,8 @@ class Limit:
 class Problem:
     layout: Layout
     steps: tuple[Step, ...]
-    cleaning: Bools
+    objectives: tuple[Objective, ...]
+    """One for each step."""
     lower: Floats
     """With `upper`, the bounds on the controls, as [step, control]."""
     upper: Floats
@@ -110,11 +118,16 @@ class Problem:
     limits: tuple[Limit, ...]
     band: RangeLimit | None
 
+    @property
+    def multimodal(self) -> Bools:
+        """Mark the steps that have many local optima."""
+        return np.array([objective.multimodal for objective in self.objectives])
+
     def allowed(self, controls: Floats) -> Floats:
         """Return controls within their bounds and moves, reached by raising setpoints."""
         controls = np.clip(controls, self.lower, self.upper)
         if np.isfinite(self.max_move).any():
-            setpoints = controls[:, : len(self.max_move)]
+            setpoints = controls[:, self.layout.setpoints]
             for ordered in (setpoints, setpoints[::-1]):
                 for before, after in pairwise(ordered):
                     np.maximum(after, before - self.max_move, out=after)
@@ -124,7 +137,7 @@ class Problem:
         """Return a step's bounds if it takes this share of the moves that its neighbours leave."""
         lower, upper = self.lower[step].copy(), self.upper[step].copy()
         if np.isfinite(self.max_move).any():
-            pcvs = slice(len(self.max_move))
+            pcvs = self.layout.setpoints
             own, nearby = controls[step, pcvs], controls[max(step - 1, 0) : step + 2, pcvs]
             down = np.minimum(nearby.max(axis=0) - self.max_move - own, 0)
             up = np.maximum(nearby.min(axis=0) + self.max_move - own, 0)

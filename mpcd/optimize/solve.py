@@ -63,7 +63,7 @@ def solve(
     problem: Problem, settings: Settings, start: Start | None, context: SolveContext
 ) -> Solution:
     no_control = problem.upper.copy()
-    no_control[:, len(problem.max_move) :] = 0
+    no_control[:, problem.layout.flushes] = 0
     iterate = Iterate(problem, start.controls if start else no_control)
     no_duals = np.zeros((len(problem.steps), problem.layout.heads.stop))
     solution = Solution(iterate.best, start.duals if start else no_duals)
@@ -99,7 +99,7 @@ def _start(
     problem = iterate.problem
     context.announce("start", 0, iterate.current)
     radius = first_radius(problem, 0.05, 0.02) if start else first_radius(problem, 0.3, 0.3)
-    unexplored = np.flatnonzero(problem.cleaning & (start.unexplored if start else True))
+    unexplored = np.flatnonzero(problem.multimodal & (start.unexplored if start else True))
     if len(unexplored) and settings.cleaning_starts:
         seeds = improve(iterate, context, "start", radius, seeds, tolerance=3e-4).rows
         context.announce("cleaning", 0, iterate.current)
@@ -125,7 +125,7 @@ def _run_admm(
         tasks = [
             StepTask(
                 problem.steps[k],
-                bool(problem.cleaning[k]),
+                problem.objectives[k],
                 controls[k],
                 states[k],
                 problem.reach(controls, k, share=0.5),  # both neighbours move at once

@@ -8,7 +8,10 @@ from mpcd.arrays import Bools, Floats
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import ACTIVE, OPEN, Hydraulics, State
 from mpcd.network.hydraulics.sensitivity import Sensitivity, loss_weights, sensitivity
-from mpcd.optimize.objectives import cleaning_curvature, cleaning_share, cleaning_slope
+from mpcd.optimize.objectives import (
+    Objective,
+    StepQuantities,
+)
 from mpcd.optimize.problem import Layout
 
 _NEGLIGIBLE = 2e-3  # a flow in L/s, or a throttling in metres
@@ -16,7 +19,7 @@ _NEGLIGIBLE = 2e-3  # a flow in L/s, or a throttling in metres
 
 @dataclass(frozen=True, eq=False)
 class StepLinearisation:
-    """A step, linearised. Derivatives cover the AFVs only in a cleaning step."""
+    """A step, linearised. Derivatives cover the flushes only if the objective uses them."""
 
     controls: Floats
     state: State
@@ -46,7 +49,7 @@ class StepModel:
 
     def __init__(self, layout: Layout, tolerance: float = 1e-7) -> None:
         self.layout = layout
-        self.hydraulics = Hydraulics(layout.graph, layout.afvs, tolerance)
+        self.hydraulics = Hydraulics(layout.graph, layout.flush_nodes, tolerance)
         self._outlets = layout.outlets
         self._outlet_elevation = layout.elevation[layout.outlets]
 
@@ -80,23 +83,17 @@ class StepModel:
         forwards = (status == OPEN) | (drop > -_NEGLIGIBLE)
         return engaged, ((status == ACTIVE) | (in_reach & forwards)) & ~(shut & at_corner)
 
-    def objective(self, cleaning: bool, state: State) -> float:
-        layout = self.layout
-        if cleaning:
-            shares = cleaning_share(self._velocity(state), layout.threshold_m_s)
-            return -float(shares @ layout.scc_weights)
-        return float((state.heads[layout.heads] - layout.elevation) @ layout.azp_weights)
-
     def watched(self, state: State) -> Floats:
         """Return the outputs that the site's limits apply to: the heads and speeds."""
         speeds = np.abs(self._velocity(state)) if self.layout.watch_speeds else ()
         return np.concatenate([state.heads[self.layout.heads], speeds])
 
     def linearise(
-        self, step: Step, cleaning: bool, controls: Floats, state: State, regulating: Bools
+        self, step: Step, objective: Objective, controls: Floats, state: State, regulating: Bools
     ) -> tuple[StepLinearisation, Sensitivity]:
         layout, pcvs = self.layout, self.layout.pcvs
-        first = sensitivity(self.hydraulics, step, state, regulating, cleaning * len(layout.afvs))
+        flushing = objective.flushes * len(self.hydraulics.flushed)
+        first = sensitivity(self.hydraulics, step, state, regulating, flushing)
         inlets = layout.graph.start_node[pcvs]
         fed_by_junction = inlets < len(state.heads)
         inlets = np.where(fed_by_junction, inlets, 0)
@@ -105,19 +102,23 @@ class StepModel:
         throttling_rates = first.heads[:, inlets] * fed_by_junction - first.heads[:, self._outlets]
         throttling_rates -= first.slope[pcvs] * first.flows[:, pcvs]
         blocks = [first.heads[:, layout.heads], first.flows[:, pcvs], throttling_rates]
-        gradient = blocks[0] @ layout.azp_weights
-        if cleaning or layout.watch_speeds:
-            velocity, velocity_rates = self._velocity(state), self._velocity_rates(first)
+        at = self._quantities(controls, state)
+        slopes, gradient = objective.slopes(at), np.zeros(len(first.heads))
+        if slopes.heads is not None:
+            gradient += blocks[0] @ slopes.heads
+        if slopes.flushes is not None and objective.flushes:
+            gradient[layout.flushes] += slopes.flushes
+        if slopes.velocities is not None or layout.watch_speeds:
+            velocity_rates = self._velocity_rates(first)
             if layout.watch_speeds:
-                blocks.insert(1, velocity_rates * np.sign(velocity))
-            if cleaning:
-                slopes = layout.scc_weights * cleaning_slope(velocity, layout.threshold_m_s)
-                gradient = -(velocity_rates @ slopes)
+                blocks.insert(1, velocity_rates * np.sign(at.velocities))
+            if slopes.velocities is not None:
+                gradient += velocity_rates @ slopes.velocities
         point = StepLinearisation(
             controls,
             state,
             regulating,
-            self.objective(cleaning, state),
+            objective.value(at),
             gradient,
             outputs=np.concatenate([self.watched(state), state.flows[pcvs], throttling]),
             jacobian=np.hstack(blocks),
@@ -129,14 +130,15 @@ class StepModel:
     def hessian(
         self,
         step: Step,
-        cleaning: bool,
-        state: State,
+        objective: Objective,
+        point: StepLinearisation,
         first: Sensitivity,
         objective_weight: float,
         output_weights: Floats,
     ) -> Floats:
         """Return the Hessian of a weighted sum of the objective and the outputs."""
         layout, graph, pcvs = self.layout, self.layout.graph, self.layout.pcvs
+        state, at = point.state, self._quantities(point.controls, point.state)
         on_heads, on_flows = np.zeros(len(state.heads) + 1), np.zeros(len(state.flows))
         on_heads[layout.heads] = output_weights[layout.heads]
         on_flows[pcvs], on_throttling = output_weights[layout.valves].reshape(2, -1)
@@ -144,23 +146,28 @@ class StepModel:
         on_heads[self._outlets] -= on_throttling
         on_flows[pcvs] -= on_throttling * first.slope[pcvs]
 
-        velocity, curving = self._velocity(state), np.zeros(len(state.flows))
+        velocity, curving = at.velocities, np.zeros(len(state.flows))
         on_velocity = np.zeros(len(velocity))
         if layout.watch_speeds:
             on_velocity += output_weights[layout.speeds] * np.sign(velocity)
-        if cleaning:
-            weights = -objective_weight * layout.scc_weights
-            on_velocity += weights * cleaning_slope(velocity, layout.threshold_m_s)
-            curvature = cleaning_curvature(velocity, layout.threshold_m_s)
-            curving[layout.pipes] = weights * curvature / layout.flow_at_1_m_s**2
-        else:
-            on_heads[layout.heads] += objective_weight * layout.azp_weights
+        slopes = objective.slopes(at)
+        if slopes.heads is not None:
+            on_heads[layout.heads] += objective_weight * slopes.heads
+        if slopes.velocities is not None:
+            on_velocity += objective_weight * slopes.velocities
+        if (curvature := objective.curvature(at)) is not None:
+            curving[layout.pipes] = objective_weight * curvature / layout.flow_at_1_m_s**2
         on_flows[layout.pipes] += on_velocity / layout.flow_at_1_m_s
 
         on_losses = loss_weights(self.hydraulics, first, on_heads[:-1], on_flows)
         on_losses[pcvs] -= on_throttling
         curving += on_losses * step.laws.curvature(state.flows)
         return (first.flows * curving) @ first.flows.T
+
+    def _quantities(self, controls: Floats, state: State) -> StepQuantities:
+        layout = self.layout
+        heads, flushes = state.heads[layout.heads], controls[layout.flushes]
+        return StepQuantities(heads, self._velocity(state), flushes)
 
     def _velocity(self, state: State) -> Floats:
         return state.flows.take(self.layout.pipes) / self.layout.flow_at_1_m_s

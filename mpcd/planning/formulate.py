@@ -5,11 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from mpcd.arrays import Floats
+from mpcd.arrays import Bools, Floats
 from mpcd.errors import MpcdError
+from mpcd.model.performance import threshold_m_s
 from mpcd.model.simulate import EpanetResults
+from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_steps
 from mpcd.model.timeline import cleaning_steps
+from mpcd.optimize.objectives import AverageZonePressure, Objective, SelfCleaning
 from mpcd.optimize.problem import (
     TOLERANCE,
     Layout,
@@ -44,13 +47,20 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
     return Problem(
         layout,
         build_steps(model, conditions, count, trajectory),
-        cleaning & (not conditions.no_flushing),
+        _objectives(model, layout, cleaning & (not conditions.no_flushing)),
         lower.copy(),
         upper.copy(),
         max_move=np.array([_max_move(valve) for valve in site.pcv]),
         limits=_limits(baseline, layout, width),
         band=None if width is None else RangeLimit.of_width(width, (count, len(model.junctions))),
     )
+
+
+def _objectives(model: SiteModel, layout: Layout, cleaning: Bools) -> tuple[Objective, ...]:
+    pressure = AverageZonePressure(model.elevation_m, model.azp_weights)
+    pipes = layout.graph.links[layout.pipes]
+    self_cleaning = SelfCleaning(model.scc_weights[pipes], threshold_m_s(model))
+    return tuple(self_cleaning if cleans else pressure for cleans in cleaning)
 
 
 def _range_to_aim_for(site: Site) -> float | None:

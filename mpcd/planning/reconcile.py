@@ -84,7 +84,9 @@ def solve_until_epanet_agrees(
         if solution.interruption or (settled and not lacks_margins):
             break
         assumed = trial.run
-        start = Start(solution.candidate.controls, solution.duals, np.zeros_like(problem.cleaning))
+        start = Start(
+            solution.candidate.controls, solution.duals, np.zeros_like(problem.multimodal)
+        )
     best = min(trials, key=lambda one: (not one.as_solved, one.rank))
     return (
         best

@@ -67,7 +67,7 @@ def holds(
             return SetpointReason(limit, model.links[layout.graph.links[branch]])
         if setpoint <= problem.reach(controls, step)[0][k]:
             return SetpointReason("max_move_m")
-        return SetpointReason("cleaning" if problem.cleaning[step] else "optimum")
+        return SetpointReason(problem.objectives[step].reason)
 
     return {
         valve.link: tuple(hold(step, k) for step in range(len(controls)))

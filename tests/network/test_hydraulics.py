@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from mpcd.model.site_model import load_model
 from mpcd.network.hydraulics.graph import components
 from mpcd.network.hydraulics.newton import ACTIVE
+from mpcd.optimize.objectives import SelfCleaning
 from mpcd.optimize.step_model import StepModel
 from mpcd.site.load import load_site
 from tests.network.generated import FORMULAS, network
@@ -79,12 +80,15 @@ def test_derivatives_agree_with_finite_differences(seed, formula, pressure_drive
     controls = np.array([*(solver.outlet_pressures(opened) - [2, 2.3]), 3.0, 1.0])
     weights = np.random.default_rng(seed).standard_normal(problem.layout.valves.stop)
 
+    pipes = problem.layout.graph.links[problem.layout.pipes]
+    objective = SelfCleaning(model.scc_weights[pipes], 0.2) if cleaning else problem.objectives[2]
+
     def at(controls):
         state = solver.solve(step, controls, opened, both)
-        return solver.linearise(step, cleaning, controls, state, both)
+        return solver.linearise(step, objective, controls, state, both)
 
     point, first = at(controls)
-    hessian = solver.hessian(step, cleaning, point.state, first, 0.7, weights)
+    hessian = solver.hessian(step, objective, point, first, 0.7, weights)
     assert (point.state.status[problem.layout.pcvs] == ACTIVE).all()
     for k in range(len(point.gradient)):
         nudge = 1e-3 * np.eye(4)[k]

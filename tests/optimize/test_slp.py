@@ -16,5 +16,5 @@ def test_a_move_that_starves_one_step_is_undone_there_and_kept_in_the_others():
     radius = first_radius(problem, 0.3, 0.3)
     improve(iterate, context(report=reports.append), "start", radius, max_iterations=1)
     assert reports[-1].violation < 500
-    assert (iterate.controls[problem.cleaning] == before[problem.cleaning]).all()
-    assert (iterate.controls[~problem.cleaning, 0] < 40).all()
+    assert (iterate.controls[problem.multimodal] == before[problem.multimodal]).all()
+    assert (iterate.controls[~problem.multimodal, 0] < 40).all()

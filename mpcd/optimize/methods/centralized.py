@@ -28,10 +28,10 @@ def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int
     for round_ in range(_MAX_ROUNDS):
         steps = []
         for k, point in enumerate(iterate.points):
-            bounds, cleaning = (problem.lower[k], problem.upper[k]), bool(problem.cleaning[k])
+            bounds = problem.lower[k], problem.upper[k]
             task = StepTask(
                 problem.steps[k],
-                cleaning,
+                problem.objectives[k],
                 point.controls,
                 point.state,
                 bounds,

@@ -71,7 +71,9 @@ def _task(iterate: Iterate, step: int) -> StepTask:
         ceiling = np.maximum(highest + band.top[step], point.outputs[heads])
         limits += ((heads, 1, floor - TOLERANCE / 2), (heads, -1, ceiling + TOLERANCE / 2))
     bounds = problem.lower[step], problem.upper[step]
-    return StepTask(problem.steps[step], True, point.controls, point.state, bounds, limits)
+    return StepTask(
+        problem.steps[step], problem.objectives[step], point.controls, point.state, bounds, limits
+    )
 
 
 def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:

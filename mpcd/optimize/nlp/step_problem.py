@@ -57,7 +57,7 @@ class StepProblem:
     def __init__(self, model: StepModel, task: StepTask) -> None:
         state = model.solve(task.step, task.controls, task.state)
         controls, regulating = model.engage(task.step, task.controls, state, task.bounds, task.shut)
-        point, self._first = model.linearise(task.step, task.cleaning, controls, state, regulating)
+        point, self._first = model.linearise(task.step, task.objective, controls, state, regulating)
         self.model, self.task, self.point = model, task, point
         layout = model.layout
         acts = np.ones(len(point.gradient), dtype=bool)
@@ -90,7 +90,7 @@ class StepProblem:
             except HydraulicsError:
                 raise ipopt.EvaluationError from None
             self.point, self._first = self.model.linearise(
-                task.step, task.cleaning, controls, state, last.regulating
+                task.step, task.objective, controls, state, last.regulating
             )
         return self.point
 
@@ -180,7 +180,7 @@ class StepProblem:
         weights[self._heads] = objective_weight * self._head_weights(x)
         np.add.at(weights, self.rows, multipliers)
         hessian = self.model.hessian(
-            task.step, task.cleaning, point.state, self._first, objective_weight, weights
+            task.step, task.objective, point, self._first, objective_weight, weights
         )
         rates = point.jacobian[:, self._heads]
         hessian += objective_weight * task.penalty * (rates @ rates.T)

@@ -8,6 +8,7 @@ from mpcd.arrays import Floats
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.objectives import Objective
 from mpcd.optimize.problem import TOLERANCE
 
 StepLimits = tuple[tuple[slice, int, Floats], ...]
@@ -25,7 +26,7 @@ class StepTask:
     """
 
     step: Step
-    cleaning: bool
+    objective: Objective
     controls: Floats
     state: State
     bounds: tuple[Floats, Floats]

@@ -39,7 +39,7 @@ def reasons(iterate: Iterate, proposal: Proposal) -> Reasons:
     for (name, sign), rows, duals in zip(kinds, proposal.rows, proposal.duals, strict=False):
         for k in np.flatnonzero(duals > _FAINT):
             step, output = int(rows.steps[k]), int(rows.outputs[k])
-            pull = sign * duals[k] * iterate.points[step].jacobian[: len(problem.max_move), output]
+            pull = sign * duals[k] * iterate.points[step].jacobian[problem.layout.setpoints, output]
             for valve in np.flatnonzero(pull > strongest[step]):
                 strongest[step, valve] = pull[valve]
                 found[step, int(valve)] = name, output

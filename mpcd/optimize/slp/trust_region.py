@@ -23,9 +23,9 @@ class Move:
     flows: Floats
 
 
-def first_radius(problem: Problem, ordinary: float, cleaning: float) -> Move:
-    """Let flows change by these shares of their whole, in ordinary and in cleaning steps."""
-    share = np.where(problem.cleaning, cleaning, ordinary)[:, None]
+def first_radius(problem: Problem, ordinary: float, multimodal: float) -> Move:
+    """Let flows change by these shares of their whole, in each kind of step."""
+    share = np.where(problem.multimodal, multimodal, ordinary)[:, None]
     pcvs = len(problem.max_move)
     controls = share * problem.upper
     controls[:, :pcvs] = _SETPOINT_M
