@@ -4,13 +4,17 @@ import csv
 import io
 from zoneinfo import ZoneInfo
 
+from mpcd.records.actuators import (
+    scheduled,
+)
 from mpcd.records.plan import Schedule
 
 
 def schedule_csv(schedule: Schedule, zone: ZoneInfo) -> str:
     # The prefixes also keep an ID such as `=1+1` from being taken for a formula.
-    columns = {f"pcv.{link}.pressure_m": values for link, values in schedule.pressure_m.items()}
-    columns |= {f"afv.{node}.flow_l_s": values for node, values in schedule.flow_l_s.items()}
+    columns = {
+        kind.tag(name, kind.schedule_field): values for kind, name, values in scheduled(schedule)
+    }
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["time", *columns])

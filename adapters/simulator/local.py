@@ -7,6 +7,11 @@ from functools import partial
 from mpcd.control.ports import Clock, Reading, Value
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    KINDS,
+    Actuator,
+    actuators,
+)
 from mpcd_adapters.simulator.disturbances import Stream, noise
 from mpcd_adapters.simulator.plc import Plc
 from mpcd_adapters.simulator.simulation import SimulatedNetwork
@@ -79,7 +84,7 @@ class LocalPlant:
 
     def _scan(self, now: datetime) -> None:
         self.plc.scan(now)
-        self.simulation.apply(self.plc.pressure_m, self.plc.flow_l_s)
+        self.simulation.apply(*map(self.plc.outputs, KINDS))
         self.simulation.reach(now)
 
 
@@ -100,6 +105,9 @@ def _instruments(network: SimulatedNetwork) -> dict[str, Callable[[datetime], Va
         factor = 1 + errors.flow_noise * error(Stream.METERS, meters, link, now)
         return network.flow_in_l_s(link) * factor
 
+    def in_force(valve: Actuator, _: datetime) -> Value:
+        return network.in_force(valve)
+
     kinds: list[tuple[Callable[[str], str], list[str], Callable[[str, datetime], Value]]] = [
         (tags.logger_pressure, loggers, logger),
         (tags.meter_flow, meters, meter),
@@ -118,15 +126,8 @@ def _instruments(network: SimulatedNetwork) -> dict[str, Callable[[datetime], Va
             [tank.node for tank in site.tank],
             lambda node, _: network.tank_level_m(node),
         ),
-        (
-            partial(tags.pcv, part="in_force"),
-            [valve.link for valve in site.pcv],
-            lambda link, _: network.setpoint_in_force_m(link),
-        ),
-        (
-            partial(tags.afv, part="in_force"),
-            [valve.node for valve in site.afv],
-            lambda node, _: network.flow_l_s[node],
-        ),
     ]
-    return {tag(name): partial(read, name) for tag, names, read in kinds for name in names}
+    found: dict[str, Callable[[datetime], Value]] = {
+        tag(name): partial(read, name) for tag, names, read in kinds for name in names
+    }
+    return found | {valve.tag("in_force"): partial(in_force, valve) for valve in actuators(site)}

@@ -11,8 +11,14 @@ from typing import cast
 from mpcd.control.ports import Value
 from mpcd.control.write.handover import GOOD, Refusal, checksum
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    Actuator,
+    ActuatorKind,
+    actuators,
+    build_schedule,
+    by_id,
+)
 from mpcd.records.plan import Schedule, Series
-from mpcd.site.planning import Afv, Pcv
 from mpcd.site.schema import Site
 
 EARLY = timedelta(minutes=5)
@@ -25,7 +31,7 @@ _REMEMBERED_PLANS = 100
 
 
 class Plc:
-    """`pressure_m` and `flow_l_s` drive the valves. Scan before each write, and after it."""
+    """`outputs` drives the valves. Scan before each write, and after it."""
 
     def __init__(
         self,
@@ -37,19 +43,14 @@ class Plc:
         self._in_force_m = in_force_m
         self._timeout_s = heartbeat_timeout_s or _MISSED_BEATS * site.control.heartbeat_s
         self._real_timeout_s = 0.0 if heartbeat_timeout_s else _LEAST_REAL_TIMEOUT_S
-        self._valves: dict[str, Pcv | Afv] = {
-            **{tags.pcv(valve.link, ""): valve for valve in site.pcv},
-            **{tags.afv(valve.node, ""): valve for valve in site.afv},
-        }
+        self._valves = {valve.tag(""): valve for valve in actuators(site)}
         """By the part of their tags' names that they share."""
         own = [*tags.output_tags(site, "advisory"), *tags.output_tags(site, "control")]
         self._writable = {tag.name: tag for tag in own if tag.access == "write"}
         self.registers: dict[str, Value] = {tag.name: _blank(tag) for tag in own}
         self.registers |= {f"{valve}enabled": True for valve in self._valves}
         self.remote = False
-        self.pressure_m: dict[str, float] = {}
-        """A PCV that is absent is on its own profile."""
-        self.flow_l_s: dict[str, float] = {}
+        self._outputs: dict[Actuator, float] = {}
         self.accepted: deque[Schedule] = deque(maxlen=_REMEMBERED_PLANS)
         """The latest schedules that took effect."""
         self._plan: Schedule | None = None
@@ -90,20 +91,20 @@ class Plc:
             self._shed()
         enabled = self._enabled()
         self._following &= enabled
-        self.flow_l_s = {}
         for name, valve in self._valves.items():
             if self.remote and name in self._following:
-                outputs = self.pressure_m if isinstance(valve, Pcv) else self.flow_l_s
-                outputs[_id(valve)] = self._setpoint(name, now)
-            elif not self.remote and name in enabled and isinstance(valve, Pcv):
-                self.pressure_m.pop(valve.link, None)
+                self._outputs[valve] = self._setpoint(name, now)
+            elif valve.kind.safe_value is not None or (not self.remote and name in enabled):
+                self._outputs.pop(valve, None)
+
+    def outputs(self, kind: ActuatorKind) -> dict[str, float]:
+        """Return what drives these valves. One that is absent is at its fallback."""
+        return by_id(kind, self._outputs)
 
     def _setpoint(self, name: str, now: datetime) -> float:
         if self._plan is None:
             return cast(float, self.registers[f"{name}setpoint"])
-        valve = self._valves[name]
-        values = self._plan.pressure_m if isinstance(valve, Pcv) else self._plan.flow_l_s
-        return values[_id(valve)][_step_at(self._plan, now) or 0]
+        return self._valves[name].series(self._plan)[_step_at(self._plan, now) or 0]
 
     def _take_setpoint(self, name: str, value: float, now: datetime) -> str:
         """In local control, a setpoint waits for those of the other valves and for a heartbeat."""
@@ -128,11 +129,8 @@ class Plc:
             return Refusal.TIME
         if claimed != checksum(start, step_s, expiry, arrays.values()):
             return Refusal.CHECKSUM
-        pcvs, afvs = (
-            {_id(v): arrays[name][:steps] for name, v in self._valves.items() if type(v) is kind}
-            for kind in (Pcv, Afv)
-        )
-        plan = Schedule(datetime.fromtimestamp(start, UTC), step_s, steps, pcvs, afvs)
+        series = {valve: arrays[name][:steps] for name, valve in self._valves.items()}
+        plan = build_schedule(datetime.fromtimestamp(start, UTC), step_s, steps, series)
         if (step := _step_at(plan, now)) is None:
             return Refusal.TIME
         for name in sorted(self._enabled()):
@@ -145,17 +143,14 @@ class Plc:
         self._hear(now)
         return Refusal.NONE
 
-    def _objection(self, valve: Pcv | Afv, values: Sequence[float]) -> Refusal:
-        if isinstance(valve, Afv):
-            low, high = 0.0, valve.max_flow_l_s
-        else:
-            low, high = valve.min_setpoint_m, valve.max_setpoint_m or math.inf
+    def _objection(self, valve: Actuator, values: Sequence[float]) -> Refusal:
+        low, high, max_move = valve.travel.lowest, valve.travel.highest, valve.travel.max_move
         if not all(low - TOLERANCE <= value <= high + TOLERANCE for value in values):
             return Refusal.BOUNDS
-        if isinstance(valve, Pcv) and valve.max_move_m is not None:
+        if max_move is not None:
             # A valve whose own profile is out of bounds could otherwise never be taken over.
-            path = [min(max(self._in_force_m(valve.link), low), high), *values]
-            if any(abs(b - a) > valve.max_move_m + TOLERANCE for a, b in pairwise(path)):
+            path = [min(max(self._in_force_m(valve.id), low), high), *values]
+            if any(abs(b - a) > max_move + TOLERANCE for a, b in pairwise(path)):
                 return Refusal.MOVE
         return Refusal.NONE
 
@@ -183,10 +178,6 @@ class Plc:
 
 def _step_at(plan: Schedule, now: datetime) -> int | None:
     return 0 if plan.start - EARLY <= now < plan.start else plan.step_at(now)
-
-
-def _id(valve: Pcv | Afv) -> str:
-    return valve.link if isinstance(valve, Pcv) else valve.node
 
 
 def _blank(tag: tags.Tag) -> Value:

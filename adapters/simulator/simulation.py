@@ -18,6 +18,10 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import model_seconds, step_start
 from mpcd.network.epanet.codes import Link, Node, Option
 from mpcd.network.epanet.toolkit import open_project
+from mpcd.records.actuators import (
+    PCV,
+    Actuator,
+)
 from mpcd.records.plan import Conditions
 from mpcd_adapters.simulator import disturbances, fittings
 from mpcd_adapters.simulator.engine import WntrProject, open_engine
@@ -205,6 +209,9 @@ class SimulatedNetwork:
             self._project.number("getnodevalue", node, what) for what in (Node.HEAD, Node.ELEVATION)
         )
         return head - floor
+
+    def in_force(self, valve: Actuator) -> float:
+        return self.setpoint_in_force_m(valve.id) if valve.kind is PCV else self.flow_l_s[valve.id]
 
     def setpoint_in_force_m(self, link: str) -> float:
         """Return the remote setpoint, or else the model's setting, or else the outlet pressure."""

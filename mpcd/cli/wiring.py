@@ -15,6 +15,9 @@ from mpcd.daemon.session import Dependencies
 from mpcd.daemon.site_lock import site_lock, state_folder
 from mpcd.errors import InputError
 from mpcd.model.site_model import SiteModel, load_model
+from mpcd.records.actuators import (
+    actuators,
+)
 from mpcd.records.run import Run
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.spool import Spool
@@ -98,6 +101,6 @@ def _reread(first: Site, overrides: Sequence[str]) -> SiteModel:
 
 
 def _controllable(site: Site) -> SiteModel:
-    if not site.pcv and not site.afv:
+    if not actuators(site):
         raise InputError(f"{site.path}: there is nothing to control. Add a [[pcv]].")
     return load_model(site)

@@ -9,6 +9,12 @@ import numpy as np
 
 from mpcd.console.hydraulics import Picture
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    KINDS,
+    PCV,
+    ActuatorKind,
+    scheduled,
+)
 from mpcd.records.plan import Plan, Schedule
 from mpcd.records.run import Run
 from mpcd.reports.explain import schedule_of
@@ -76,24 +82,24 @@ def trends(reader: LogReader, status: Status) -> Trends:
     now = status.time.replace(second=0, microsecond=0)
     marks = [Mark("x", now, "now")] if now - last.started < _PAST else []
 
-    def valve(kind: str, name: str, tag: str, *more: Line) -> Chart:
+    def valve(kind: ActuatorKind, name: str, *more: Line) -> Chart:
         plan = status.plan
         lines = [
             Line("Earlier plans", "past", _past(runs, kind, name, now, 2 * interval)),
             Line("Plan", "plan", _steps(plan, kind, name, now, plan.end) if plan else ()),
-            Line("Plant reports", "reported", _readings(runs, tag)),
+            Line("Plant reports", "reported", _readings(runs, kind.tag(name, "in_force"))),
         ]
-        return Chart(f"{kind.upper()} {name}", _unit(kind), [*lines, *more], marks)
+        return Chart(kind.label(name), kind.unit, [*lines, *more], marks)
 
     def measured(tag: str) -> Line:
         return Line("Measured", "measured", _readings(runs, tag))
 
     valves = {}
-    for pcv in settings.get("pcv", ()):
-        link, outlet = pcv["link"], measured(tags.logger_pressure(pcv["outlet"]))
-        valves["pcv", link] = valve("pcv", link, tags.pcv(link, "in_force"), outlet)
-    for afv in settings.get("afv", ()):
-        valves["afv", afv["node"]] = valve("afv", afv["node"], tags.afv(afv["node"], "in_force"))
+    for kind in KINDS:
+        for entry in settings.get(kind.name, ()):
+            name = entry[kind.id_key]
+            outlet = [measured(tags.logger_pressure(entry["outlet"]))] if "outlet" in entry else []
+            valves[kind.name, name] = valve(kind, name, *outlet)
     sensors = [
         Chart(f"{title} {entry[key]}", unit, [measured(tag(entry[key]))], marks)
         for section, key, title, unit, tag in (
@@ -110,15 +116,14 @@ def schedule_charts(run: Run, earlier: Schedule | None) -> dict[tuple[str, str],
     if run.plan is None or (schedule := schedule_of(run)) is None:
         return {}
     charts = {}
-    for kind, names in (("pcv", schedule.pressure_m), ("afv", schedule.flow_l_s)):
-        for name in names:
-            holds = run.plan.holds.get(name, ()) if kind == "pcv" else ()
-            span = (kind, name, schedule.start, schedule.end)
-            lines = [
-                Line("Plan before", "before", _steps(earlier, *span) if earlier else ()),
-                Line("This plan", "plan", _steps(schedule, *span), [hold_text(h) for h in holds]),
-            ]
-            charts[kind, name] = Chart(f"{kind.upper()} {name}", _unit(kind), lines)
+    for kind, name, _ in scheduled(schedule):
+        holds = run.plan.holds.get(name, ()) if kind is PCV else ()
+        span = (kind, name, schedule.start, schedule.end)
+        lines = [
+            Line("Plan before", "before", _steps(earlier, *span) if earlier else ()),
+            Line("This plan", "plan", _steps(schedule, *span), [hold_text(h) for h in holds]),
+        ]
+        charts[kind.name, name] = Chart(kind.label(name), kind.unit, lines)
     return charts
 
 
@@ -165,13 +170,11 @@ def range_distribution(picture: Picture) -> Chart:
     return Chart("Range distribution", "junctions", lines, marks, "Range over 24 hours (m)")
 
 
-def _unit(kind: str) -> str:
-    return "m" if kind == "pcv" else "L/s"
-
-
-def _steps(schedule: Schedule, kind: str, name: str, start: datetime, end: datetime) -> list[Point]:
+def _steps(
+    schedule: Schedule, kind: ActuatorKind, name: str, start: datetime, end: datetime
+) -> list[Point]:
     """Give the corners of a valve's schedule between two times."""
-    values = (schedule.pressure_m if kind == "pcv" else schedule.flow_l_s).get(name, ())
+    values = kind.scheduled(schedule).get(name, ())
     start, end = max(start, schedule.start), min(end, schedule.end)
     points: list[Point] = []
     for step in range(schedule.step_at(start) or 0, len(values) if start < end else 0):
@@ -181,7 +184,9 @@ def _steps(schedule: Schedule, kind: str, name: str, start: datetime, end: datet
     return [*points, (end, points[-1][1])] if points else []
 
 
-def _past(runs: list[Run], kind: str, name: str, now: datetime, longest: timedelta) -> list[Point]:
+def _past(
+    runs: list[Run], kind: ActuatorKind, name: str, now: datetime, longest: timedelta
+) -> list[Point]:
     """Join what each run left in force, with a gap wherever nothing is known to have been."""
     points: list[Point] = []
     for run, until in zip(runs, [*(run.started for run in runs[1:]), now], strict=False):

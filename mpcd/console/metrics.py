@@ -9,6 +9,9 @@ from starlette.responses import Response
 
 from mpcd.console.context import context_of
 from mpcd.control.ports import LogError
+from mpcd.records.actuators import (
+    KINDS,
+)
 from mpcd.records.run import Run
 from mpcd.reports.formatting import OUTCOMES
 from mpcd.reports.status import FINISHED, Status
@@ -35,8 +38,10 @@ METRICS = {
     "plan_pressure_margin_meters": ("Its least margin over the minimum pressure",),
     "plan_widest_range_meters": ("Its widest pressure range",),
     "plan_violation": ("Its worst breach of each limit, in the limit's unit", "limit", "element"),
-    "pcv_setpoint_meters": ("Each PCV's setpoint now, by the plan", "link"),
-    "afv_flow_liters_per_second": ("Each AFV's flow now, by the plan", "node"),
+    **{
+        kind.metric: (f"Each {kind.name.upper()}'s setting now, by the plan", kind.id_key)
+        for kind in KINDS
+    },
 }
 
 
@@ -71,7 +76,7 @@ def _state(status: Status) -> Iterator[Sample]:
     end = status.plan.end if status.plan else status.time
     yield "plan_remaining_seconds", (end - status.time).total_seconds()
     for valve in status.valves:
-        name = "pcv_setpoint_meters" if valve.kind == "pcv" else "afv_flow_liters_per_second"
+        name = next(kind.metric for kind in KINDS if kind.name == valve.kind)
         yield name, valve.now, valve.id
 
 

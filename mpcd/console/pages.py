@@ -15,6 +15,9 @@ from mpcd.console.api import json_response
 from mpcd.console.context import context_of, whole_number
 from mpcd.console.hydraulics import Picture
 from mpcd.errors import InputError
+from mpcd.records.actuators import (
+    KINDS,
+)
 from mpcd.records.run import ADOPTED
 from mpcd.reports import formatting
 from mpcd.reports.explain import explain, performance_rows, schedule_of, sentence_without_summary
@@ -34,6 +37,7 @@ _templates = jinja2.Environment(
 _templates.filters["plain"] = plain
 _templates.globals.update(
     words=formatting,
+    actuator_kinds=KINDS,
     version=__version__,
     performance_rows=performance_rows,
     sentence_without_summary=sentence_without_summary,

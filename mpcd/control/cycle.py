@@ -13,7 +13,7 @@ from mpcd.control import summaries
 from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.history import RunHistory
 from mpcd.control.ports import Clock, PlantError
-from mpcd.control.read.conditions import assemble, valve_obstacle, with_valves
+from mpcd.control.read.conditions import assemble, valve_obstacle, with_enables_of, with_valves
 from mpcd.control.read.observer import Observer
 from mpcd.control.read.validate import InputReader, dated
 from mpcd.control.summaries import clause
@@ -23,6 +23,9 @@ from mpcd.control.write.plant_writer import ActivePlan, PlantWriter
 from mpcd.model.site_model import SiteModel
 from mpcd.planning.check import check
 from mpcd.records import alarms
+from mpcd.records.actuators import (
+    disabled_ids,
+)
 from mpcd.records.plan import Conditions, Plan, Schedule
 from mpcd.records.run import Alarm, Outcome, Run
 
@@ -132,13 +135,7 @@ class Cycle:
         )
         conditions = situation.conditions
         if unreachable and (active := services.writer.active):
-            was = active.conditions
-            conditions = replace(
-                conditions,
-                disabled_pcvs=was.disabled_pcvs,
-                disabled_afvs=was.disabled_afvs,
-                flow_in_force_l_s=was.flow_in_force_l_s,
-            )
+            conditions = with_enables_of(active.conditions, conditions)
         self._note(inputs=situation.inputs, conditions=conditions)
         observer, remote = services.observer, services.writer.followed is not None
         if not unreachable:
@@ -215,7 +212,7 @@ class Cycle:
         remarks = [
             clause(alarm.message) for alarm in (*self._services.observer.known.alarms, *raised)
         ]
-        if disabled := (*conditions.disabled_pcvs, *conditions.disabled_afvs):
+        if disabled := disabled_ids(conditions):
             remarks.append(f"disabled: {', '.join(disabled)}")
         summary = summaries.planned(self._site, schedule, remarks)
         self._note(outcome=outcome, summary=summary, in_force=schedule, alarms=tuple(raised))
@@ -243,7 +240,7 @@ class Cycle:
         objection = interlocks.judge_shape(self._site, last)
         for link in set(conditions.disabled_pcvs) - conditions.setpoint_in_force_m.keys():
             objection = objection or f"the setting of valve {link} is unknown"
-        rest = interlocks.as_followed(last.rest(step), conditions)
+        rest = interlocks.as_followed(self._site, last.rest(step), conditions)
         if not objection:
             verdict = await in_thread(lambda: check(self._services.model, conditions, rest))
             objection = interlocks.judge_verdict(self._site, verdict)

@@ -10,6 +10,10 @@ from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index
 from mpcd.network.demands import DAY_S
+from mpcd.records.actuators import (
+    actuators,
+    build_schedule,
+)
 from mpcd.records.plan import Conditions, Observation, Schedule, Series
 
 
@@ -68,13 +72,8 @@ def as_horizon(model: SiteModel, past: Sequence[Observation]) -> PastHorizon:
         first.tank_level_m,
         first.link_open,
     )
-    schedule = Schedule(
-        first.time,
-        site.horizon.step_s,
-        len(latest),
-        series(lambda seen: seen.setpoint_m, first.setpoint_m),
-        series(lambda seen: seen.flush_l_s, (valve.node for valve in site.afv)),
-    )
+    valves = {v: series(v.kind.observed, [v.id])[v.id] for v in actuators(site)}
+    schedule = build_schedule(first.time, site.horizon.step_s, len(latest), valves)
     return PastHorizon(conditions, schedule, steps)
 
 

@@ -14,6 +14,9 @@ from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import ACTIVE, OPEN, SHUT, State
 from mpcd.network.hydraulics.sensitivity import loss_weights, sensitivity
 from mpcd.optimize.step_model import StepModel
+from mpcd.records.actuators import (
+    actuators,
+)
 from mpcd.records.plan import Observation
 
 # Standard deviations of what is not known, before any measurement.
@@ -122,8 +125,7 @@ def compare(model: SiteModel, past: Sequence[Observation]) -> Iterator[Compariso
     datum = np.concatenate([model.fitted.elevation[model.graph.junctions], np.zeros(branches)])
     state = None
     for seen, step in zip(past, replay.steps, strict=True):
-        controls = [seen.setpoint_m[valve.link] for valve in site.pcv]
-        controls += [seen.flush_l_s.get(valve.node, 0.0) for valve in site.afv]
+        controls = [valve.kind.observed(seen).get(valve.id, 0.0) for valve in actuators(site)]
         state = steps.solve(hydraulic[step], np.array(controls), state)
         linear = ErrorResponse(model, steps, hydraulic[step], state)
         predicted = (np.concatenate([state.heads, state.flows]) - datum)[picks]

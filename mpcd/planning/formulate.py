@@ -22,9 +22,14 @@ from mpcd.optimize.problem import (
 )
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.baseline import Baseline
+from mpcd.records.actuators import (
+    AFV,
+    PCV,
+    Actuator,
+    actuators,
+)
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
 from mpcd.records.plan import Conditions
-from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 
 _ABOVE_ANY_PRESSURE_M = 2000.0
@@ -36,21 +41,22 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
     site, layout = model.site, build_layout(model)
     count = site.horizon.steps
     cleaning = cleaning_steps(site, conditions.start, count)
-    bounds = [_setpoint_bounds(valve, conditions, count) for valve in site.pcv]
-    for valve in site.afv:
-        may_open = cleaning & (valve.node not in conditions.disabled_afvs)
-        bounds.append((np.zeros(count), np.where(may_open, valve.max_flow_l_s, 0.0)))
+    cleaning &= not conditions.no_flushing
+    bounds = [
+        _flush_bounds(valve, conditions, cleaning)
+        if valve.kind is AFV
+        else _setpoint_bounds(valve, conditions, count)
+        for valve in actuators(site)
+    ]
     lower, upper = np.array(bounds, dtype=float).transpose(1, 2, 0)
-    if conditions.no_flushing:
-        upper[:, len(site.pcv) :] = 0
     width = _range_to_aim_for(site)
     return Problem(
         layout,
         build_steps(model, conditions, count, trajectory),
-        _objectives(model, layout, cleaning & (not conditions.no_flushing)),
+        _objectives(model, layout, cleaning),
         lower.copy(),
         upper.copy(),
-        max_move=np.array([_max_move(valve) for valve in site.pcv]),
+        max_move=np.array([_max_move(valve) for valve in actuators(site, PCV)]),
         limits=_limits(baseline, layout, width),
         band=None if width is None else RangeLimit.of_width(width, (count, len(model.junctions))),
     )
@@ -97,39 +103,47 @@ def _limits(baseline: Baseline, layout: Layout, width: float | None) -> tuple[Li
     return tuple(found)
 
 
-def _max_move(valve: Pcv) -> float:
-    return np.inf if valve.max_move_m is None else round_down(valve, valve.max_move_m)
+def _max_move(valve: Actuator) -> float:
+    return np.inf if valve.travel.max_move is None else round_down(valve, valve.travel.max_move)
 
 
-def _setpoint_bounds(valve: Pcv, conditions: Conditions, count: int) -> tuple[Floats, Floats]:
+def _flush_bounds(
+    valve: Actuator, conditions: Conditions, cleaning: Bools
+) -> tuple[Floats, Floats]:
+    may_open = cleaning & (not valve.is_disabled(conditions))
+    return np.zeros(len(cleaning)), np.where(may_open, valve.travel.highest, 0.0)
+
+
+def _setpoint_bounds(valve: Actuator, conditions: Conditions, count: int) -> tuple[Floats, Floats]:
     """Return bounds that are multiples of the resolution, so that rounding keeps them."""
-    in_force = conditions.setpoint_in_force_m.get(valve.link)
-    if valve.link in conditions.disabled_pcvs:
+    in_force = valve.in_force(conditions)
+    if valve.is_disabled(conditions):
         if in_force is None:
-            raise MpcdError(f"PCV {valve.link} is disabled, and its setpoint in force is unknown")
+            raise MpcdError(f"{valve.label} is disabled, and its setpoint in force is unknown")
         return np.full(count, in_force), np.full(count, in_force)
-    lower = np.full(count, round_up(valve, valve.min_setpoint_m))
-    upper = np.full(count, round_down(valve, valve.max_setpoint_m or _ABOVE_ANY_PRESSURE_M))
-    if in_force is not None and valve.max_move_m is not None:
+    lower = np.full(count, round_up(valve, valve.travel.lowest))
+    upper = np.full(count, round_down(valve, min(valve.travel.highest, _ABOVE_ANY_PRESSURE_M)))
+    if in_force is not None and valve.travel.max_move is not None:
         later_moves = _max_move(valve) * np.arange(count)
         # A value that is no setpoint of ours may be a measured pressure, which will have wandered
         # by the time that the move is checked again.
         is_ours = abs(round_up(valve, in_force - 1e-4) - in_force) < 1e-4
-        first_move = valve.max_move_m * (1 if is_ours else 0.9)
+        first_move = valve.travel.max_move * (1 if is_ours else 0.9)
         lower = np.maximum(lower, round_up(valve, in_force - first_move) - later_moves)
         upper = np.minimum(upper, round_down(valve, in_force + first_move) + later_moves)
         if lower[0] > upper[0]:
             raise MpcdError(
-                f"PCV {valve.link} is at {in_force:g} m, more than one move outside its bounds; "
+                f"{valve.label} is at {in_force:g} m, more than one move outside its bounds; "
                 "bring it inside them, or widen them"
             )
     return lower, upper
 
 
-def round_up(valve: Pcv, pressure: float) -> float:
+def round_up(valve: Actuator, pressure: float) -> float:
     """Round to the valve's resolution. Up is the side that keeps the minimum pressure."""
-    return round(math.ceil(pressure / valve.resolution_m - 1e-3) * valve.resolution_m, 9)
+    resolution = valve.travel.resolution
+    return round(math.ceil(pressure / resolution - 1e-3) * resolution, 9)
 
 
-def round_down(valve: Pcv, pressure: float) -> float:
+def round_down(valve: Actuator, pressure: float) -> float:
     return -round_up(valve, -pressure)

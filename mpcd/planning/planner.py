@@ -19,6 +19,9 @@ from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
 from mpcd.planning.to_schedule import holds
 from mpcd.planning.warm_start import shifted, to_warm_start
+from mpcd.records.actuators import (
+    actuators,
+)
 from mpcd.records.plan import Conditions, Plan, Status, WarmStart
 
 
@@ -54,7 +57,7 @@ class Planner:
     ) -> Plan:
         """Plan for the conditions, or else for the model's own patterns from its time zero."""
         model, solver = self.model, self.model.site.solver
-        if not model.site.pcv and not model.site.afv:
+        if not actuators(model.site):
             raise InputError(f"{model.site.path}: there is nothing to control. Add a [[pcv]].")
         conditions = conditions or Conditions(time_zero(model))
         deadline = time.monotonic() + (solver.deadline_s if deadline_s is None else deadline_s)

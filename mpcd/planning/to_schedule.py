@@ -3,40 +3,36 @@
 import math
 from datetime import UTC
 
-import numpy as np
-
 from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Solution
 from mpcd.planning.formulate import round_up
+from mpcd.records.actuators import (
+    PCV,
+    Actuator,
+    actuators,
+    build_schedule,
+)
 from mpcd.records.plan import Conditions, Schedule, SetpointReason
 
 _NO_FLOW_L_S = 0.01
 
 
 def to_schedule(model: SiteModel, conditions: Conditions, controls: Floats) -> Schedule:
-    site = model.site
-    setpoints, flows = np.split(controls.T, [len(site.pcv)])
-    return Schedule(
-        conditions.start.astimezone(UTC),
-        site.horizon.step_s,
-        len(controls),
-        pressure_m={
-            valve.link: tuple(
-                value if valve.link in conditions.disabled_pcvs else round_up(valve, value)
-                for value in series.tolist()
-            )
-            for valve, series in zip(site.pcv, setpoints, strict=True)
-        },
-        flow_l_s={
-            valve.node: tuple(
-                min(math.floor(1000 * value + 0.01) / 1000, valve.max_flow_l_s)
-                for value in series.tolist()
-            )
-            for valve, series in zip(site.afv, flows, strict=True)
-        },
-    )
+    series = {
+        valve: tuple(values if valve.is_disabled(conditions) else _rounded(valve, values))
+        for valve, values in zip(actuators(model.site), controls.T.tolist(), strict=True)
+    }
+    start = conditions.start.astimezone(UTC)
+    return build_schedule(start, model.site.horizon.step_s, len(controls), series)
+
+
+def _rounded(valve: Actuator, values: list[float]) -> list[float]:
+    """Round to the side that keeps the minimum pressure: a pressure up, and a draw down."""
+    if valve.kind.quantity == "pressure":
+        return [round_up(valve, value) for value in values]
+    return [min(math.floor(1000 * value + 0.01) / 1000, valve.travel.highest) for value in values]
 
 
 def holds(
@@ -48,16 +44,17 @@ def holds(
 ) -> dict[str, tuple[SetpointReason, ...]]:
     """Say for each setpoint why it is no lower. `blended_for` overrides the solve's reasons."""
     layout, controls = problem.layout, solution.candidate.controls
+    valves = actuators(model.site, PCV)
 
     def hold(step: int, k: int) -> SetpointReason:
-        valve, setpoint = model.site.pcv[k], controls[step, k] - 1e-3
-        if valve.link in conditions.disabled_pcvs:
+        valve, setpoint = valves[k], controls[step, k] - 1e-3
+        if valve.is_disabled(conditions):
             return SetpointReason("disabled")
         if blended_for:
             return blended_for
         if solution.candidate.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
             return SetpointReason("shut")
-        if setpoint <= round_up(valve, valve.min_setpoint_m):
+        if setpoint <= round_up(valve, valve.travel.lowest):
             return SetpointReason("min_setpoint_m")
         if (step, k) in solution.reasons:
             limit, output = solution.reasons[step, k]
@@ -70,6 +67,6 @@ def holds(
         return SetpointReason(problem.objectives[step].reason)
 
     return {
-        valve.link: tuple(hold(step, k) for step in range(len(controls)))
-        for k, valve in enumerate(model.site.pcv)
+        valve.id: tuple(hold(step, k) for step in range(len(controls)))
+        for k, valve in enumerate(valves)
     }

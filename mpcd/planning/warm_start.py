@@ -8,6 +8,9 @@ from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel
 from mpcd.network.demands import DAY_S
 from mpcd.optimize.solve import Start
+from mpcd.records.actuators import (
+    actuators,
+)
 from mpcd.records.plan import Schedule, WarmStart
 
 _FAINT = 1e-7
@@ -31,9 +34,7 @@ def shifted(model: SiteModel, warm: WarmStart, start: datetime) -> Start | None:
     """
     site, old = model.site, warm.schedule
     try:
-        series = [old.pressure_m[v.link] for v in site.pcv] + [
-            old.flow_l_s[v.node] for v in site.afv
-        ]
+        series = [valve.kind.scheduled(old)[valve.id] for valve in actuators(site)]
         controls = np.array(series, dtype=float).reshape(len(series), old.steps).T
         duals = np.zeros((old.steps, len(model.junctions)))
         for junction, step, value in warm.duals:

@@ -3,6 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mpcd.records.actuators import (
+    AFV,
+    PCV,
+    actuators,
+)
 from mpcd.site.control import Mode
 from mpcd.site.plant import TagMapping
 from mpcd.site.schema import Site
@@ -43,15 +48,7 @@ def meter_flow(link: str) -> str:
     return f"meter.{link}.flow"
 
 
-def pcv(link: str, part: str) -> str:
-    """Parts: `enabled` and `in_force` are read; `schedule`, `setpoint` and `advice` written."""
-    return f"pcv.{link}.{part}"
-
-
-def afv(node: str, part: str) -> str:
-    """Parts as for a PCV."""
-    return f"afv.{node}.{part}"
-
+pcv, afv = PCV.tag, AFV.tag
 
 HEARTBEAT = "heartbeat"
 ALARM = "alarm"
@@ -81,27 +78,21 @@ def input_tags(site: Site) -> list[Tag]:
     """List what a cycle reads, in every mode."""
     steps = site.horizon.steps
     zones = site.zones if site.control.forecast == "scada" else ()
-    valves: list[tuple[str, str, Quantity]] = [
-        *((pcv(v.link, "enabled"), pcv(v.link, "in_force"), "pressure") for v in site.pcv),
-        *((afv(v.node, "enabled"), afv(v.node, "in_force"), "flow") for v in site.afv),
-    ]
+    valves = actuators(site)
     return [
         *(Tag(forecast(z.name), "read", "flow", "Demand forecast", steps) for z in zones),
         *(Tag(source_head(s.node), "read", "head", "Source head", steps) for s in site.source),
         *(Tag(tank_level(t.node), "read", "level", "Tank level") for t in site.tank),
         *(Tag(logger_pressure(g.junction), "read", "pressure", "Pressure") for g in site.logger),
         *(Tag(meter_flow(m.link), "read", "flow", "Flow") for m in site.meter),
-        *(Tag(enabled, "read", "flag", "Operator's enable") for enabled, _, _ in valves),
-        *(Tag(name, "read", quantity, "Setpoint in force") for _, name, quantity in valves),
+        *(Tag(v.tag("enabled"), "read", "flag", "Operator's enable") for v in valves),
+        *(Tag(v.tag("in_force"), "read", v.kind.quantity, "Setpoint in force") for v in valves),
     ]
 
 
 def valve_tags(site: Site, part: str, meaning: str, length: int | None = None) -> list[Tag]:
-    """List one written part of every valve: the PCVs, then the AFVs, in the site file's order."""
-    return [
-        *(Tag(pcv(v.link, part), "write", "pressure", meaning, length) for v in site.pcv),
-        *(Tag(afv(v.node, part), "write", "flow", meaning, length) for v in site.afv),
-    ]
+    """List one written part of every actuator, in their order."""
+    return [Tag(v.tag(part), "write", v.kind.quantity, meaning, length) for v in actuators(site)]
 
 
 def output_tags(site: Site, mode: Mode) -> list[Tag]:

@@ -6,6 +6,9 @@ from itertools import groupby
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from mpcd.records.actuators import (
+    KINDS,
+)
 from mpcd.records.plan import Plan, Schedule, Verdict
 from mpcd.records.run import ADOPTED, Run
 from mpcd.reports.formatting import hold_text, zone_of
@@ -119,13 +122,13 @@ def changes_between(before: Schedule | None, after: Schedule | None) -> tuple[Ch
         return ()
     steps = [(step, before.step_at(after.time_of(step))) for step in range(after.steps)]
     changes = []
-    for kind, unit, old, new in (
-        ("pcv", "m", before.pressure_m, after.pressure_m),
-        ("afv", "L/s", before.flow_l_s, after.flow_l_s),
-    ):
+    for kind in KINDS:
+        old, new = kind.scheduled(before), kind.scheduled(after)
         for name in filter(old.__contains__, new):
             each_step = [
-                Change(kind, name, unit, after.time_of(step), old[name][was], new[name][step])
+                Change(
+                    kind.name, name, kind.unit, after.time_of(step), old[name][was], new[name][step]
+                )
                 for step, was in steps
                 if was is not None
             ]

@@ -8,6 +8,11 @@ from datetime import UTC, datetime
 from typing import Any
 
 from mpcd.files import spreadsheet_text
+from mpcd.records.actuators import (
+    KINDS,
+    PCV,
+    scheduled,
+)
 from mpcd.records.run import Run
 from mpcd.reports.explain import schedule_of
 from mpcd.runlog.codec import plain
@@ -36,12 +41,11 @@ def _schedules(run: Run) -> Rows:
         return
     for step in range(schedule.steps):
         time = schedule.time_of(step)
-        for link, values in schedule.pressure_m.items():
-            holds = run.plan.holds.get(link, ())
+        for kind, name, values in scheduled(schedule):
+            holds = run.plan.holds.get(name, ()) if kind is PCV else ()
             hold = (holds[step].limit, holds[step].element) if step < len(holds) else (None, None)
-            yield (time, "pcv", link, values[step], None, *hold)
-        for node, values in schedule.flow_l_s.items():
-            yield (time, "afv", node, None, values[step], None, None)
+            columns = (values[step] if other is kind else None for other in KINDS)
+            yield (time, kind.name, name, *columns, *hold)
 
 
 def _inputs(run: Run) -> Rows:
@@ -66,7 +70,10 @@ TABLES: dict[str, tuple[Callable[[Run], Rows], str]] = {
         _runs,
         f"mode trigger summary acknowledged {' '.join(_FIGURES)} alarms version fingerprint",
     ),
-    "schedules": (_schedules, "time kind valve pressure_m flow_l_s held_by held_at"),
+    "schedules": (
+        _schedules,
+        f"time kind valve {' '.join(kind.schedule_field for kind in KINDS)} held_by held_at",
+    ),
     "inputs": (_inputs, "tag step value quality time used problem"),
     "writes": (_writes, "tag step value status"),
     "violations": (_violations, "limit element time amount"),

@@ -6,6 +6,9 @@ from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
 from mpcd.errors import InputError, suggestion
+from mpcd.records.actuators import (
+    KINDS,
+)
 from mpcd.records.limits import LIMITS, breach_clause
 from mpcd.records.plan import Series, SetpointReason, Violation
 from mpcd.records.run import Handover, Input, Outcome
@@ -25,8 +28,8 @@ _HOLDS = {
     "optimum": "no limit binds, and lower would gain nothing",
 }
 _STAND_INS = {"last good": "; the last good value stood in", "model": "; the model stood in"}
-_UNITS = {"pcv": "m", "source": "m", "tank": "m", "logger": "m"}
-_UNITS |= {"afv": "L/s", "zone": "L/s", "meter": "L/s"}
+_UNITS = {"source": "m", "tank": "m", "logger": "m", "zone": "L/s", "meter": "L/s"}
+_UNITS |= {kind.name: kind.unit for kind in KINDS}
 _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 

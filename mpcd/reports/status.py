@@ -5,6 +5,11 @@ from datetime import UTC, datetime, timedelta
 from typing import Literal
 from zoneinfo import ZoneInfo
 
+from mpcd.records.actuators import (
+    PCV,
+    ActuatorKind,
+    scheduled,
+)
 from mpcd.records.plan import Plan, Schedule, Series, SetpointReason
 from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
 from mpcd.reports.formatting import (
@@ -42,7 +47,7 @@ _WORDS: dict[State, tuple[str, str]] = {
 class Valve:
     """A valve's setting under the plan in force, and its next change that is worth a mention."""
 
-    kind: Literal["pcv", "afv"]
+    kind: str
     id: str
     unit: str
     now: float
@@ -136,14 +141,14 @@ def _with_plan(status: Status, reader: LogReader) -> Status:
         maker = _record(reader, entry) or last
     step = schedule.step_at(status.time) or 0
     time = schedule.time_of(step)
-    disabled = last.conditions.disabled_afvs if last.conditions else ()
-    valves = [
-        _valve("pcv", link, values, schedule, step, _pcv_reason(maker.plan, link, time))
-        for link, values in schedule.pressure_m.items()
-    ] + [
-        _valve("afv", node, values, schedule, step, _afv_reason(values[step], node in disabled))
-        for node, values in schedule.flow_l_s.items()
-    ]
+    valves = []
+    for kind, name, values in scheduled(schedule):
+        if kind is PCV:
+            reason = _pcv_reason(maker.plan, name, time)
+        else:
+            disabled = last.conditions is not None and name in kind.disabled(last.conditions)
+            reason = _flush_reason(values[step], disabled)
+        valves.append(_valve(kind, name, values, schedule, step, reason))
     return replace(status, plan=schedule, plan_run=entry, valves=tuple(valves))
 
 
@@ -152,9 +157,9 @@ def _record(reader: LogReader, entry: Entry | None) -> Run | None:
 
 
 def _valve(
-    kind: Literal["pcv", "afv"], name: str, values: Series, plan: Schedule, step: int, reason: str
+    of: ActuatorKind, name: str, values: Series, plan: Schedule, step: int, reason: str
 ) -> Valve:
-    unit = "m" if kind == "pcv" else "L/s"
+    kind, unit = of.name, of.unit
     for later in range(step + 1, len(values)):
         opens_or_shuts = (values[later] > 0) != (values[step] > 0)
         if opens_or_shuts or round(abs(values[later] - values[step]), 6) >= _NOTABLE_CHANGE:
@@ -168,7 +173,7 @@ def _pcv_reason(plan: Plan | None, link: str, time: datetime) -> str:
     return hold_text(holds[step]) if step is not None and step < len(holds) else ""
 
 
-def _afv_reason(flow_l_s: float, disabled: bool) -> str:
+def _flush_reason(flow_l_s: float, disabled: bool) -> str:
     if disabled:
         return hold_text(SetpointReason("disabled"))
     return "flushing, for self-cleaning" if flow_l_s > 0 else "shut"

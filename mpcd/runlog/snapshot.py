@@ -5,6 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpcd.records.actuators import (
+    KINDS,
+)
 from mpcd.records.run import Snapshot
 from mpcd.site.load import site_from_table
 from mpcd.site.schema import Site
@@ -14,7 +17,8 @@ if TYPE_CHECKING:
 
 # Named one by one, so that a section added later stays out of the log until it is listed here.
 _KEPT = {
-    *("name", "network", "horizon", "limits", "cleaning", "pcv", "afv", "zone"),
+    *("name", "network", "horizon", "limits", "cleaning", "zone"),
+    *(kind.name for kind in KINDS),
     *("source", "tank", "logger", "meter", "solver", "feedback", "control"),
 }
 

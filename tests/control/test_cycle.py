@@ -12,6 +12,10 @@ from mpcd.control.ports import Reading
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.planning.check import check
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    AFV,
+    PCV,
+)
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run
 from mpcd.runlog.writer import SqlRunLog
@@ -226,8 +230,10 @@ async def test_a_scalar_plant_gets_each_step_and_never_half_of_one(tmp_path):
         for step in (1, 2, 3):
             site.clock.advance(HOUR)
             await site.controller.tick()
-            assert site.plc.pressure_m["V1"] == pytest.approx(schedule.pressure_m["V1"][step])
-            assert site.plc.flow_l_s["G"] == pytest.approx(schedule.flow_l_s["G"][step], abs=1e-3)
+            assert site.plc.outputs(PCV)["V1"] == pytest.approx(schedule.pressure_m["V1"][step])
+            assert site.plc.outputs(AFV)["G"] == pytest.approx(
+                schedule.flow_l_s["G"][step], abs=1e-3
+            )
         site.plant.refused.add("pcv.S2.setpoint")
         site.clock.advance(HOUR)
         await site.controller.tick()

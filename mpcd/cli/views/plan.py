@@ -12,6 +12,11 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from mpcd.records.actuators import (
+    KINDS,
+    ActuatorKind,
+    scheduled,
+)
 from mpcd.records.limits import LIMITS
 from mpcd.records.plan import Plan, Schedule, Verdict
 from mpcd.site.schema import Site
@@ -23,7 +28,9 @@ _COLOURS = {"feasible": "green", "relaxed": "yellow", "failed": "red"}
 def plan_json(plan: Plan) -> dict[str, Any]:
     """A failed plan has no setpoints here, so that no script can act on it."""
     schedule = plan.schedule if plan.status != "failed" else None
-    pcvs, afvs = (schedule.pressure_m, schedule.flow_l_s) if schedule else ({}, {})
+    setpoints: dict[str, dict[str, Any]] = {kind.name: {} for kind in KINDS}
+    for kind, name, values in scheduled(schedule) if schedule else ():
+        setpoints[kind.name][name] = {kind.schedule_field: values}
     return {
         "status": plan.status,
         "objective": plan.objective,
@@ -32,8 +39,7 @@ def plan_json(plan: Plan) -> dict[str, Any]:
         "violations": [
             asdict(found) | {"time": found.time.isoformat()} for found in plan.violations
         ],
-        "pcv": {link: {"pressure_m": values} for link, values in pcvs.items()},
-        "afv": {node: {"flow_l_s": values} for node, values in afvs.items()},
+        **setpoints,
         "message": plan.message,
         "start": schedule.start.isoformat() if schedule else None,
         "step_minutes": schedule.step_s // 60 if schedule else None,
@@ -90,22 +96,22 @@ def _comparison(verdict: Verdict) -> Table:
 
 def _schedule(site: Site, schedule: Schedule) -> Table:
     table = Table(f"Time\n{site.horizon.timezone}", box=box.SIMPLE_HEAD)
-    for kind, unit, names in (("PCV", "m", schedule.pressure_m), ("AFV", "L/s", schedule.flow_l_s)):
-        for name in names:
-            table.add_column(Text(f"{name}\n{kind}, {unit}"), justify="right", overflow="fold")
+    for kind, name, _ in scheduled(schedule):
+        heading = Text(f"{name}\n{kind.name.upper()}, {kind.unit}")
+        table.add_column(heading, justify="right", overflow="fold")
     table.columns[0].no_wrap = True
     table.pad_edge = table.show_edge = False
     table.padding = (0, 0, 0, 1)
     for step in range(schedule.steps):
-        table.add_row(
-            _when(site, schedule.time_of(step)),
-            *(f"{values[step]:.2f}" for values in schedule.pressure_m.values()),
-            *(
-                f"{values[step]:.1f}" if values[step] else "-"
-                for values in schedule.flow_l_s.values()
-            ),
-        )
+        cells = (_setting(kind, values[step]) for kind, _, values in scheduled(schedule))
+        table.add_row(_when(site, schedule.time_of(step)), *cells)
     return table
+
+
+def _setting(kind: ActuatorKind, value: float) -> str:
+    if value == kind.safe_value:
+        return "-"
+    return f"{value:.2f}" if kind.quantity == "pressure" else f"{value:.1f}"
 
 
 def _when(site: Site, time: datetime) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from statistics import fmean
-from typing import Literal
+from typing import Any, Literal
 
 from mpcd.control.history import RunHistory
 from mpcd.control.read.validate import good_number
@@ -12,6 +12,11 @@ from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    KINDS,
+    actuators,
+    by_id,
+)
 from mpcd.records.plan import Conditions, Schedule, Series
 from mpcd.records.run import Input
 from mpcd.site.schema import Site
@@ -56,22 +61,26 @@ def with_valves(
 ) -> Conditions:
     """Add the valves' state. One whose enable is in doubt counts as disabled."""
     step = in_force.step_at(now) if in_force else None
-    setpoints = {}
-    for valve in site.pcv:
-        if (setpoint := good_number(inputs[tags.pcv(valve.link, "in_force")])) is not None:
-            setpoints[valve.link] = setpoint
-        elif in_force and step is not None and valve.link in in_force.pressure_m:
-            setpoints[valve.link] = in_force.pressure_m[valve.link][step]
-    pcvs = [v.link for v in site.pcv if not good_number(inputs[tags.pcv(v.link, "enabled")])]
-    afvs = [v.node for v in site.afv if not good_number(inputs[tags.afv(v.node, "enabled")])]
-    flows = {node: good_number(inputs[tags.afv(node, "in_force")]) for node in afvs}
-    return replace(
-        conditions,
-        setpoint_in_force_m=setpoints,
-        disabled_pcvs=tuple(pcvs),
-        disabled_afvs=tuple(afvs),
-        flow_in_force_l_s={node: flow for node, flow in flows.items() if flow},
-    )
+    values, disabled = {}, {}
+    for valve in actuators(site):
+        value, safe = good_number(inputs[valve.tag("in_force")]), valve.kind.safe_value
+        if is_disabled := not good_number(inputs[valve.tag("enabled")]):
+            disabled[valve] = True
+        if value is None and safe is None and in_force and step is not None:
+            value = next(iter(valve.series(in_force)[step:]), None)
+        # With a safe value, only a disabled valve that is away from it matters to a plan.
+        if value is not None and (safe is None or (is_disabled and value != safe)):
+            values[valve] = value
+    fields: dict[str, Any] = {kind.in_force_field: by_id(kind, values) for kind in KINDS}
+    fields |= {kind.disabled_field: tuple(by_id(kind, disabled)) for kind in KINDS}
+    return replace(conditions, **fields)
+
+
+def with_enables_of(earlier: Conditions, conditions: Conditions) -> Conditions:
+    """Take the valves that were disabled to be as they were, while the plant cannot be read."""
+    fields: dict[str, Any] = {kind.disabled_field: kind.disabled(earlier) for kind in KINDS}
+    fields |= {k.in_force_field: k.in_force(earlier) for k in KINDS if k.safe_value is not None}
+    return replace(conditions, **fields)
 
 
 def valve_obstacle(site: Site, inputs: Mapping[str, Input], conditions: Conditions) -> str | None:

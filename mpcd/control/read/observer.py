@@ -18,6 +18,11 @@ from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_start
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    KINDS,
+    actuators,
+    by_id,
+)
 from mpcd.records.plan import Conditions, Observation
 from mpcd.records.run import Input, Run
 
@@ -48,7 +53,8 @@ class Observer:
         """
         if self._is_due():
             with suppress(PlantError):  # the heartbeat and the next cycle report it
-                inputs = await self._reader.some("pcv.", "afv.", "logger.", "meter.", "tank.")
+                valves = (f"{kind.name}." for kind in KINDS)
+                inputs = await self._reader.some(*valves, "logger.", "meter.", "tank.")
                 await self.take(basis, inputs, remote)
 
     async def take(self, basis: Conditions, inputs: Mapping[str, Input], remote: bool) -> None:
@@ -105,24 +111,25 @@ def _observation(
     def numbers(names: Iterable[str], tag: Callable[[str], str]) -> dict[str, float]:
         return {n: value for n in names if (value := good_number(inputs[tag(n)])) is not None}
 
-    setpoints = numbers((valve.link for valve in site.pcv), lambda link: tags.pcv(link, "in_force"))
-    flushes = numbers((valve.node for valve in site.afv), lambda node: tags.afv(node, "in_force"))
+    valves = {valve: good_number(inputs[valve.tag("in_force")]) for valve in actuators(site)}
     covered = basis.zone_demand_l_s.keys() == model.zones.keys() and all(
         0 <= step < len(series) for series in basis.zone_demand_l_s.values()
     )
-    if len(setpoints) < len(site.pcv) or len(flushes) < len(site.afv) or not covered:
+    if None in valves.values() or not covered:
         return None
+    # A valve at its safe value is left out.
+    moved = {v: round(x, 3) for v, x in valves.items() if x is not None and x != v.kind.safe_value}
+    loggers = (logger.junction for logger in site.logger if site.learns)
     return Observation(
         start,
         remote,
-        {link: round(value, 3) for link, value in setpoints.items()},
-        {zone: round(series[step], 3) for zone, series in basis.zone_demand_l_s.items()},
-        {node: round(flow, 3) for node, flow in flushes.items() if flow},
-        {s.node: round(basis.source_head_m[s.node][step], 3) for s in site.source},
-        basis.tank_level_m | numbers((tank.node for tank in site.tank), tags.tank_level),
-        basis.link_open,
-        numbers((logger.junction for logger in site.logger if site.learns), tags.logger_pressure),
-        numbers((meter.link for meter in site.meter if site.learns), tags.meter_flow),
+        zone_demand_l_s={zone: round(q[step], 3) for zone, q in basis.zone_demand_l_s.items()},
+        source_head_m={s.node: round(basis.source_head_m[s.node][step], 3) for s in site.source},
+        tank_level_m=basis.tank_level_m | numbers((t.node for t in site.tank), tags.tank_level),
+        link_open=basis.link_open,
+        pressure_m=numbers(loggers, tags.logger_pressure),
+        flow_l_s=numbers((meter.link for meter in site.meter if site.learns), tags.meter_flow),
+        **{kind.observed_field: by_id(kind, moved) for kind in KINDS},
     )
 
 

@@ -10,6 +10,9 @@ from mpcd.model.timeline import time_zero
 from mpcd.network.epanet.codes import Node
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    actuators,
+)
 
 FORECAST_AGE = timedelta(hours=3)
 MEASUREMENT_AGE = timedelta(hours=1)
@@ -50,7 +53,8 @@ def _from_model(model: SiteModel) -> dict[str, PlausibleRange]:
     highest_head = max((max(values) for values in heads.values()), default=0)
     top_pressure = max(200, 2 * (highest_head - float(model.elevation_m.min())))
     peak = sum(max(map(abs, values)) for values in demands.values())
-    top_flow = 20 * (peak + sum(valve.max_flow_l_s for valve in site.afv)) + 100
+    draws = sum(v.travel.highest for v in actuators(site) if v.kind.quantity == "flow")
+    top_flow = 20 * (peak + draws) + 100
 
     found = {}
     for zone, values in demands.items():
@@ -69,12 +73,10 @@ def _from_model(model: SiteModel) -> dict[str, PlausibleRange]:
     for meter in site.meter:
         name = tags.meter_flow(meter.link)
         found[name] = PlausibleRange(-top_flow, top_flow, "L/s", MEASUREMENT_AGE)
-    for pcv in site.pcv:
-        found[tags.pcv(pcv.link, "enabled")] = PlausibleRange(0, 1, "")
-        found[tags.pcv(pcv.link, "in_force")] = PlausibleRange(0, top_pressure, "m")
-    for afv in site.afv:
-        found[tags.afv(afv.node, "enabled")] = PlausibleRange(0, 1, "")
-        found[tags.afv(afv.node, "in_force")] = PlausibleRange(0, 2 * afv.max_flow_l_s, "L/s")
+    for valve in actuators(site):
+        top = top_pressure if valve.kind.quantity == "pressure" else 2 * valve.travel.highest
+        found[valve.tag("enabled")] = PlausibleRange(0, 1, "")
+        found[valve.tag("in_force")] = PlausibleRange(0, top, valve.kind.unit)
     return found
 
 

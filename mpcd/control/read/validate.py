@@ -9,6 +9,9 @@ from mpcd.control.ports import Clock, Plant, PlantError, Reading
 from mpcd.control.read.plausible_ranges import PlausibleRange, plausible_ranges
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    KINDS,
+)
 from mpcd.records.run import Input, Run
 from mpcd.records.tags import Tag
 
@@ -41,7 +44,7 @@ class InputReader:
         return self._judge(wanted, await self._plant.read([tag.name for tag in wanted]))
 
     async def valves(self) -> dict[str, Input]:
-        return await self.some("pcv.", "afv.")
+        return await self.some(*(f"{kind.name}." for kind in KINDS))
 
     def _judge(self, wanted: list[Tag], readings: Mapping[str, Reading]) -> dict[str, Input]:
         now = self._clock.now()

@@ -15,6 +15,9 @@ from enum import IntEnum
 
 from mpcd.control.ports import Plant, PlantError, Reading, Value
 from mpcd.records import tags
+from mpcd.records.actuators import (
+    actuators,
+)
 from mpcd.records.plan import Schedule, Series
 from mpcd.records.run import Handover, Write
 from mpcd.site.schema import Site
@@ -234,27 +237,21 @@ class _Attempt:
 def _require_whole(site: Site, schedule: Schedule, step: int) -> None:
     if not 0 <= step < schedule.steps <= site.horizon.steps:
         raise _Failed(f"A schedule of {schedule.steps} steps, at step {step}, does not fit.")
-    for name, values in (
-        *((valve.link, schedule.pressure_m.get(valve.link, ())) for valve in site.pcv),
-        *((valve.node, schedule.flow_l_s.get(valve.node, ())) for valve in site.afv),
-    ):
+    for valve in actuators(site):
+        values = valve.series(schedule)
         if len(values) != schedule.steps or not all(map(math.isfinite, values)):
-            raise _Failed(f"The schedule lacks a finite value for each step of valve {name}.")
+            raise _Failed(f"The schedule lacks a finite value for each step of valve {valve.id}.")
 
 
 def _arrays(site: Site, schedule: Schedule, part: str) -> dict[str, Series]:
-    """Fill the horizon for each valve: past a short schedule's end, PCVs hold and AFVs shut."""
-    spare = site.horizon.steps - schedule.steps
-    pressures = (schedule.pressure_m[valve.link] for valve in site.pcv)
-    filled = [
-        *((*values, *[values[-1]] * spare) for values in pressures),
-        *((*schedule.flow_l_s[valve.node], *[0.0] * spare) for valve in site.afv),
-    ]
-    # Whole thousandths survive a Float in any unit, so both sides get the same checksum.
-    return {
-        tag.name: tuple(round(float(value), 3) for value in values)
-        for tag, values in zip(tags.valve_tags(site, part, ""), filled, strict=True)
-    }
+    """Fill the horizon: past a short schedule's end, a valve takes its safe value or else holds."""
+    arrays = {}
+    for valve in actuators(site):
+        values, safe = valve.series(schedule), valve.kind.safe_value
+        spare = [values[-1] if safe is None else safe] * (site.horizon.steps - schedule.steps)
+        # Whole thousandths survive a Float in any unit, so both sides get the same checksum.
+        arrays[valve.tag(part)] = tuple(round(float(value), 3) for value in (*values, *spare))
+    return arrays
 
 
 async def _write(plant: Plant, values: Mapping[str, Value]) -> tuple[Write, ...]:

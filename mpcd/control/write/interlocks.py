@@ -4,6 +4,12 @@ from dataclasses import replace
 
 from mpcd.control.summaries import breach, clause
 from mpcd.planning.check import valve_faults
+from mpcd.records.actuators import (
+    KINDS,
+    actuators,
+    scheduled,
+    with_series,
+)
 from mpcd.records.plan import Conditions, Schedule, Verdict
 from mpcd.site.schema import Site
 
@@ -20,8 +26,8 @@ def judge_verdict(site: Site, verdict: Verdict) -> str | None:
 
 def judge_shape(site: Site, schedule: Schedule) -> str | None:
     if (
-        schedule.pressure_m.keys() != {valve.link for valve in site.pcv}
-        or schedule.flow_l_s.keys() != {valve.node for valve in site.afv}
+        {(kind, name) for kind, name, _ in scheduled(schedule)}
+        != {(valve.kind, valve.id) for valve in actuators(site)}
         or schedule.step_s != site.horizon.step_s
         or schedule.steps > site.horizon.steps
     ):
@@ -31,32 +37,28 @@ def judge_shape(site: Site, schedule: Schedule) -> str | None:
 
 def judge_valves(site: Site, valves: Conditions, schedule: Schedule, step: int) -> str | None:
     """Check bounds and moves from `step` on, against the `valves` as they are now."""
-    for valve in site.pcv:
-        if valve.max_move_m and valve.link not in valves.setpoint_in_force_m:
-            return f"the setpoint in force at valve {valve.link} is unknown"
+    for valve in actuators(site):
+        if valve.travel.max_move and valve.in_force(valves) is None:
+            return f"the setpoint in force at valve {valve.id} is unknown"
     rest = schedule.rest(step)
     faults = valve_faults(site, replace(valves, start=rest.start), rest)
     return clause(faults[0]) if faults else None
 
 
 def judge_enables(planned: Conditions, present: Conditions) -> str | None:
-    for before, now in (
-        (planned.disabled_pcvs, present.disabled_pcvs),
-        (planned.disabled_afvs, present.disabled_afvs),
-    ):
+    for kind in KINDS:
+        before, now = kind.disabled(planned), kind.disabled(present)
         for valve in sorted(set(before) ^ set(now)):
             return f"valve {valve} has been {'disabled' if valve in now else 'enabled'}"
     return None
 
 
-def as_followed(schedule: Schedule, conditions: Conditions) -> Schedule:
+def as_followed(site: Site, schedule: Schedule, conditions: Conditions) -> Schedule:
     """Return what the valves would do: a disabled one does not follow its schedule."""
-    held = {
-        link: (setpoint,) * schedule.steps
-        for link, setpoint in conditions.setpoint_in_force_m.items()
-        if link in conditions.disabled_pcvs
-    }
-    shut = dict.fromkeys(conditions.disabled_afvs, (0.0,) * schedule.steps)
-    return replace(
-        schedule, pressure_m=schedule.pressure_m | held, flow_l_s=schedule.flow_l_s | shut
-    )
+    held = {}
+    for valve in actuators(site):
+        safe = valve.kind.safe_value
+        value = valve.in_force(conditions) if safe is None else safe
+        if valve.is_disabled(conditions) and value is not None:
+            held[valve] = (value,) * schedule.steps
+    return with_series(schedule, held)

@@ -12,6 +12,9 @@ from mpcd.control.read.conditions import with_valves
 from mpcd.control.read.validate import InputReader
 from mpcd.control.summaries import clause
 from mpcd.control.write import handover, interlocks
+from mpcd.records.actuators import (
+    actuators,
+)
 from mpcd.records.plan import Conditions, Schedule
 from mpcd.records.run import Handover
 from mpcd.site.schema import Site
@@ -213,7 +216,7 @@ class PlantWriter:
             # The valves are still at the step that was last written.
             then = schedule.time_of(plan.step)
             valves = with_valves(plan.conditions, site, inputs, schedule, then)
-            schedule = interlocks.as_followed(schedule, valves)
+            schedule = interlocks.as_followed(site, schedule, valves)
             if objection := interlocks.judge_valves(site, valves, schedule, step):
                 raise _Lost(f"the next setpoints were not written: {objection}")
         writes = await handover.write_setpoints(self._plant, site, schedule, step)
@@ -225,5 +228,5 @@ class PlantWriter:
 
 def _wiring(site: Site) -> object:
     """The settings that a plan in force depends on."""
-    valves = ([valve.link for valve in site.pcv], [valve.node for valve in site.afv])
+    valves = actuators(site)
     return (site.control.mode, site.control.handover, site.horizon, site.opcua.url, valves)

@@ -23,7 +23,7 @@ class Sensitivity:
 def sensitivity(
     hydraulics: Hydraulics, step: Step, state: State, regulating: Bools, flushing: int
 ) -> Sensitivity:
-    """Differentiate by every PCV's outlet head, and by the flows of the first `flushing` AFVs.
+    """Differentiate by every PCV's outlet head, and by the first `flushing` flush flows.
 
     PCVs that are `regulating` count as active, which gives the one-sided derivative of a valve on
     the point of throttling. The others have no effect.
