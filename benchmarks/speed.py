@@ -18,7 +18,7 @@ from mpcd.model.timeline import time_zero
 from mpcd.optimize.workers import start_workers
 from mpcd.planning.baseline import build_baseline
 from mpcd.planning.formulate import formulate
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 
 BEST_KNOWN = {
     "modena": {"inf": 298.27, "20": 304.89, "15": 312.66, "10": 396.62},

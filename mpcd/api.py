@@ -9,7 +9,9 @@ from mpcd.errors import InputError, MpcdError
 from mpcd.files import read_text
 from mpcd.model.site_model import load_model
 from mpcd.planning.planner import Planner
-from mpcd.records.plan import Conditions, Plan, Schedule, Violation
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import Plan, Violation
+from mpcd.records.schedule import Schedule
 from mpcd.site.load import load_site, site_from_table
 
 __all__ = ["Conditions", "InputError", "MpcdError", "Plan", "Schedule", "Violation", "plan"]

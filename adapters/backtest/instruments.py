@@ -8,7 +8,8 @@ from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_steps
 from mpcd.optimize.step_model import StepModel
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Schedule
 from mpcd.site.measurements import Logger, Meter
 
 _STEPS_SAMPLED = 8

@@ -11,7 +11,7 @@ from mpcd.model.performance import azp_m, threshold_m_s
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.network.demands import DAY_S
-from mpcd.records.plan import Series
+from mpcd.records.schedule import Series
 from mpcd_adapters.simulator.simulation import TrueState
 
 UNDER_BY_M = 0.1

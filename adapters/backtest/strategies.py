@@ -14,8 +14,9 @@ from mpcd.control.controller import Controller
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.planner import Planner
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
 from mpcd.records.run import DaemonStatus, Run, Snapshot
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 from mpcd_adapters.simulator.local import LocalPlant
 from mpcd_adapters.simulator.simulation import SimulatedNetwork, TrueState

@@ -10,7 +10,8 @@ import numpy as np
 from mpcd.errors import InputError, suggestion
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start, step_times
-from mpcd.records.plan import Conditions, Series
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Series
 from mpcd.site.schema import Site
 from mpcd_adapters.files.cells import Column, DateOrder, read_numbers, read_times
 from mpcd_adapters.files.table import Table, read_table

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from mpcd.records.actuators import (
     scheduled,
 )
-from mpcd.records.plan import Schedule
+from mpcd.records.schedule import Schedule
 
 
 def schedule_csv(schedule: Schedule, zone: ZoneInfo) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.network.epanet.codes import Count, Formula, Link, LinkKind, Node, Option
 from mpcd.network.epanet.toolkit import Project
-from mpcd.site.plant import Simulation
 from mpcd.site.schema import Site
+from mpcd.site.simulation import Simulation
 
 LEAKAGE_EXPONENT = 1.15
 """Between a round hole's 0.5 and a split's 1.5, as is usual for a network of mixed pipes."""

@@ -18,7 +18,7 @@ from mpcd.records.actuators import (
     build_schedule,
     by_id,
 )
-from mpcd.records.plan import Schedule, Series
+from mpcd.records.schedule import Schedule, Series
 from mpcd.site.schema import Site
 
 EARLY = timedelta(minutes=5)

@@ -22,7 +22,7 @@ from mpcd.records.actuators import (
     PCV,
     Actuator,
 )
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 from mpcd_adapters.simulator import disturbances, fittings
 from mpcd_adapters.simulator.engine import WntrProject, open_engine
 from mpcd_adapters.simulator.stepper import Stepper

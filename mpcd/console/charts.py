@@ -15,8 +15,9 @@ from mpcd.records.actuators import (
     ActuatorKind,
     scheduled,
 )
-from mpcd.records.plan import Plan, Schedule
+from mpcd.records.plan import Plan
 from mpcd.records.run import Run
+from mpcd.records.schedule import Schedule
 from mpcd.reports.explain import schedule_of
 from mpcd.reports.formatting import hold_text
 from mpcd.reports.status import FINISHED, Status

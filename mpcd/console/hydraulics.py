@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpcd.records.plan import Schedule
 from mpcd.records.run import Run
+from mpcd.records.schedule import Schedule
 from mpcd.reports.explain import schedule_of
 from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.runlog.snapshot import model_of

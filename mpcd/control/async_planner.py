@@ -12,7 +12,8 @@ from mpcd.control.threads import in_thread
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
 from mpcd.planning.planner import Planner
-from mpcd.records.plan import Conditions, Plan, WarmStart
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import Plan, WarmStart
 
 log = structlog.get_logger()
 

@@ -29,8 +29,8 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms
 from mpcd.records.learned import active_events
-from mpcd.records.plan import Schedule
 from mpcd.records.run import ADOPTED, Alarm, Run
+from mpcd.records.schedule import Schedule
 
 log = structlog.get_logger()
 

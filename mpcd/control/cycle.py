@@ -26,8 +26,10 @@ from mpcd.records import alarms
 from mpcd.records.actuators import (
     disabled_ids,
 )
-from mpcd.records.plan import Conditions, Plan, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import Plan
 from mpcd.records.run import Alarm, Outcome, Run
+from mpcd.records.schedule import Schedule
 
 log = structlog.get_logger()
 

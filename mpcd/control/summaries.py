@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from mpcd.records.limits import breach_clause
-from mpcd.records.plan import Schedule, Violation
+from mpcd.records.plan import Violation
 from mpcd.records.run import Input, Run
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 _FALLBACKS = {"last good": ", so its last good value is used", "model": ", so the model stands in"}

@@ -24,7 +24,7 @@ from mpcd.feedback.sensor_model import (
     resistance_covariance,
 )
 from mpcd.model.site_model import SiteModel
-from mpcd.records.plan import Observation
+from mpcd.records.conditions import Observation
 
 _MOST_OBSERVATIONS = 24
 _LARGEST_FACTOR = 2.5

@@ -12,7 +12,7 @@ from mpcd.feedback.sensor_model import (
     resistance_covariance,
 )
 from mpcd.model.site_model import SiteModel
-from mpcd.records.plan import Observation
+from mpcd.records.conditions import Observation
 
 _WILD_SIGMAS = 6
 _METER_ALLOWANCE = 0.2  # of the mean demand

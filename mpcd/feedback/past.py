@@ -14,7 +14,8 @@ from mpcd.records.actuators import (
     actuators,
     build_schedule,
 )
-from mpcd.records.plan import Conditions, Observation, Schedule, Series
+from mpcd.records.conditions import Conditions, Observation
+from mpcd.records.schedule import Schedule, Series
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from datetime import datetime, timedelta
 from mpcd.feedback.demand_estimate import estimate
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
+from mpcd.records.conditions import Observation
 from mpcd.records.learned import UnchangedReading
-from mpcd.records.plan import Observation
 
 _FROZEN_AFTER = timedelta(hours=2)
 _EXPECTED_CHANGE_M = 0.5

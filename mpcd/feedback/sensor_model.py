@@ -17,7 +17,7 @@ from mpcd.optimize.step_model import StepModel
 from mpcd.records.actuators import (
     actuators,
 )
-from mpcd.records.plan import Observation
+from mpcd.records.conditions import Observation
 
 # Standard deviations of what is not known, before any measurement.
 PIPE_ERROR = 0.2  # of the logarithm of one pipe's resistance

@@ -11,8 +11,8 @@ from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_times
 from mpcd.records import alarms, tags
+from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.learned import DemandFilter, Learned, Sample
-from mpcd.records.plan import Conditions, Observation
 from mpcd.records.run import Alarm
 from mpcd.site.schema import Site
 

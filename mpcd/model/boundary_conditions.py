@@ -10,7 +10,8 @@ from mpcd.arrays import Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import model_seconds, step_times
-from mpcd.records.plan import Conditions, Series
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Series
 
 _NO_ZONE = -1
 

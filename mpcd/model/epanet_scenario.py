@@ -13,7 +13,8 @@ from mpcd.network.demands import DAY_S
 from mpcd.network.epanet.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.epanet.edit import advance_timers, obey_rules_from_the_start, set_at
 from mpcd.network.epanet.toolkit import Project
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Schedule
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 from mpcd.model.epanet_scenario import open_scenario
 from mpcd.model.site_model import SiteModel, open_as_it_stands
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Schedule
 
 
 def export_inp(

@@ -10,7 +10,8 @@ from mpcd.model.site_model import SiteModel
 from mpcd.network.epanet.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
 from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import LinkStates, Network
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Schedule
 
 _RELATIVE_ERROR = 1  # the statistic's code
 _UNBALANCED_ABOVE = 1e-3

@@ -14,7 +14,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
 from mpcd.network.epanet.codes import LinkKind, NodeKind
 from mpcd.network.hydraulics.graph import components
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 
 USUAL_MINIMUM_M = 15
 _MARGIN_M = 1

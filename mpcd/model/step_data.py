@@ -18,7 +18,7 @@ from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import HeadLoss
 from mpcd.network.network import LinkStates, Network
 from mpcd.optimize.problem import Layout
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 
 
 def pcv_branches(model: SiteModel) -> Ints:

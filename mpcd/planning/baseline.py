@@ -6,7 +6,8 @@ from mpcd.feedback.calibration import Calibration, calibrate
 from mpcd.feedback.past import Envelope, envelope
 from mpcd.model.simulate import EpanetResults, simulate
 from mpcd.model.site_model import SiteModel
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,10 @@ from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.baseline import Baseline, build_baseline
+from mpcd.records.conditions import Conditions
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
-from mpcd.records.plan import Conditions, Performance, Schedule, Verdict, Violation
+from mpcd.records.plan import Performance, Verdict, Violation
+from mpcd.records.schedule import Schedule
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 

@@ -28,8 +28,8 @@ from mpcd.records.actuators import (
     Actuator,
     actuators,
 )
+from mpcd.records.conditions import Conditions
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
-from mpcd.records.plan import Conditions
 from mpcd.site.schema import Site
 
 _ABOVE_ANY_PRESSURE_M = 2000.0

@@ -16,7 +16,7 @@ from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import LimitKind, Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.step_model import StepModel
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 
 _LOSS_EXPONENT = 1.852
 # Steps after the next cycle will be planned again, with fresher readings. Their margins only keep

@@ -22,7 +22,8 @@ from mpcd.planning.warm_start import shifted, to_warm_start
 from mpcd.records.actuators import (
     actuators,
 )
-from mpcd.records.plan import Conditions, Plan, Status, WarmStart
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import Plan, Status, WarmStart
 
 
 class Planner:

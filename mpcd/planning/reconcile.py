@@ -20,7 +20,8 @@ from mpcd.planning.formulate import formulate
 from mpcd.planning.margins import backed_off, has_margins, with_margins
 from mpcd.planning.to_schedule import to_schedule
 from mpcd.records.limits import LIMITS
-from mpcd.records.plan import Schedule, SetpointReason, Verdict
+from mpcd.records.plan import SetpointReason, Verdict
+from mpcd.records.schedule import Schedule
 
 _FREE_ROUNDS = (
     3  # then setpoints may only rise, so that plan and trajectory cannot chase each other

@@ -14,7 +14,9 @@ from mpcd.records.actuators import (
     actuators,
     build_schedule,
 )
-from mpcd.records.plan import Conditions, Schedule, SetpointReason
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import SetpointReason
+from mpcd.records.schedule import Schedule
 
 _NO_FLOW_L_S = 0.01
 

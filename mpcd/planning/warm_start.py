@@ -11,7 +11,8 @@ from mpcd.optimize.solve import Start
 from mpcd.records.actuators import (
     actuators,
 )
-from mpcd.records.plan import Schedule, WarmStart
+from mpcd.records.plan import WarmStart
+from mpcd.records.schedule import Schedule
 
 _FAINT = 1e-7
 

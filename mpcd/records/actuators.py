@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, Literal
 
-from mpcd.records.plan import Conditions, Observation, Schedule, Series
+from mpcd.records.conditions import Conditions, Observation
+from mpcd.records.schedule import Schedule, Series
 from mpcd.site.planning import Afv, Pcv
 from mpcd.site.schema import Site
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from mpcd.records.plan import Series
+from mpcd.records.schedule import Series
 
 
 @dataclass(frozen=True)

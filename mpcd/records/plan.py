@@ -1,90 +1,12 @@
-"""What goes into the planner and what comes out. All of it is plain data that survives JSON."""
+"""What comes out of the planner. All of it is plain data that survives JSON."""
 
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Literal
 
-Series = tuple[float, ...]
+from mpcd.records.schedule import Schedule, Series
+
 Status = Literal["feasible", "relaxed", "failed"]
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """Each PCV's setpoints by link, and each AFV's flows by node: one value for each step."""
-
-    start: datetime
-    step_s: int
-    steps: int
-    pressure_m: dict[str, Series]
-    flow_l_s: dict[str, Series]
-
-    @property
-    def end(self) -> datetime:
-        return self.time_of(self.steps)
-
-    def time_of(self, step: int) -> datetime:
-        return self.start + timedelta(seconds=step * self.step_s)
-
-    def step_at(self, time: datetime) -> int | None:
-        """Return the step that holds at `time`, or None outside the schedule."""
-        step = int((time - self.start).total_seconds() // self.step_s)
-        return step if 0 <= step < self.steps else None
-
-    def rest(self, step: int) -> "Schedule":
-        """Return what remains from `step` on."""
-        return replace(
-            self,
-            start=self.time_of(step),
-            steps=self.steps - step,
-            pressure_m={link: values[step:] for link, values in self.pressure_m.items()},
-            flow_l_s={node: values[step:] for node, values in self.flow_l_s.items()},
-        )
-
-
-@dataclass(frozen=True)
-class Observation:
-    """One past step: what the valves did, what was measured, and the demand that this implies."""
-
-    time: datetime
-    """The step's start."""
-    remote: bool
-    """Whether the valves were following mpcd."""
-    setpoint_m: dict[str, float]
-    zone_demand_l_s: dict[str, float]
-    flush_l_s: dict[str, float] = field(default_factory=dict)
-    source_head_m: dict[str, float] = field(default_factory=dict)
-    tank_level_m: dict[str, float] = field(default_factory=dict)
-    link_open: dict[str, bool] = field(default_factory=dict)
-    pressure_m: dict[str, float] = field(default_factory=dict)
-    """By junction, from the loggers that were trusted."""
-    flow_l_s: dict[str, float] = field(default_factory=dict)
-    """By link, from the meters that were trusted."""
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """The state of the world that a plan is made for. Whatever is absent follows the model."""
-
-    start: datetime
-    zone_demand_l_s: dict[str, Series] = field(default_factory=dict)
-    source_head_m: dict[str, Series] = field(default_factory=dict)
-    tank_level_m: dict[str, float] = field(default_factory=dict)
-    link_open: dict[str, bool] = field(default_factory=dict)
-    """The state at the start of links that the model's controls switch."""
-    setpoint_in_force_m: dict[str, float] = field(default_factory=dict)
-    """What each PCV's first move is measured from."""
-    disabled_pcvs: tuple[str, ...] = ()
-    """These stay at their setpoint in force, which must be given."""
-    disabled_afvs: tuple[str, ...] = ()
-    """These are scheduled shut, and taken to stay at their flow in force, if one is given."""
-    flow_in_force_l_s: dict[str, float] = field(default_factory=dict)
-    no_flushing: bool = False
-    demand_correction_l_s: dict[str, Series] = field(default_factory=dict)
-    """What the meters say must be added to each zone's forecast."""
-    demand_error_l_s: dict[str, Series] = field(default_factory=dict)
-    """The standard deviation of the corrected forecast's error."""
-    past: tuple[Observation, ...] = ()
-    """The last 24 hours, oldest first."""
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
+from mpcd.records.conditions import Conditions
 from mpcd.records.learned import Learned
-from mpcd.records.plan import Conditions, Plan, Schedule, Series, WarmStart
+from mpcd.records.plan import Plan, WarmStart
+from mpcd.records.schedule import Schedule, Series
 from mpcd.site.control import Mode
 
 Outcome = Literal["running", "ok", "degraded", "relaxed", "carried", "failed"]

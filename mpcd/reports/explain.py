@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo
 from mpcd.records.actuators import (
     KINDS,
 )
-from mpcd.records.plan import Plan, Schedule, Verdict
+from mpcd.records.plan import Plan, Verdict
 from mpcd.records.run import ADOPTED, Run
+from mpcd.records.schedule import Schedule
 from mpcd.reports.formatting import hold_text, zone_of
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import LogReader

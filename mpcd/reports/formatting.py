@@ -10,8 +10,9 @@ from mpcd.records.actuators import (
     KINDS,
 )
 from mpcd.records.limits import LIMITS, breach_clause
-from mpcd.records.plan import Series, SetpointReason, Violation
+from mpcd.records.plan import SetpointReason, Violation
 from mpcd.records.run import Handover, Input, Outcome
+from mpcd.records.schedule import Series
 
 OUTCOMES: tuple[str, ...] = get_args(Outcome)
 

@@ -10,8 +10,9 @@ from mpcd.records.actuators import (
     ActuatorKind,
     scheduled,
 )
-from mpcd.records.plan import Plan, Schedule, Series, SetpointReason
+from mpcd.records.plan import Plan, SetpointReason
 from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
+from mpcd.records.schedule import Schedule, Series
 from mpcd.reports.formatting import (
     OUTCOMES,
     duration_text,

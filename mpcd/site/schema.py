@@ -10,8 +10,9 @@ from mpcd.site.control import Control
 from mpcd.site.fields import Id, Section
 from mpcd.site.measurements import Feedback, Logger, Meter, Source, Tank
 from mpcd.site.planning import Afv, Cleaning, Horizon, Limits, NetworkSettings, Pcv, Solver, Zone
-from mpcd.site.plant import OpcUa, Simulation, Tags
+from mpcd.site.plant import OpcUa, Tags
 from mpcd.site.records import Console, Log
+from mpcd.site.simulation import Simulation
 
 
 class Site(Section):

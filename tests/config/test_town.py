@@ -7,7 +7,7 @@ import pytest
 from mpcd.model.site_model import load_model
 from mpcd.model.timeline import time_zero
 from mpcd.planning.planner import Planner
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.points import mapping_problems
 from mpcd_config.generate_town import generate

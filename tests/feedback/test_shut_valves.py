@@ -10,7 +10,7 @@ from mpcd.feedback.sensor_model import compare
 from mpcd.model.timeline import time_zero
 from mpcd.optimize.iterate import Iterate
 from mpcd.planning.margins import backed_off
-from mpcd.records.plan import Observation
+from mpcd.records.conditions import Observation
 from tests.support.sites import problem_of, village
 
 

@@ -13,7 +13,7 @@ from mpcd.model.simulate import simulate
 from mpcd.model.site_model import load_model
 from mpcd.model.timeline import time_zero
 from mpcd.network.epanet import tidy_inp
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 from mpcd.site.load import load_site
 from tests.support.sites import VILLAGE_INP, plan_of, village, village_with
 

@@ -10,7 +10,8 @@ from mpcd.model.simulate import simulate
 from mpcd.model.timeline import time_zero
 from mpcd.planning.check import check
 from mpcd.planning.warm_start import shifted
-from mpcd.records.plan import Conditions, SetpointReason, WarmStart
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import SetpointReason, WarmStart
 from tests.support.sites import VILLAGE_INP, model_of, plan_of, village, village_with
 
 HOUR = timedelta(hours=1)

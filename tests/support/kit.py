@@ -11,7 +11,7 @@ from pathlib import Path
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.model.site_model import load_model
-from mpcd.records.plan import Schedule
+from mpcd.records.schedule import Schedule
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.client import OpcUaPlant

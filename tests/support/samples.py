@@ -5,11 +5,10 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from mpcd.records.conditions import Conditions
 from mpcd.records.plan import (
-    Conditions,
     Performance,
     Plan,
-    Schedule,
     SetpointReason,
     Stage,
     Verdict,
@@ -17,6 +16,7 @@ from mpcd.records.plan import (
     WarmStart,
 )
 from mpcd.records.run import Alarm, DaemonStatus, Handover, Input, Run, Snapshot, Write
+from mpcd.records.schedule import Schedule
 from mpcd.site.load import load_site
 from mpcd.site.records import Log
 

@@ -15,7 +15,7 @@ from mpcd.optimize.step_model import StepModel
 from mpcd.planning.baseline import build_baseline
 from mpcd.planning.formulate import formulate
 from mpcd.planning.planner import Planner
-from mpcd.records.plan import Conditions
+from mpcd.records.conditions import Conditions
 from mpcd.site.load import load_site, site_from_table
 
 VILLAGE = Path(__file__).parents[1] / "data" / "village.toml"

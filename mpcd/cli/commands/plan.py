@@ -16,7 +16,8 @@ from mpcd.errors import InputError
 if TYPE_CHECKING:
     from mpcd.model.site_model import SiteModel
     from mpcd.planning.planner import Planner
-    from mpcd.records.plan import Conditions, Plan
+    from mpcd.records.conditions import Conditions
+    from mpcd.records.plan import Plan
 
 
 class Method(StrEnum):
@@ -83,7 +84,7 @@ def _conditions(
     model: "SiteModel", start: str | None, forecast: Path | None, order: DateOrder | None
 ) -> tuple["Conditions", list[str]]:
     from mpcd.model.timeline import step_start, time_zero
-    from mpcd.records.plan import Conditions
+    from mpcd.records.conditions import Conditions
 
     zone, begins = model.site.horizon.tz, None
     if start is not None:

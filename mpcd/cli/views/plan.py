@@ -18,7 +18,8 @@ from mpcd.records.actuators import (
     scheduled,
 )
 from mpcd.records.limits import LIMITS
-from mpcd.records.plan import Plan, Schedule, Verdict
+from mpcd.records.plan import Plan, Verdict
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 _LISTED = 5

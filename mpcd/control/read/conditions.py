@@ -17,8 +17,9 @@ from mpcd.records.actuators import (
     actuators,
     by_id,
 )
-from mpcd.records.plan import Conditions, Schedule, Series
+from mpcd.records.conditions import Conditions
 from mpcd.records.run import Input
+from mpcd.records.schedule import Schedule, Series
 from mpcd.site.schema import Site
 
 Kind = Literal["demand", "head"]

@@ -23,7 +23,7 @@ from mpcd.records.actuators import (
     actuators,
     by_id,
 )
-from mpcd.records.plan import Conditions, Observation
+from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.run import Input, Run
 
 log = structlog.get_logger()

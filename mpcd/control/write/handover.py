@@ -18,8 +18,8 @@ from mpcd.records import tags
 from mpcd.records.actuators import (
     actuators,
 )
-from mpcd.records.plan import Schedule, Series
 from mpcd.records.run import Handover, Write
+from mpcd.records.schedule import Schedule, Series
 from mpcd.site.schema import Site
 
 LARGEST_COUNT = 32767

@@ -10,7 +10,9 @@ from mpcd.records.actuators import (
     scheduled,
     with_series,
 )
-from mpcd.records.plan import Conditions, Schedule, Verdict
+from mpcd.records.conditions import Conditions
+from mpcd.records.plan import Verdict
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 

@@ -15,8 +15,9 @@ from mpcd.control.write import handover, interlocks
 from mpcd.records.actuators import (
     actuators,
 )
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
 from mpcd.records.run import Handover
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()

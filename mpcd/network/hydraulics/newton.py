@@ -1,7 +1,7 @@
 """Flows and heads for given controls, by Newton's method on the nodal equations.
 
-The controls are the outlet heads of the PCVs, and then the flows flushed at nodes. A regulating valve
-that is active adds one unknown, its throttling, and one equation, the head that it holds.
+The controls are the outlet heads of the PCVs, and then the flows flushed at nodes. A regulating
+valve that is active adds one unknown, its throttling, and one equation, the head that it holds.
 """
 
 from dataclasses import dataclass

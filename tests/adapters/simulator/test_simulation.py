@@ -8,7 +8,8 @@ import pytest
 from mpcd.errors import InputError
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import load_model
-from mpcd.records.plan import Conditions, Schedule
+from mpcd.records.conditions import Conditions
+from mpcd.records.schedule import Schedule
 from mpcd.site.load import load_site
 from mpcd_adapters.simulator import engine
 from mpcd_adapters.simulator.disturbances import demand_factors

@@ -1,0 +1,52 @@
+"""What goes into the planner. All of it is plain data that survives JSON."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from mpcd.records.schedule import Series
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One past step: what the valves did, what was measured, and the demand that this implies."""
+
+    time: datetime
+    """The step's start."""
+    remote: bool
+    """Whether the valves were following mpcd."""
+    setpoint_m: dict[str, float]
+    zone_demand_l_s: dict[str, float]
+    flush_l_s: dict[str, float] = field(default_factory=dict)
+    source_head_m: dict[str, float] = field(default_factory=dict)
+    tank_level_m: dict[str, float] = field(default_factory=dict)
+    link_open: dict[str, bool] = field(default_factory=dict)
+    pressure_m: dict[str, float] = field(default_factory=dict)
+    """By junction, from the loggers that were trusted."""
+    flow_l_s: dict[str, float] = field(default_factory=dict)
+    """By link, from the meters that were trusted."""
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The state of the world that a plan is made for. Whatever is absent follows the model."""
+
+    start: datetime
+    zone_demand_l_s: dict[str, Series] = field(default_factory=dict)
+    source_head_m: dict[str, Series] = field(default_factory=dict)
+    tank_level_m: dict[str, float] = field(default_factory=dict)
+    link_open: dict[str, bool] = field(default_factory=dict)
+    """The state at the start of links that the model's controls switch."""
+    setpoint_in_force_m: dict[str, float] = field(default_factory=dict)
+    """What each PCV's first move is measured from."""
+    disabled_pcvs: tuple[str, ...] = ()
+    """These stay at their setpoint in force, which must be given."""
+    disabled_afvs: tuple[str, ...] = ()
+    """These are scheduled shut, and taken to stay at their flow in force, if one is given."""
+    flow_in_force_l_s: dict[str, float] = field(default_factory=dict)
+    no_flushing: bool = False
+    demand_correction_l_s: dict[str, Series] = field(default_factory=dict)
+    """What the meters say must be added to each zone's forecast."""
+    demand_error_l_s: dict[str, Series] = field(default_factory=dict)
+    """The standard deviation of the corrected forecast's error."""
+    past: tuple[Observation, ...] = ()
+    """The last 24 hours, oldest first."""
