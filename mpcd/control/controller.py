@@ -28,6 +28,8 @@ from mpcd.feedback.update import outran
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms
+from mpcd.records.conditions import Conditions
+from mpcd.records.field import FieldState
 from mpcd.records.learned import active_events
 from mpcd.records.run import ADOPTED, Alarm, Run
 from mpcd.records.schedule import Schedule
@@ -42,7 +44,10 @@ async def _always() -> bool:
 
 
 class Controller:
-    """`has_lock` is asked before each handover. `close` also closes the plant's connection."""
+    """`has_lock` is asked before each handover. `close` also closes the plant's connection.
+
+    `amend` adds what operators have asked for to each cycle's conditions.
+    """
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class Controller:
         *,
         solver: AsyncPlanner | None = None,
         has_lock: Callable[[], Awaitable[bool]] = _always,
+        amend: Callable[[Conditions], Conditions] = lambda conditions: conditions,
     ) -> None:
         self.model = model
         self.site = model.site
@@ -67,7 +73,14 @@ class Controller:
         self._saver = RunSaver(run_log)
         self._clock = clock
         self._services = CycleServices(
-            model, clock, self.reader, self.solver, self.writer, self.observer, self._saver.save
+            model,
+            clock,
+            self.reader,
+            self.solver,
+            self.writer,
+            self.observer,
+            self._saver.save,
+            amend,
         )
         self._to_recall = RECALLED_RUNS
         self._first = True
@@ -86,6 +99,10 @@ class Controller:
             found.insert(0, Alarm(alarms.NO_PLAN, summaries.no_plan(self.site, loss.cause)))
         daemon_alarms = (Alarm(code, message) for code, message in self._daemon_alarms.items())
         return (*found, *self.observer.known.alarms, *daemon_alarms)
+
+    @property
+    def field(self) -> FieldState:
+        return FieldState(self._clock.now())
 
     @property
     def retry_at(self) -> datetime | None:

@@ -45,6 +45,7 @@ class CycleServices:
     writer: PlantWriter
     observer: Observer
     save: Callable[[Run], Awaitable[None]]
+    amend: Callable[[Conditions], Conditions]
 
     @property
     def deadline_s(self) -> float:
@@ -142,7 +143,7 @@ class Cycle:
         observer, remote = services.observer, services.writer.followed is not None
         if not unreachable:
             await observer.take(conditions, inputs, remote)
-        conditions = await observer.inform(conditions, remote)
+        conditions = services.amend(await observer.inform(conditions, remote))
         inputs_used = observer.doubted(situation.inputs)
         self._note(inputs=inputs_used, conditions=conditions, learned=observer.known.learned)
         if unreachable:

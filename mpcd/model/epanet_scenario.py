@@ -27,7 +27,7 @@ def open_scenario(
         _set_resistances(project, model)
         _set_demands(project, model, load, periods)
         _set_boundaries(project, model, conditions, load, periods)
-        for node, flows in flush_flows(model, conditions, schedule, steps).items():
+        for node, flows in point_draws(model, conditions, schedule, steps).items():
             pattern = _add_pattern(project, np.repeat(flows, periods))
             base = 1 / project.number("getoption", Option.DEMAND_MULTIPLIER)
             index, name = (
@@ -37,25 +37,27 @@ def open_scenario(
             project.call("adddemand", index, base, name, "flushing")
         if schedule:
             prvs, _ = fit_pcvs(model.site, project)
-            for valve, prv in zip(model.site.pcv, prvs, strict=True):
+            for valve, prv, droop in zip(model.site.pcv, prvs, model.droop_m, strict=True):
                 link = project.integer("getlinkindex", prv)
                 for step, setpoint in enumerate(schedule.pressure_m[valve.link]):
-                    set_at(project, link, float(setpoint), step * schedule.step_s)
+                    set_at(project, link, float(setpoint - droop), step * schedule.step_s)
         if load.model_s[0]:
             obey_rules_from_the_start(project)
         yield project
 
 
-def flush_flows(
+def point_draws(
     model: SiteModel, conditions: Conditions, schedule: Schedule | None, steps: int
 ) -> dict[str, Floats]:
-    """Return the flows of the AFVs that ever open. A disabled one stays as it is."""
+    """Return what AFVs and bursts draw, by junction. A disabled AFV stays as it is."""
     flows = {}
     for node in (valve.node for valve in model.site.afv):
         if node in conditions.disabled_afvs:
             flows[node] = np.full(steps, conditions.flow_in_force_l_s.get(node, 0.0), dtype=float)
         elif schedule:
             flows[node] = np.array(schedule.flow_l_s[node], dtype=float)
+    for node, draw in conditions.draw_l_s.items():
+        flows[node] = flows.get(node, 0.0) + np.array(draw[:steps], dtype=float)
     return {node: series for node, series in flows.items() if series.any()}
 
 

@@ -56,6 +56,8 @@ class SiteModel:
     min_pressure_m: Floats
     azp_weights: Floats
     scc_weights: Floats
+    droop_m: Floats
+    """How much less than its setpoint each PCV delivers. Only feedback makes it other than 0."""
 
     @cached_property
     def fingerprint(self) -> str:
@@ -148,6 +150,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         )[supplied],
         azp_weights=_azp_weights(network, supplied),
         scc_weights=_scc_weights(site, network),
+        droop_m=np.zeros(len(site.pcv)),
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpcd.arrays import Ints
 from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
-from mpcd.model.epanet_scenario import flush_flows
+from mpcd.model.epanet_scenario import point_draws
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import (
@@ -33,6 +33,7 @@ def build_layout(model: SiteModel) -> Layout:
         model.graph,
         model.elevation_m,
         pcvs=pcv_branches(model),
+        droop=model.droop_m,
         flush_nodes=np.array([model.junction_index[v.node] for v in model.site.afv], dtype=np.intp),
         pipes=pipes,
         flow_at_1_m_s=model.fitted.flow_at_1_m_s[links[pipes]],
@@ -48,7 +49,7 @@ def build_steps(
     load = boundary_conditions(model, conditions, count)
     demands = np.zeros((count, len(graph.junctions)))
     demands[:, : len(model.supplied)] = junction_demands(model, load)[:, model.supplied]
-    for node, flows in flush_flows(model, conditions, None, count).items():
+    for node, flows in point_draws(model, conditions, None, count).items():
         demands[:, model.junction_index[node]] += flows
     heads = trajectory.fixed_heads if trajectory else load.fixed_heads
 

@@ -56,6 +56,8 @@ class Layout:
     """Of the junctions, which are the graph's first nodes."""
     pcvs: Ints
     """Branches."""
+    droop: Floats
+    """How much less than its setpoint each PCV delivers."""
     flush_nodes: Ints
     """Those of the AFVs."""
     pipes: Ints
@@ -66,6 +68,11 @@ class Layout:
     @property
     def outlets(self) -> Ints:
         return self.graph.end_node[self.pcvs]
+
+    @property
+    def setpoint_datum(self) -> Floats:
+        """The head that each PCV would hold at a setpoint of 0."""
+        return self.elevation[self.outlets] - self.droop
 
     @property
     def setpoints(self) -> slice:

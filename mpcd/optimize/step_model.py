@@ -51,17 +51,17 @@ class StepModel:
         self.layout = layout
         self.hydraulics = Hydraulics(layout.graph, layout.flush_nodes, tolerance)
         self._outlets = layout.outlets
-        self._outlet_elevation = layout.elevation[layout.outlets]
+        self._setpoint_datum = layout.setpoint_datum
 
     def solve(
         self, step: Step, controls: Floats, guess: State | None, forced: Bools | None = None
     ) -> State:
         count = len(self._outlets)
-        outlet_heads = controls[:count] + self._outlet_elevation
+        outlet_heads = controls[:count] + self._setpoint_datum
         return self.hydraulics.solve(step, outlet_heads, controls[count:], guess, forced)
 
     def outlet_pressures(self, state: State) -> Floats:
-        return state.heads[self._outlets] - self._outlet_elevation
+        return state.heads[self._outlets] - self._setpoint_datum
 
     def engage(
         self, step: Step, controls: Floats, state: State, reach: tuple[Floats, Floats], shut: bool

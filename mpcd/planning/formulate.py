@@ -136,6 +136,22 @@ def _setpoint_bounds(valve: Actuator, conditions: Conditions, count: int) -> tup
                 f"{valve.label} is at {in_force:g} m, more than one move outside its bounds; "
                 "bring it inside them, or widen them"
             )
+    return _within_requests(valve, conditions, lower, upper)
+
+
+def _within_requests(
+    valve: Actuator, conditions: Conditions, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """Narrow the bounds to the conditions' floor and ceiling, in moves that the valve can make."""
+    steps = np.arange(len(lower))
+    moves = min(_max_move(valve), _ABOVE_ANY_PRESSURE_M) * np.abs(steps[:, None] - steps)
+    if floor := conditions.setpoint_floor_m.get(valve.id):
+        wanted = np.array([round_up(valve, value) for value in floor[: len(steps)]])
+        lower = np.clip((wanted - moves).max(axis=1), lower, upper)
+    if ceiling := conditions.setpoint_ceiling_m.get(valve.id):
+        capped = np.minimum(ceiling[: len(steps)], _ABOVE_ANY_PRESSURE_M)
+        wanted = np.array([round_up(valve, value) for value in capped])
+        upper = np.clip((wanted + moves).min(axis=1), lower, upper)
     return lower, upper
 
 

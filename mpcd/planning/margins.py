@@ -75,7 +75,7 @@ def backed_off(problem: Problem, plan: Candidate) -> Floats:
     for k, state in enumerate(plan.states):
         shut = np.flatnonzero(state.flows[layout.pcvs] < FLOWING_L_S)
         own, outlets = controls[k, shut], layout.outlets[shut]
-        lowest = heads[k, outlets] - layout.elevation[outlets] - max(room[k].min(), 0)
+        lowest = heads[k, outlets] - layout.setpoint_datum[shut] - max(room[k].min(), 0)
         controls[k, shut] = np.clip(lowest, problem.reach(plan.controls, k)[0][shut], own)
     return controls
 

@@ -50,3 +50,12 @@ class Conditions:
     """The standard deviation of the corrected forecast's error."""
     past: tuple[Observation, ...] = ()
     """The last 24 hours, oldest first."""
+    zone_profile: dict[str, Series] = field(default_factory=dict)
+    """How a zone's demand moves within the steps, in place of the model's patterns: its ratio to
+    the step's own demand in each of a few equal parts of each step, one step after another."""
+    draw_l_s: dict[str, Series] = field(default_factory=dict)
+    """By junction, what is drawn besides the zone's demand, as by a burst."""
+    setpoint_floor_m: dict[str, Series] = field(default_factory=dict)
+    """With `setpoint_ceiling_m`, further bounds on a PCV, kept as far as its own bounds and moves
+    allow. Where they cross, the floor wins."""
+    setpoint_ceiling_m: dict[str, Series] = field(default_factory=dict)

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from mpcd.records.conditions import Conditions
+from mpcd.records.field import GuardAct
 from mpcd.records.learned import Learned
 from mpcd.records.plan import Plan, WarmStart
 from mpcd.records.schedule import Schedule, Series
@@ -57,6 +58,10 @@ class Alarm:
 
     code: str
     message: str
+    place: str | None = None
+    """The zone, junction, link or tag that it is about."""
+    value: float | None = None
+    """How bad it is, where that has a size: m for a pressure, L/s for a flow. More is worse."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,8 @@ class Run:
     stage: str = ""
     """While the outcome is `running`: `read`, `plan` or `write`."""
     learned: Learned | None = None
+    guard: tuple[GuardAct, ...] = ()
+    """What the guard did since the run before."""
 
 
 @dataclass(frozen=True)
