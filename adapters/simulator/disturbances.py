@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.epanet.codes import Count, Formula, Link, LinkKind, Node, Option
+from mpcd.network.codes import Count, Formula, Link, LinkKind, Node, Option
 from mpcd.network.epanet.toolkit import Project
 from mpcd.site.schema import Site
 from mpcd.site.simulation import Simulation

@@ -17,7 +17,7 @@ import numpy as np
 from wntr.epanet.toolkit import ENepanet
 
 from mpcd.arrays import Floats
-from mpcd.network.epanet.codes import Count
+from mpcd.network.codes import Count
 from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
 
 _FIRST_ERROR_CODE = 100

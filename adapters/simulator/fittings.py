@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mpcd.network.epanet.codes import Count, Link, LinkKind, Node, NodeKind, Option
+from mpcd.network.codes import Count, Link, LinkKind, Node, NodeKind, Option
 from mpcd.network.epanet.toolkit import Project
 from mpcd.site.planning import Pcv
 

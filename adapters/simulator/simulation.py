@@ -16,7 +16,7 @@ from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.export_inp import export_inp
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import model_seconds, step_start
-from mpcd.network.epanet.codes import Link, Node, Option
+from mpcd.network.codes import Link, Node, Option
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records.actuators import (
     PCV,

@@ -1,7 +1,7 @@
 """Move an open model through time, from any model time and across jumps of the calendar."""
 
+from mpcd.network.codes import Count, Option, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.epanet.codes import Count, Option, Time
 from mpcd.network.epanet.toolkit import Project
 
 _NOW = 11

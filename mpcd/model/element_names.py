@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd.arrays import Bools, Ints
 from mpcd.errors import InputError, suggestion
-from mpcd.network.epanet.codes import LinkKind, NodeKind
+from mpcd.network.codes import LinkKind, NodeKind
 from mpcd.network.hydraulics.graph import components
 from mpcd.network.network import Network
 from mpcd.site.schema import Site

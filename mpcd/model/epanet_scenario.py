@@ -9,8 +9,8 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.model.boundary_conditions import BoundaryConditions, boundary_conditions
 from mpcd.model.site_model import SiteModel, fit_pcvs, open_as_it_stands
+from mpcd.network.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.epanet.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.epanet.edit import advance_timers, obey_rules_from_the_start, set_at
 from mpcd.network.epanet.toolkit import Project
 from mpcd.records.conditions import Conditions

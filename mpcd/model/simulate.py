@@ -7,7 +7,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats
 from mpcd.model.epanet_scenario import open_scenario
 from mpcd.model.site_model import SiteModel
-from mpcd.network.epanet.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
+from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
 from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import LinkStates, Network
 from mpcd.records.conditions import Conditions

@@ -12,8 +12,8 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.files import read_text
 from mpcd.model.element_names import check_elements, find, node_ids, select, zone_members
+from mpcd.network.codes import Count, Link, Node, NodeKind
 from mpcd.network.demands import Demands, Patterns
-from mpcd.network.epanet.codes import Count, Link, Node, NodeKind
 from mpcd.network.epanet.edit import close_link, fit_prv, set_aside_controls
 from mpcd.network.epanet.read import read_coordinates, read_demands, read_network, read_patterns
 from mpcd.network.epanet.tidy_inp import tidy

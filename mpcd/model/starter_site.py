@@ -12,7 +12,7 @@ from mpcd.errors import InputError
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
-from mpcd.network.epanet.codes import LinkKind, NodeKind
+from mpcd.network.codes import LinkKind, NodeKind
 from mpcd.network.hydraulics.graph import components
 from mpcd.records.conditions import Conditions
 

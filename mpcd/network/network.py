@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.network.epanet.codes import Formula, LinkKind
+from mpcd.network.codes import Formula, LinkKind
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
-from mpcd.network.epanet.codes import LinkKind
+from mpcd.network.codes import LinkKind
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve

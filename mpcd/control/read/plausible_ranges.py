@@ -7,7 +7,7 @@ from datetime import timedelta
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
-from mpcd.network.epanet.codes import Node
+from mpcd.network.codes import Node
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records import tags
 from mpcd.records.actuators import (

@@ -5,8 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from mpcd.network.demands import DAY_S
-from mpcd.network.epanet.codes import (
+from mpcd.network.codes import (
     NO_SETTING,
     Count,
     Link,
@@ -16,6 +15,7 @@ from mpcd.network.epanet.codes import (
     NodeKind,
     Time,
 )
+from mpcd.network.demands import DAY_S
 from mpcd.network.epanet.toolkit import Project
 
 _TIMER, _CLOCK = 2, 3  # kinds of simple control

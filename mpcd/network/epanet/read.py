@@ -5,8 +5,8 @@ import ctypes
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.network.codes import Count, Formula, Link, LinkKind, Node, NodeKind, Option, Time
 from mpcd.network.demands import Demands, Patterns
-from mpcd.network.epanet.codes import Count, Formula, Link, LinkKind, Node, NodeKind, Option, Time
 from mpcd.network.epanet.toolkit import EpanetError, Project
 from mpcd.network.network import LinkStates, Network, PressureDemand
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import MpcdError
-from mpcd.network.epanet.codes import LITRES_PER_SECOND, METRES, Count, Link, Node, Option
+from mpcd.network.codes import LITRES_PER_SECOND, METRES, Count, Link, Node, Option
 
 KW_PER_HORSEPOWER = 0.7457
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.epanet.codes import Formula, LinkKind
+from mpcd.network.codes import Formula, LinkKind
 from mpcd.network.epanet.toolkit import KW_PER_HORSEPOWER
 from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import (

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.network.epanet.codes import LinkKind
+from mpcd.network.codes import LinkKind
 from mpcd.network.network import Network
 
 SHUT_LOSS_COEFFICIENT = 1e8
