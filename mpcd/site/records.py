@@ -1,10 +1,15 @@
-"""The sections for the run log and the console."""
+"""The sections for the run log, the console and reports."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from mpcd.site.fields import Positive, Section
+
+_SPELLINGS = {
+    **{unit.lower(): unit for unit in ("m", "bar", "kPa", "psi", "L/s", "m3/h", "Ml/d", "gpm")},
+    **{"lps": "L/s", "cmh": "m3/h", "mld": "Ml/d"},  # as EPANET writes them
+}
 
 
 class Log(Section):
@@ -29,3 +34,28 @@ class Console(Section):
     """The user name that goes with the password."""
     certificate: str | None = None
     """A PEM file with a certificate chain and its key, to serve HTTPS."""
+    writable: bool = False
+    """Whether it takes overrides and acknowledgements, given `console-write-password`."""
+
+
+class Display(Section):
+    """The units of the console, the terminal and reports. JSON, CSV and metrics keep m and L/s."""
+
+    pressure: Literal["m", "bar", "kPa", "psi"] = "m"
+    """The unit of pressure."""
+    flow: Literal["L/s", "m3/h", "Ml/d", "gpm"] = "L/s"
+    """The unit of flow; `gpm` is US gallons a minute."""
+
+    @field_validator("pressure", "flow", mode="before")
+    @classmethod
+    def _as_usually_written(cls, unit: object) -> object:
+        return _SPELLINGS.get(str(unit).lower().replace("³", "3").strip(), unit)
+
+
+class Leakage(Section):
+    """What `mpcd report` needs to estimate the leakage saved."""
+
+    flow_l_s: Positive | None = None
+    """The mean leakage on the plant's own profile. Without it, only the share saved is given."""
+    exponent: Annotated[float, Field(ge=0.5, le=2.5)] = 1.0
+    """N1: leakage goes with pressure to this power. It is 0.5 for rigid pipes, 1.5 for plastic."""
