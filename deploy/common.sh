@@ -21,6 +21,7 @@ platform() {
 # pip builds in the folder that it is given, so it gets a copy.
 copy_sources() {
     mkdir -p "$1"
-    tar -C "$top" --exclude __pycache__ -cf - pyproject.toml README.md LICENSE mpcd adapters config |
+    tar -C "$top" --exclude __pycache__ -cf - pyproject.toml setup.py README.md LICENSE \
+        mpcd adapters config |
         tar -C "$1" -xf -
 }
