@@ -10,6 +10,7 @@ from mpcd.records.actuators import (
     KINDS,
 )
 from mpcd.records.limits import LIMITS, breach_clause
+from mpcd.records.operation.readings import sensor_name as sensor_name
 from mpcd.records.plan import SetpointReason, Violation
 from mpcd.records.run import Handover, Input, Outcome
 from mpcd.records.schedule import Series

@@ -1,0 +1,36 @@
+"""Reports as HTML files that need nothing else, and that print well."""
+
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from mpcd import __version__
+from mpcd.reports import formatting
+from mpcd.reports.accuracy import accuracy_of
+from mpcd.reports.drawing import comparison_svg
+
+
+def environment(*packages: str) -> jinja2.Environment:
+    """Find templates in these packages, and then among the reports'. Text is always escaped."""
+    made = jinja2.Environment(
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(p) for p in (*packages, "mpcd.reports")]),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    made.globals.update(
+        words=formatting,
+        version=__version__,
+        accuracy_of=accuracy_of,
+        comparison_svg=comparison_svg,
+    )
+    return made
+
+
+_reports = cache(environment)
+
+
+def render(template: str, **values: Any) -> str:
+    return _reports().get_template(template).render(**values).encode(errors="replace").decode()
