@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -54,6 +55,11 @@ def _decode_line(line: bytes) -> str:
         with suppress(UnicodeDecodeError):
             return line.decode(encoding)
     return line.decode("latin-1")
+
+
+def without_fence(text: str) -> str:
+    """Blank the code fence of text that was copied from a page, and keep the lines' numbers."""
+    return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
 
 
 def write_text(path: Path, text: str) -> None:

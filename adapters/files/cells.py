@@ -1,128 +1,147 @@
 """Columns of times and numbers. A column is read one way throughout, and never by a guess."""
 
+import math
 import re
 import warnings
-from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Literal
-from zoneinfo import ZoneInfo
 
+import numpy as np
 from dateutil import parser
 
+from mpcd.arrays import Floats
 from mpcd.errors import InputError
 
-Column = Sequence[tuple[str, object]]
-"""Each cell, after the words that say where it is."""
+Where = Callable[[int], str]
+"""Gives the words that say where a row's cell is."""
 DateOrder = Literal["dmy", "mdy"]
 
 _NUMERIC_DATE = re.compile(
     r"(?<![\d:])(?<!\d[/.-])(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d\d)(?![\d:])"
 )
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
-_GAPS = ("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "bad", "no data")
+_YEARS = range(1900, 2200)
+_GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3})")
+_THREE_DIGITS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(\d{{1,3}}(\{group}\d{{3}})+|\d+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d{{1,3}})?"
+    )
+    for mark, group in (".,", ",.")
+}
 
 
-def read_times(column: Column, zone: ZoneInfo, order: DateOrder | None) -> list[datetime]:
-    """Return UTC times. One without an offset is local; a repeated hour is taken in file order."""
-    day_first = (order or _date_order(column)) == "dmy"
-    written = [_time(where, cell, day_first) for where, cell in column]
-    faces = [time.replace(tzinfo=None) for time in written]
-    newest_first = sum(a > b for a, b in pairwise(faces)) > len(faces) / 2
-    times: list[datetime] = []
-    for time in reversed(written) if newest_first else written:
-        if time.tzinfo is None:
-            time = time.replace(tzinfo=zone)
-            if times and time.astimezone(UTC) <= times[-1]:
-                time = time.replace(fold=1)
-        times.append(time.astimezone(UTC))
-    return times[::-1] if newest_first else times
+def read_times(cells: Sequence[object], where: Where, order: DateOrder | None) -> list[datetime]:
+    """Return the times as they are written, with or without an offset."""
+    first_rows = {cell: row for row, cell in reversed(list(enumerate(cells)))}
+    distinct = sorted(first_rows.items(), key=lambda entry: entry[1])
+    day_first = (order or _date_order(distinct, where)) == "dmy"
+    times = {}
+    for cell, row in distinct:
+        if (time := parse_time(cell, day_first)) is None:
+            raise InputError(
+                f"{where(row)}: '{cell}' is not a date and time. Write it as 2026-03-01 07:00."
+            )
+        times[cell] = time
+    return [times[cell] for cell in cells]
 
 
-def _date_order(column: Column) -> DateOrder:
-    dates = [(where, found) for where, cell in column if (found := _NUMERIC_DATE.search(str(cell)))]
+def instants(written: Sequence[datetime], zone: tzinfo | None) -> Floats:
+    """Return seconds since 1970. With no zone, each time is taken by its clock face, as if UTC.
+
+    A time without an offset is local, and the hour that autumn repeats is taken in file order.
+    """
+    if zone is None:
+        return np.array([time.replace(tzinfo=UTC).timestamp() for time in written])
+    earlier, later = (
+        np.array([(t if t.tzinfo else t.replace(tzinfo=zone, fold=k)).timestamp() for t in written])
+        for k in (0, 1)
+    )
+    if np.count_nonzero(np.diff(earlier) < 0) > len(written) / 2:  # newest first
+        return instants(written[::-1], zone)[::-1]
+    for row in np.flatnonzero(later > earlier):
+        if row and earlier[row] <= earlier[row - 1]:
+            earlier[row] = later[row]
+    return earlier
+
+
+def _date_order(cells: Iterable[tuple[object, int]], where: Where) -> DateOrder:
+    dates = [(row, found) for cell, row in cells if (found := _NUMERIC_DATE.search(str(cell)))]
     if any(int(found[1]) > 12 or found[2] == "." for _, found in dates):
         return "dmy"
     if any(int(found[3]) > 12 for _, found in dates):
         return "mdy"
-    for where, found in dates:
+    for row, found in dates:
         if int(found[1]) != int(found[3]):
             raise InputError(
-                f"{where}: '{found[0]}' is ambiguous: the day or the month may come first. "
+                f"{where(row)}: '{found[0]}' is ambiguous: the day or the month may come first. "
                 "Add --date-order dmy or mdy, or write dates as YYYY-MM-DD."
             )
     return "dmy"
 
 
-def _time(where: str, cell: object, day_first: bool) -> datetime:
-    if isinstance(cell, datetime):
-        return _to_second(cell)
-    text = str(cell)
+def parse_time(cell: object, day_first: bool = True) -> datetime | None:
+    with suppress(ValueError, OverflowError, parser.UnknownTimezoneWarning):
+        time = cell if isinstance(cell, datetime) else _from_text(str(cell), day_first)
+        if time and time.year in _YEARS:
+            return (time + timedelta(seconds=0.5)).replace(microsecond=0)
+    return None
+
+
+def _from_text(text: str, day_first: bool) -> datetime | None:
     if re.fullmatch(r"\d{5}([.,]\d+)?", text):  # a spreadsheet's count of days
-        days = timedelta(float(text.replace(",", ".")))
-        return _to_second(_SPREADSHEET_EPOCH + days).replace(tzinfo=None)
+        return (_SPREADSHEET_EPOCH + timedelta(float(text.replace(",", ".")))).replace(tzinfo=None)
     if re.fullmatch(r"1\d{9}(\d{3})?", text):  # Unix time, in seconds or milliseconds
         return datetime.fromtimestamp(int(text[:10]), UTC)
+    with suppress(ValueError):  # fifty times as fast as dateutil
+        return datetime.fromisoformat(text)
     text, end_of_day = re.subn(r"(?<=[ T])24:00(:00)?", "00:00", text)
     text = re.sub(r"(?:UTC|GMT) ?(?=[+-]\d)", "", text)  # dateutil would reverse the sign
     day_first &= bool(_NUMERIC_DATE.search(text))
-    try:
-        with warnings.catch_warnings(action="error"):  # about zone names that it cannot place
-            first, second = (
-                parser.parse(text, dayfirst=day_first, default=datetime.fromordinal(day))
-                for day in (1, 400)
-            )
-    except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
-        pass
-    else:
-        if first == second:  # they differ if a part of the date came from the default
-            return first + timedelta(days=end_of_day)
-    raise InputError(f"{where}: '{cell}' is not a date and time. Write it as 2026-03-01 07:00.")
-
-
-def _to_second(time: datetime) -> datetime:
-    return (time + timedelta(seconds=0.5)).replace(microsecond=0)
-
-
-def read_numbers(column: Column, delimiter: str | None) -> list[float | None]:
-    """Return the numbers, with None for gaps."""
-    texts = [
-        (where, re.sub(r"(?<=\d)[ '\u2019](?=\d{3})", "", cell).replace("\u2212", "-"))
-        for where, cell in column
-        if isinstance(cell, str) and cell.lower() not in _GAPS
-    ]
-    mark = _decimal_mark(texts, delimiter)
-    group = "," if mark == "." else "."
-    valid = rf"[+-]?(\d{{1,3}}(\{group}\d{{3}})+|\d+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d\d?)?"
-    numbers = {where: float(cell) for where, cell in column if isinstance(cell, int | float)}
-    for where, text in texts:
-        if not re.fullmatch(valid, text):
-            raise InputError(f"{where}: '{text}' is not a number. Correct it, or leave it empty.")
-        numbers[where] = float(text.replace(group, "").replace(mark, "."))
-    for where, cell in column:
-        if not isinstance(cell, str | int | float):
-            raise InputError(f"{where}: '{cell}' is a date. Format the cell as a number.")
-    return [numbers.get(where) for where, _ in column]
-
-
-def _decimal_mark(texts: Sequence[tuple[str, str]], delimiter: str | None) -> str:
-    unsure = None
-    for where, text in texts:
-        marks = re.findall("[.,]", text)
-        if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
-            if marks == [","] or delimiter == ";":
-                unsure = unsure or (where, text)
-        elif marks:
-            return (
-                "."
-                if marks[-2:] == [",", ","]
-                else ","
-                if marks[-2:] == [".", "."]
-                else str(marks[-1])
-            )
-    if unsure:
-        raise InputError(
-            f"{unsure[0]}: '{unsure[1]}' is ambiguous: the mark may be a decimal or separate "
-            "thousands. Save the file with no separator and other than three decimals."
+    with warnings.catch_warnings(action="error"):  # about zone names that it cannot place
+        first, second = (
+            parser.parse(text, dayfirst=day_first, default=datetime.fromordinal(day))
+            for day in (1, 400)
         )
-    return "."
+    # They differ if a part of the date came from the default.
+    return first + timedelta(days=end_of_day) if first == second else None
+
+
+def decimal_mark(cells: Iterable[object]) -> str | None:
+    """Return the mark that some number settles, or None if none does."""
+    for cell in cells:
+        if not isinstance(cell, str) or _THREE_DIGITS.fullmatch(text := _plain(cell)):
+            continue
+        marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(text)]
+        if len(marks) == 1:
+            return marks[0]
+    return None
+
+
+def doubtful_number(cells: Sequence[object], delimiter: str | None) -> int | None:
+    """Find a number such as 1,250, whose mark may be a decimal or may separate thousands."""
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and _THREE_DIGITS.fullmatch(cell):
+            return row if "," in cell or delimiter == ";" else None
+    return None
+
+
+def read_numbers(cells: Sequence[object], mark: str) -> Floats:
+    """Return the numbers, with NaN for whatever is not one."""
+    number, group = _NUMBER[mark], "," if mark == "." else "."
+
+    def read(cell: object) -> float:
+        if isinstance(cell, int | float):
+            return cell
+        if number.fullmatch(text := str(cell)) or number.fullmatch(text := _plain(text)):
+            return float(text.replace(group, "").replace(mark, "."))
+        return math.nan
+
+    values = np.array([read(cell) for cell in cells], dtype=float)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _plain(text: str) -> str:
+    return _GROUPING.sub("", text).replace("\u2212", "-")

@@ -1,41 +1,44 @@
 """Read zone demands and source heads from a file, and resample them to the steps."""
 
-import re
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+import math
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
+from mpcd.arrays import Floats
+from mpcd.control.read.plausible_ranges import PlausibleRange, plausible_ranges
 from mpcd.errors import InputError, suggestion
+from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
-from mpcd.model.timeline import step_start, step_times
+from mpcd.model.timeline import step_start
+from mpcd.records import tags
 from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Series
 from mpcd.site.schema import Site
-from mpcd_adapters.files.cells import Column, DateOrder, read_numbers, read_times
-from mpcd_adapters.files.table import Table, read_table
+from mpcd_adapters.files import plausibility
+from mpcd_adapters.files.cells import DateOrder
+from mpcd_adapters.files.traces import Trace, read_traces, repeats_an_hour
+from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
 
-_UNITS = {
-    "zone": {
-        "l/s": 1,
-        "lps": 1,
-        "m3/h": 1 / 3.6,
-        "m3/s": 1000,
-        "ml/d": 1000 / 86.4,
-        "gpm": 0.0630902,
-    },
-    "source": {"m": 1, "ft": 0.3048},
-}
-_TIME_HEADING = re.compile(r"time|date|zeit|datum|fecha|heure|^ts$", re.IGNORECASE)
-_LONGEST_GAP = timedelta(hours=3)
+_LONGEST_GAP_S = 3 * 3600
+_MOST_PARTS = 12  # of a step: each is one more hydraulic solution in the check of a plan
 
 
-@dataclass(frozen=True)
-class _Quantity:
-    kind: str
+@dataclass(frozen=True, eq=False)
+class _Column:
+    """A zone's demand in L/s, or a reservoir's head in metres."""
+
+    where: str
+    is_demand: bool
     name: str
-    scale: float
+    unit_size: float
+    trace: Trace
+
+    @property
+    def tag(self) -> str:
+        return tags.forecast(self.name) if self.is_demand else tags.source_head(self.name)
 
 
 def read_forecast(
@@ -43,126 +46,202 @@ def read_forecast(
 ) -> tuple[Conditions, list[str]]:
     """Return the conditions from `start`, or else from the file's first time, and any warnings."""
     site, names = model.site, _headings(model)
-    table = read_table(path, lambda heading: _split_unit(heading)[0] in names)
-    quantities = _quantities(table, names, path)
-    time_columns = _time_columns(table, quantities, path)
-    times = read_times(_times(table, time_columns, path), site.horizon.tz, order)
+    file = read_traces(
+        path, "forecast file", lambda text: bool(name_in(text, names)), site.horizon.tz, order
+    )
+    columns = _columns(file.traces, names, site, path)
     if start is None:
-        start = step_start(site, min(times) + timedelta(seconds=site.horizon.step_s - 1))
-    series: dict[str, dict[str, Series]] = {"zone": {}, "source": {}}
-    for place, quantity in quantities.items():
-        heading = table.header[place]
-        column = [
-            (f"{path}, line {line}, column '{heading}'", row[place]) for line, row in table.rows
-        ]
-        samples: dict[datetime, float] = {}
-        for (where, _), time, value in zip(
-            column, times, read_numbers(column, table.delimiter), strict=True
-        ):
-            if value is None:
-                continue
-            if quantity.kind == "zone" and value < 0:
-                raise InputError(
-                    f"{where}: a demand cannot be negative. Correct it, or leave it empty."
-                )
-            if samples.setdefault(time, value * quantity.scale) != value * quantity.scale:
-                raise InputError(f"{where}: this time has another value earlier. Keep one.")
-        series[quantity.kind][quantity.name] = _resample(
-            site, samples, start, f"{path}, column '{heading}'"
-        )
-    warnings = [
+        first = datetime.fromtimestamp(min(column.trace.seconds[0] for column in columns), UTC)
+        start = step_start(site, first + timedelta(seconds=site.horizon.step_s - 1))
+    warnings = file.warnings + [
         f"{path}: column '{heading}' is ignored. "
         + suggestion(heading, names, "It is no zone or reservoir.")
-        for place, heading in enumerate(table.header)
-        if heading and place not in quantities and place not in time_columns
+        for heading in file.ignored
     ]
-    return Conditions(start, series["zone"], series["source"]), warnings
+    ranges, modelled = plausible_ranges(model), modelled_conditions(model, start)
+    parts = _parts(site, columns, start)
+    conditions = Conditions(start)
+    for column in columns:
+        expected = ranges[column.tag]
+        column, dropouts = _without_dropouts(site, column, expected, start)
+        values = _resample(site, column, start, parts)
+        oddity = _oddity(site, column, values, expected, modelled)
+        if oddity and column.trace.heading in file.doubts:
+            raise InputError(file.doubts[column.trace.heading])
+        warnings += filter(None, (dropouts, oddity))
+        if not column.is_demand:  # a head has no profile, so the step's lowest stands for it
+            conditions.source_head_m[column.name] = _series(values.min(axis=1))
+            continue
+        own = np.where(values[:, 0] > 0, values[:, 0], values.mean(axis=1))[:, None]
+        conditions.zone_demand_l_s[column.name] = _series(own)
+        if len(_inside_steps(site, column, start)):
+            ratios = np.divide(values, own, out=np.ones_like(values), where=own > 0)
+            conditions.zone_profile[column.name] = _series(ratios)
+    return conditions, warnings
 
 
-def _headings(model: SiteModel) -> dict[str, tuple[str, str]]:
+def _series(values: Floats) -> Series:
+    return tuple(values.ravel().tolist())
+
+
+def _headings(model: SiteModel) -> dict[str, tuple[bool, str]]:
     """A column is headed by a zone's or a reservoir's name, or by the name of its tag."""
     headings = {}
-    for kind, part, names in (("source", "head", model.sources), ("zone", "forecast", model.zones)):
+    for is_demand, tag, names in (
+        (False, tags.source_head, model.sources),
+        (True, tags.forecast, tuple(model.zones)),
+    ):
         for name in names:
-            headings[name.casefold()] = headings[f"{kind}.{name}.{part}".casefold()] = (kind, name)
+            headings[heading_key(name)] = headings[heading_key(tag(name))] = (is_demand, name)
     return headings
 
 
-def _split_unit(heading: str) -> tuple[str, str | None]:
-    heading = " ".join(heading.casefold().split())
-    found = re.fullmatch(r"(.+?) ?[(\[] ?(.+?) ?[)\]]", heading)
-    return (found[1], found[2]) if found else (heading, None)
-
-
-def _quantities(
-    table: Table, names: dict[str, tuple[str, str]], path: Path
-) -> dict[int, _Quantity]:
-    quantities: dict[int, _Quantity] = {}
-    for place, heading in enumerate(table.header):
-        key, unit = _split_unit(heading)
-        if key not in names:
-            continue
-        kind, name = names[key]
-        if unit is not None and unit not in _UNITS[kind]:
-            known = ", ".join(_UNITS[kind])
-            raise InputError(f"{path}: column '{heading}' has an unknown unit. Use one of {known}.")
-        if any((other.kind, other.name) == (kind, name) for other in quantities.values()):
+def _columns(
+    traces: list[Trace], names: dict[str, tuple[bool, str]], site: Site, path: Path
+) -> list[_Column]:
+    columns: dict[tuple[bool, str], _Column] = {}
+    for trace in traces:
+        is_demand, name = names[key := name_in(trace.heading, names) or ""]
+        where = f"{path}, column '{trace.heading}'"
+        unit, units = split_unit(trace.heading)[1], FLOWS if is_demand else HEADS
+        size = unit_size(unit, units) if unit and key != heading_key(trace.heading) else 1
+        if size is None:
+            raise InputError(f"{where} has an unknown unit. Use one of {', '.join(units)}.")
+        if (is_demand, name) in columns:
             raise InputError(f"{path}: two columns are for '{name}'. Keep one.")
-        quantities[place] = _Quantity(kind, name, _UNITS[kind].get(unit or "", 1))
-    if not quantities:
+        if np.isnan(trace.values).all():
+            raise InputError(f"{where}: there are no values. Fill the column, or remove it.")
+        _check_rows(trace, is_demand, site, path)
+        scaled = replace(trace, values=size * trace.values)
+        columns[is_demand, name] = _Column(where, is_demand, name, size, scaled)
+    if not columns:
         known = ", ".join(list(dict.fromkeys(name for _, name in reversed(names.values())))[:10])
         raise InputError(f"{path}: no column is headed by a zone or a reservoir. Use {known}.")
-    if not table.rows:
-        raise InputError(f"{path}: there are no rows under the header. Give one for each time.")
-    return quantities
+    return list(columns.values())
 
 
-def _time_columns(table: Table, quantities: dict[int, _Quantity], path: Path) -> list[int]:
-    others = [place for place in range(len(table.header)) if place not in quantities]
-    named = [place for place in others if _TIME_HEADING.search(table.header[place])]
-    first_row = table.rows[0][1]
-    if len(named) > 1 and re.fullmatch(r"\d{1,2}:\d\d.{0,6}", str(first_row[named[1]])):
-        return named[:2]  # a date, and then a time of day
-    if found := named or [place for place in others if first_row[place] != ""]:
-        return found[:1]
-    raise InputError(f"{path}: there is no column of times. Add one, headed 'time'.")
+def _check_rows(trace: Trace, is_demand: bool, site: Site, path: Path) -> None:
+    def refuse(row: int, why: str) -> InputError:
+        return InputError(f"{path}, line {trace.lines[row]}, column '{trace.heading}': {why}")
 
-
-def _times(table: Table, places: list[int], path: Path) -> Column:
-    column: list[tuple[str, object]] = []
-    for line, row in table.rows:
-        cell = row[places[0]]
-        if len(places) > 1:
-            cell = f"{cell.date() if isinstance(cell, datetime) else cell} {row[places[1]]}"
-        where = f"{path}, line {line}"
-        says_utc = "utc" in table.header[places[-1]].lower()
-        column.append(
-            (
-                where,
-                f"{cell} UTC"
-                if says_utc and not re.search(r"(Z|UTC|[+-]\d\d:\d\d)$", str(cell))
-                else cell,
+    if is_demand and len(negative := np.flatnonzero(trace.values < 0)):
+        raise refuse(negative[0], "a demand cannot be negative. Correct it, or leave it empty.")
+    if (row := trace.clash()) is not None:
+        remedy = "Keep one."
+        if repeats_an_hour(trace, row, site.horizon.tz):
+            remedy = (
+                "If the clocks went back that night, set horizon.timezone to the file's time "
+                f"zone, such as Europe/London: it is now {site.horizon.timezone}."
             )
-        )
-    return column
+        raise refuse(row, f"this time has another value earlier. {remedy}")
 
 
-def _resample(site: Site, samples: dict[datetime, float], start: datetime, where: str) -> Series:
-    """Interpolate to each step's first instant. The last sample holds for one usual interval."""
-    wanted = np.array([time.timestamp() for time in step_times(site, start, site.horizon.steps)])
-    if not samples:
-        raise InputError(f"{where}: there are no values. Fill the column, or remove it.")
-    known, values = np.array(sorted((time.timestamp(), v) for time, v in samples.items())).T
+def _local(site: Site, seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, site.horizon.tz):%Y-%m-%d %H:%M}"
+
+
+def _without_dropouts(
+    site: Site, column: _Column, expected: PlausibleRange, start: datetime
+) -> tuple[_Column, str | None]:
+    """Take a short run of zeros for a gap. Planning for no demand would lower the pressure."""
+    trace = column.trace
+    zero, good = trace.values == 0, trace.seconds[trace.values > 0]
+    if expected.low <= 0 or not len(good):
+        return column, None
+    after = np.searchsorted(good, trace.seconds)
+    bounds = np.concatenate([trace.seconds[:1], good, trace.seconds[-1:]])
+    zero &= bounds[after + 1] - bounds[after] <= _LONGEST_GAP_S
+    into = trace.seconds - start.timestamp()
+    times = trace.seconds[zero & (into >= 0) & (into < site.horizon.steps * site.horizon.step_s)]
+    bridged = replace(column, trace=replace(trace, values=np.where(zero, np.nan, trace.values)))
+    if not len(times):
+        return bridged, None
+    more = f" and {len(times) - 1} more times" if len(times) > 1 else ""
+    return bridged, (
+        f"{column.where}: it drops to zero at {_local(site, times[0])}{more}, which is most "
+        "likely a dropout of the meter or its telemetry. It counts as a gap."
+    )
+
+
+def _inside_steps(site: Site, column: _Column, start: datetime) -> list[int]:
+    """Return how far into its step each value is that lies between two steps' starts."""
+    horizon, trace = site.horizon, column.trace
+    minutes = np.round((trace.seconds[np.isfinite(trace.values)] - start.timestamp()) / 60)
+    within = minutes[(minutes >= 0) & (minutes < horizon.steps * horizon.step_minutes)]
+    return [int(minute) for minute in np.unique(within % horizon.step_minutes) if minute]
+
+
+def _parts(site: Site, columns: list[_Column], start: datetime) -> int:
+    """Return how many equal parts a step needs for each value to begin one."""
+    step = site.horizon.step_minutes
+    inside = (minute for column in columns for minute in _inside_steps(site, column, start))
+    parts = step // math.gcd(step, *inside)
+    return min(parts, _MOST_PARTS)
+
+
+def _resample(site: Site, column: _Column, start: datetime, parts: int) -> Floats:
+    """Interpolate to the start of each part, as [step, part], and keep any peak within a part."""
+    horizon, trace = site.horizon, column.trace
+    good = np.isfinite(trace.values)
+    known, first = np.unique(trace.seconds[good], return_index=True)
+    values = trace.values[good][first]
+    part_s = horizon.step_s / parts
+    wanted = start.timestamp() + part_s * np.arange(horizon.steps * parts)
+    _check_cover(site, column, known, wanted[::parts])
+    found = np.interp(wanted, known, values)
+    if parts > 1:
+        part = (60 * np.round((known - wanted[0]) / 60) // part_s).astype(np.intp)
+        within = (part >= 0) & (part < len(found))
+        keep_worst = np.maximum if column.is_demand else np.minimum
+        keep_worst.at(found, part[within], values[within])
+    return found.reshape(horizon.steps, parts)
+
+
+def _check_cover(site: Site, column: _Column, known: Floats, wanted: Floats) -> None:
+    """Short gaps are bridged, also in the first and last rows, and the last holds for a while."""
+    rows = np.unique(column.trace.seconds)
     usual = float(np.median(np.diff(known))) if len(known) > 1 else 0.0
-    before = np.searchsorted(known, wanted, side="right") - 1
-    gap = np.diff(known, append=np.inf)[before]
-    bridged = gap <= max(_LONGEST_GAP.total_seconds(), 1.5 * usual)
-    held = np.isinf(gap) & (wanted - known[before] < usual)
-    missing = (before < 0) | ~(bridged | held | (known[before] == wanted))
+    bounds = np.concatenate([rows[:1], known, rows[-1:]])
+    after = np.searchsorted(known, wanted, side="right")
+    bridged = bounds[after + 1] - bounds[after] <= max(_LONGEST_GAP_S, 1.5 * usual)
+    in_file = (wanted >= rows[0]) & (wanted < rows[-1] + max(usual, 1))
+    missing = ~(in_file & bridged) & ~np.isin(wanted, known)
     if missing.any():
-        first, last = (datetime.fromtimestamp(t, site.horizon.tz) for t in wanted[missing][[0, -1]])
+        first, last = wanted[missing][[0, -1]]
         raise InputError(
-            f"{where}: there are no values for the steps from {first:%Y-%m-%d %H:%M} to "
-            f"{last:%Y-%m-%d %H:%M %Z}. Add them, or change --start or horizon.steps."
+            f"{column.where}: there are no values for the steps from {_local(site, first)} to "
+            f"{datetime.fromtimestamp(last, site.horizon.tz):%Y-%m-%d %H:%M %Z}. Add them, or "
+            "change --start or horizon.steps."
         )
-    return tuple(np.interp(wanted, known, values).tolist())
+
+
+def _oddity(
+    site: Site, column: _Column, values: Floats, expected: PlausibleRange, modelled: Conditions
+) -> str | None:
+    """Say where the daemon would not believe a series, and the likely cause."""
+    flat = values.ravel()
+    outside = np.flatnonzero(~expected.holds(flat))
+    if not len(outside):
+        return None
+    value = flat[outside[0]]
+    seconds = modelled.start.timestamp() + outside[0] * site.horizon.step_s / values.shape[1]
+    found = (
+        f"{column.where}: {value:.4g} {expected.unit} at {_local(site, seconds)} is outside the "
+        f"plausible {expected.low:.4g} to {expected.high:.4g} {expected.unit}."
+    )
+    cause = None
+    if column.is_demand:
+        usual = np.array(modelled.zone_demand_l_s[column.name])
+        cause = plausibility.demand_cause(values[:, 0], usual, column.unit_size)
+    elif plausibility.looks_like_a_level(flat, expected):
+        raise InputError(
+            f"{found} It looks like a water level, not a head. Add the elevation of the "
+            "reservoir's floor."
+        )
+    elif unit := plausibility.head_unit_that_fits(flat, expected, column.unit_size):
+        cause = (
+            f"Its unit may be wrong. It would fit in {unit}: if so, add ({unit}) to the heading."
+        )
+    if value == 0:
+        cause = "The meter or its telemetry has most likely dropped out."
+    return f"{found} {cause or 'Check for a bad reading, or a model that is out of date.'}"

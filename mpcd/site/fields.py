@@ -2,9 +2,9 @@
 
 import re
 from datetime import time
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 
 class Section(BaseModel):
@@ -17,6 +17,24 @@ class Section(BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keywords_in_any_case(cls, table: object) -> object:
+        if not isinstance(table, dict):
+            return table
+        keywords = {
+            (key, str(word).casefold()): word
+            for key, field in cls.model_fields.items()
+            if get_origin(field.annotation) is Literal
+            for word in get_args(field.annotation)
+        }
+        return {
+            key: keywords.get((key, value.strip().casefold()), value)
+            if isinstance(value, str)
+            else value
+            for key, value in table.items()
+        }
 
 
 def _number_as_text(value: object) -> object:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -10,13 +10,22 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from mpcd.errors import InputError, suggestion
-from mpcd.files import read_text
+from mpcd.files import read_text, without_fence
 from mpcd.site.schema import Site
 
 Location = tuple[int | str, ...]
 
 # Word processors and web pages put these in place of plain spaces and quotes.
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u201c": '"', "\u201d": '"'})
+# Whole values, with what takes their place. The first group is the key.
+_SLIPS: tuple[tuple[str, Callable[[re.Match[str]], str]], ...] = (
+    (r"(-?\d+),(\d\d?)", lambda found: f"{found[1]}{found[2]}.{found[3]}"),  # 1,000 is ambiguous
+    (r"(?i:(true|false))", lambda found: found[1] + found[2].lower()),
+    (
+        r'''"((?:[^"'\n\\]*\\)+[^"'\n\\]*\.\w+)"''',
+        lambda found: f"{found[1]}'{found[2]}'",
+    ),  # a path
+)
 
 
 def load_site(path: str | Path, overrides: Iterable[str] | None = None) -> Site:
@@ -54,10 +63,19 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError:
         pass
     try:
-        return tomllib.loads(_quote_bare_times(text.translate(_TYPOGRAPHY)))
+        return tomllib.loads(_mended(text))
     except tomllib.TOMLDecodeError as error:
         remedy = "Text needs quotes, numbers a decimal point, and paths forward slashes."
+        remedy += "" if text.isascii() else " Save the file as UTF-8."
         raise InputError(f"{path}: not valid TOML: {error}. {remedy}") from None
+
+
+def _mended(text: str) -> str:
+    """Rewrite what TOML refuses although its meaning is plain."""
+    text = _quote_bare_times(without_fence(text).translate(_TYPOGRAPHY))
+    for slip, mend in _SLIPS:
+        text = re.sub(rf"(?m)^([\w. \t]+=[ \t]*){slip}(?=[ \t]*(#|$))", mend, text)
+    return text
 
 
 def _quote_bare_times(text: str) -> str:

@@ -23,6 +23,17 @@ def test_a_time_may_be_written_in_any_usual_way(tmp_path, written):
     assert load_site(path).cleaning.window == (time(7), time(9))
 
 
+def test_slips_whose_meaning_is_plain_are_read(tmp_path):
+    path = tmp_path / "site.toml"
+    path.write_text(
+        '```toml\n[network]\ninp = "C:\\models\\town.inp"\n[limits]\nmin_pressure_m = 15,5 # m\n'
+        '[feedback]\nenabled = False\n[control]\nmode = "Advisory"\n```\n'
+    )
+    site = load_site(path)
+    assert (site.network.inp, site.limits.min_pressure_m) == ("C:\\models\\town.inp", 15.5)
+    assert (site.feedback.enabled, site.control.mode) == (False, "advisory")
+
+
 def test_a_number_is_taken_for_an_id():
     assert load_site(VILLAGE, ["pcv.0.link=330", "network.closed=[7]"]).pcv[0].link == "330"
 

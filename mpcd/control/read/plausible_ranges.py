@@ -4,15 +4,14 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
+from mpcd.arrays import Bools, Floats
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
 from mpcd.network.codes import Node
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records import tags
-from mpcd.records.actuators import (
-    actuators,
-)
+from mpcd.records.actuators import actuators
 
 FORECAST_AGE = timedelta(hours=3)
 MEASUREMENT_AGE = timedelta(hours=1)
@@ -29,20 +28,22 @@ class PlausibleRange:
     max_age: timedelta | None = None
     """None for a setting, whose timestamp stands still for as long as nobody changes it."""
 
+    def holds(self, values: Floats) -> Bools:
+        return (self.low <= values) & (values <= self.high)
+
 
 def plausible_ranges(model: SiteModel) -> dict[str, PlausibleRange]:
-    """Return one for each input tag."""
-    site, defaults = model.site, _from_model(model)
+    """Return one for each input tag, and for the forecast of every zone and reservoir."""
     found = {}
-    for tag in tags.input_tags(site):
-        expected, given = defaults[tag.name], tags.mapping(site, tag.name)
+    for name, expected in _from_model(model).items():
+        given = tags.mapping(model.site, name)
         if given and given.min is not None:
             expected = replace(expected, low=given.min)
         if given and given.max is not None:
             expected = replace(expected, high=given.max)
         if given and given.max_age_minutes is not None:
             expected = replace(expected, max_age=timedelta(minutes=given.max_age_minutes))
-        found[tag.name] = expected
+        found[name] = expected
     return found
 
 
