@@ -59,3 +59,10 @@ class Conditions:
     """With `setpoint_ceiling_m`, further bounds on a PCV, kept as far as its own bounds and moves
     allow. Where they cross, the floor wins."""
     setpoint_ceiling_m: dict[str, Series] = field(default_factory=dict)
+    zone_min_pressure_m: dict[str, Series] = field(default_factory=dict)
+    """By zone and step, a higher minimum pressure for its customers. It never lowers one, so 0
+    asks for nothing."""
+    links_shut: dict[str, tuple[bool, ...]] = field(default_factory=dict)
+    """By link, the steps in which it is shut, whatever the model and its controls say."""
+    no_flushing_steps: tuple[bool, ...] = ()
+    """The steps in which no AFV may open, besides `no_flushing`."""

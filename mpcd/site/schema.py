@@ -11,7 +11,7 @@ from mpcd.site.fields import Id, Section
 from mpcd.site.measurements import Feedback, Logger, Meter, Source, Tank
 from mpcd.site.planning import Afv, Cleaning, Horizon, Limits, NetworkSettings, Pcv, Solver, Zone
 from mpcd.site.plant import OpcUa, Tags
-from mpcd.site.records import Console, Log
+from mpcd.site.records import Console, Display, Leakage, Log
 from mpcd.site.simulation import Simulation
 
 
@@ -40,6 +40,8 @@ class Site(Section):
     simulation: Simulation = Field(default_factory=Simulation)
     log: Log = Field(default_factory=Log)
     console: Console = Field(default_factory=Console)
+    display: Display = Field(default_factory=Display)
+    leakage: Leakage = Field(default_factory=Leakage)
 
     @model_validator(mode="after")
     def _named_once(self) -> Self:
