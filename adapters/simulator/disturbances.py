@@ -25,14 +25,21 @@ class Stream(IntEnum):
     METERS = 3
 
 
-@lru_cache(maxsize=1024)
+def realistic(site: Site) -> Site:
+    """Return the site with a plant like one in the field, unless its file says otherwise."""
+    given = site.simulation.model_dump(exclude_unset=True, exclude_none=True)
+    settings = Simulation.model_validate({"realistic": True} | given)
+    return site.model_copy(update={"simulation": settings})
+
+
+@lru_cache(maxsize=4096)
 def noise(seed: int, stream: Stream, tick: int, count: int) -> Floats:
     """Return standard normal draws, the same whenever and in whatever order they are asked for."""
     return np.random.default_rng([seed, stream, tick % 2**64]).standard_normal(count)
 
 
 def demand_factors(site: Site, time: datetime) -> Floats:
-    """Return each zone's true demand over its forecast, for the step that starts at `time`.
+    """Return each zone's true demand over its forecast, at `time`.
 
     The error is a first-order autoregression, summed from its shocks so that it needs no state.
     """
@@ -40,7 +47,8 @@ def demand_factors(site: Site, time: datetime) -> Floats:
     if not settings.demand_error:
         return np.ones(zones)
     correlation_s = 3600 * settings.demand_error_hours
-    tick_s = max(site.horizon.step_s, correlation_s / 100)
+    solve_minutes = min(settings.solve_minutes or np.inf, site.horizon.step_minutes)
+    tick_s = max(60 * solve_minutes, correlation_s / 100)
     lags = np.arange(int(_MEMORY * correlation_s / tick_s) + 1)
     weights = np.exp(-lags * tick_s / correlation_s)
     tick = int(time.timestamp() // tick_s)

@@ -1,10 +1,11 @@
 """wntr's hydraulic engine, so that the plant shares no solver with the planner or its check.
 
-That engine is EPANET 2.2. A model that needs 2.3, or a processor for which wntr carries no
-library, runs on the planner's EPANET 2.3 instead.
+That engine is EPANET 2.2. Where the model needs 2.3, or wntr is absent or has no library for this
+computer, the plant runs on the planner's EPANET 2.3 instead.
 """
 
 import ctypes
+import importlib.util
 import os
 import re
 import tempfile
@@ -14,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from wntr.epanet.toolkit import ENepanet
 
 from mpcd.arrays import Floats
 from mpcd.network.codes import Count
 from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
 
+_LIBRARY = "epanet/libepanet/linux-x64/libepanet22.so"
 _FIRST_ERROR_CODE = 100
 # EPANET 2.3 writes these into every file, and 2.2 refuses them even where they change nothing.
 _IDLE_IN_2_3 = re.compile(
@@ -29,11 +30,19 @@ _IDLE_IN_2_3 = re.compile(
 _MISREAD_BY_2_2 = re.compile(r"^[^;\n]*\bDISABLED\s*(;.*)?$", re.M | re.I)
 
 
+def _library() -> ctypes.CDLL:
+    """Load it without importing wntr, which would bring pandas and matplotlib with it."""
+    spec = importlib.util.find_spec("wntr")
+    if spec is None or spec.origin is None:
+        raise OSError("wntr is not installed")
+    return ctypes.CDLL(str(Path(spec.origin).parent / _LIBRARY))
+
+
 class WntrProject(Project):
     """The same calls, made on wntr's library. Its own wrapper offers too few of them."""
 
     def __init__(self) -> None:
-        self._library = ENepanet(version=2.2).ENlib
+        self._library = _library()
         self._handle = ctypes.c_void_p()
         self._library.EN_createproject(ctypes.byref(self._handle))
 

@@ -1,13 +1,16 @@
 """What the plant adds to the model: valves that take setpoints, and places to draw water."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
+from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import Count, Link, LinkKind, Node, NodeKind, Option
 from mpcd.network.epanet.toolkit import Project
 from mpcd.site.planning import Pcv
+from mpcd_adapters.simulator.troubles import Troubles
 
 _STATUS = 11
-_FLAT = "plant~flat"
+FLAT = "plant~flat"
 
 
 @dataclass(frozen=True)
@@ -77,18 +80,71 @@ class Draw:
 
 def prepare_draws(project: Project) -> None:
     """Add a flat pattern: a demand without one would follow the model's default pattern."""
-    project.call("addpattern", _FLAT)
+    project.call("addpattern", FLAT)
 
 
-def fit_draw(project: Project, junction: str) -> Draw:
+def fit_draw(project: Project, junction: str, pattern: str = FLAT) -> Draw:
     node = project.integer("getnodeindex", junction)
-    project.call("adddemand", node, 0.0, _FLAT, "")
+    project.call("adddemand", node, 0.0, pattern, "")
     return Draw(project, node, project.integer("getnumdemands", node))
 
 
-def stop_demands(project: Project, except_at: list[int]) -> None:
-    """EPANET would draw the demand of a junction that is cut off through the closed links."""
-    for node in set(project.indexes(Count.NODES)).difference(except_at):
+class Fittings:
+    """The valves, bursts and shut pipes: what each is asked to do, and what it really does."""
+
+    def __init__(self, project: Project, model: SiteModel) -> None:
+        self._project = project
+        self.regulators = {valve.link: fit_regulator(project, valve) for valve in model.site.pcv}
+        prepare_draws(project)
+        self.setpoint_m: dict[str, float] = {}
+        """What the PLC asks of the PCVs that are not on their own profile."""
+        self.flow_l_s = {valve.node: 0.0 for valve in model.site.afv}
+        """What it asks of the AFVs."""
+        self.flushed_l_s = dict(self.flow_l_s)
+        self.burst_l_s: dict[str, float] = {}
+        self.shut: frozenset[str] = frozenset()
+        self._held_m: dict[str, float | None] = {}
+        self._draws: dict[str, Draw] = {}
+
+    def reset(self) -> None:
+        """Follow EPANET, which has just put every link back as the model has it."""
+        self.shut, self._held_m = frozenset(), dict.fromkeys(self.regulators)
+        for regulator in self.regulators.values():
+            regulator.set(None)
+
+    def shut_pipes(self, pipes: frozenset[str]) -> None:
+        for pipe in pipes ^ self.shut:
+            link = self._project.integer("getlinkindex", pipe)
+            self._project.call("setlinkvalue", link, _STATUS, float(pipe not in pipes))
+        self.shut = pipes
+
+    def drive(self, troubles: Troubles, dry: Collection[str]) -> None:
+        """Move the valves as far as their troubles allow. No water leaves a `dry` junction."""
+        stuck, droop_m = troubles.sizes("valve_stuck"), troubles.sizes("valve_droop")
+        for link, regulator in self.regulators.items():
+            held_m = self._held_m[link] if link in stuck else self.setpoint_m.get(link)
+            if held_m is None and (link in stuck or link in droop_m):
+                held_m = regulator.own_setting_m
+            if held_m is not None and link not in stuck:
+                held_m = max(held_m - droop_m.get(link, 0.0), 0.0)
+            if held_m != self._held_m[link]:
+                regulator.set(held_m)
+                self._held_m[link] = held_m
+        for node, asked in self.flow_l_s.items():
+            # A link and a node may share an ID, and then it names the PCV.
+            if node not in stuck or node in self.regulators:
+                self.flushed_l_s[node] = asked
+            if node in dry:
+                self.flushed_l_s[node] = 0.0
+        self.burst_l_s = {node: q for node, q in troubles.sizes("burst").items() if node not in dry}
+        for node in {*self.flushed_l_s, *self.burst_l_s, *self._draws}:
+            if node not in self._draws:
+                self._draws[node] = fit_draw(self._project, node)
+            self._draws[node].set(self.flushed_l_s.get(node, 0.0) + self.burst_l_s.get(node, 0.0))
+
+
+def stop_demands(project: Project) -> None:
+    for node in project.indexes(Count.NODES):
         if project.integer("getnodetype", node) == NodeKind.JUNCTION:
             for category in range(project.integer("getnumdemands", node)):
                 project.call("setbasedemand", node, category + 1, 0.0)

@@ -1,30 +1,24 @@
 """The simulated network and its PLC as a `Plant`, with no socket."""
 
-from collections.abc import Callable, Mapping, Sequence
-from datetime import datetime, timedelta
-from functools import partial
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 
 from mpcd.control.ports import Clock, Reading, Value
 from mpcd.model.site_model import SiteModel
-from mpcd.records import tags
-from mpcd.records.actuators import (
-    KINDS,
-    Actuator,
-    actuators,
-)
-from mpcd_adapters.simulator.disturbances import Stream, noise
+from mpcd.records.actuators import KINDS
+from mpcd.site.simulation import Trouble, TroubleKind
+from mpcd_adapters.simulator.instruments import Instruments
 from mpcd_adapters.simulator.plc import Plc
 from mpcd_adapters.simulator.simulation import SimulatedNetwork
 
-_MOST_STEPS_BEHIND = 2016  # Past this the clock has been set, and the steps between are skipped.
-_INSTANT = timedelta(microseconds=1)
+_MOST_SOLVES_BEHIND = 2016  # Past this the clock has been set, and the time between is skipped.
 
 
 class LocalPlant:
     """Catches up with its clock whenever it is read or written.
 
     Unless `heartbeat_timeout_s` is given, the PLC waits for three heartbeats and at least five
-    real seconds. `history` steps are kept in `simulation.history`; None keeps all.
+    real seconds. `history` states are kept in `simulation.history`; None keeps all.
     """
 
     def __init__(
@@ -39,7 +33,7 @@ class LocalPlant:
         self.clock = clock
         self.simulation = SimulatedNetwork(model, clock.now(), history=history)
         self.plc = Plc(self.site, self.simulation.setpoint_in_force_m, heartbeat_timeout_s)
-        self._instruments = _instruments(self.simulation)
+        self._instruments = Instruments(self.simulation)
 
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
         now = self.catch_up()
@@ -54,25 +48,50 @@ class LocalPlant:
     def catch_up(self) -> datetime:
         """Simulate up to the clock's time, and return that time."""
         now, network = self.clock.now(), self.simulation
-        if (
-            not network.time
-            <= now
-            < network.time + _MOST_STEPS_BEHIND * (network.end - network.time)
-        ):
+        if not network.now <= now < network.now + _MOST_SOLVES_BEHIND * network.slot:
             network.jump(now)
-        while network.end <= now:
-            self._scan(network.end - _INSTANT)
-            network.step()
+            self._scan(now)
+            self._instruments.restart()
+        while (due := min(network.next_change, self._instruments.next_report)) <= now:
+            network.run_to(due)
+            self._scan(due)
+            self._instruments.keep_up()
+        network.run_to(now)
         self._scan(now)
         return now
+
+    def trouble(
+        self,
+        kind: TroubleKind,
+        element: str,
+        size: float | None = None,
+        *,
+        after_hours: float = 0,
+        hours: float | None = None,
+    ) -> None:
+        """Add a trouble as `[[simulation.trouble]]` does, with its hours counted from now."""
+        self.catch_up()
+        self.simulation.add_trouble(
+            Trouble(kind=kind, element=element, size=size, after_hours=after_hours, hours=hours)
+        )
+        self._instruments.keep_up()
+
+    def mend(self, kind: TroubleKind | None = None, element: str | None = None) -> None:
+        """End the troubles of this kind and at this element, or all of them."""
+        self.catch_up()
+        self.simulation.mend(kind, element)
+        self._instruments.keep_up()
 
     def reading(self, name: str, now: datetime) -> Reading:
         """Read one tag, at the time that `catch_up` returned."""
         if name in self._instruments:
-            return Reading(self._instruments[name](now), time=now)
-        if name in self.plc.registers:
-            return Reading(self.plc.registers[name], time=now)
-        return Reading(None, "BadNodeIdUnknown")
+            found = self._instruments.read(name, now)
+        elif name in self.plc.registers:
+            found = Reading(self.plc.registers[name], time=now)
+        else:
+            return Reading(None, "BadNodeIdUnknown")
+        is_bad = self.simulation.troubles.covers("tag_bad", name)
+        return Reading(found.value, "BadSensorFailure", now) if is_bad else found
 
     def put(self, name: str, value: Value) -> str:
         if name not in self._instruments and name not in self.plc.registers:
@@ -85,49 +104,3 @@ class LocalPlant:
     def _scan(self, now: datetime) -> None:
         self.plc.scan(now)
         self.simulation.apply(*map(self.plc.outputs, KINDS))
-        self.simulation.reach(now)
-
-
-def _instruments(network: SimulatedNetwork) -> dict[str, Callable[[datetime], Value]]:
-    site = network.model.site
-    errors = site.simulation
-    loggers, meters = [g.junction for g in site.logger], [m.link for m in site.meter]
-
-    def error(stream: Stream, sensors: list[str], name: str, now: datetime) -> float:
-        draws = noise(errors.seed, stream, int(now.timestamp()), len(sensors))
-        return float(draws[sensors.index(name)])
-
-    def logger(junction: str, now: datetime) -> Value:
-        offset = errors.pressure_noise_m * error(Stream.LOGGERS, loggers, junction, now)
-        return network.pressure_at_m(junction) + offset
-
-    def meter(link: str, now: datetime) -> Value:
-        factor = 1 + errors.flow_noise * error(Stream.METERS, meters, link, now)
-        return network.flow_in_l_s(link) * factor
-
-    def in_force(valve: Actuator, _: datetime) -> Value:
-        return network.in_force(valve)
-
-    kinds: list[tuple[Callable[[str], str], list[str], Callable[[str, datetime], Value]]] = [
-        (tags.logger_pressure, loggers, logger),
-        (tags.meter_flow, meters, meter),
-        (
-            tags.forecast,
-            [zone.name for zone in site.zones],
-            lambda zone, _: network.forecast().zone_demand_l_s[zone],
-        ),
-        (
-            tags.source_head,
-            [source.node for source in site.source],
-            lambda node, _: network.forecast().source_head_m[node],
-        ),
-        (
-            tags.tank_level,
-            [tank.node for tank in site.tank],
-            lambda node, _: network.tank_level_m(node),
-        ),
-    ]
-    found: dict[str, Callable[[datetime], Value]] = {
-        tag(name): partial(read, name) for tag, names, read in kinds for name in names
-    }
-    return found | {valve.tag("in_force"): partial(in_force, valve) for valve in actuators(site)}

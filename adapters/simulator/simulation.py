@@ -1,8 +1,8 @@
-"""The water network of the simulated plant: one steady state for each step of the site."""
+"""The water network of the simulated plant: one steady state after another."""
 
 import weakref
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -11,21 +11,18 @@ from typing import cast
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.errors import InputError, suggestion
-from mpcd.model.boundary_conditions import modelled_conditions
-from mpcd.model.export_inp import export_inp
-from mpcd.model.site_model import SiteModel
+from mpcd.model.site_model import SiteModel, open_as_it_stands
 from mpcd.model.timeline import model_seconds, step_start
 from mpcd.network.codes import Link, Node, Option
 from mpcd.network.epanet.toolkit import open_project
-from mpcd.records.actuators import (
-    PCV,
-    Actuator,
-)
+from mpcd.records.actuators import PCV, Actuator
 from mpcd.records.conditions import Conditions
+from mpcd.site.simulation import Trouble, TroubleKind
 from mpcd_adapters.simulator import disturbances, fittings
+from mpcd_adapters.simulator.demand import TrueDemand
 from mpcd_adapters.simulator.engine import WntrProject, open_engine
 from mpcd_adapters.simulator.stepper import Stepper
+from mpcd_adapters.simulator.troubles import Troubles, cut_off
 
 _VELOCITY = 9  # of a link
 _PIPE_LEAKAGE = 30  # of a node, in EPANET 2.3
@@ -33,7 +30,7 @@ _PIPE_LEAKAGE = 30  # of a node, in EPANET 2.3
 
 @dataclass(frozen=True)
 class TrueState:
-    """The truth about one step."""
+    """The truth about the network, from one event to the next."""
 
     time: datetime
     pressure_m: Floats
@@ -50,6 +47,8 @@ class TrueState:
     remote: tuple[str, ...]
     """The PCVs that were not on their own profile."""
     tank_level_m: dict[str, float]
+    seconds: int = 0
+    """How long it held; 0 while it still does."""
 
     @property
     def flushed_l_s(self) -> float:
@@ -57,124 +56,140 @@ class TrueState:
 
 
 class SimulatedNetwork:
-    """Call `apply` and then `step`, over and over. `history` steps are kept; None keeps all."""
+    """Call `apply` and then `run_to` or `step`, over and over.
+
+    The network changes at the start of each `slot`, and whenever a valve, a trouble, a tank or a
+    control acts. Each state goes to `on_state` once it is over. The last `history` states are
+    kept; None keeps all.
+    """
 
     def __init__(self, model: SiteModel, start: datetime, *, history: int | None = 0) -> None:
         self.model = model
         self.history: deque[TrueState] = deque(maxlen=history)
+        self.on_state: Callable[[TrueState], None] | None = None
+        self.troubles = Troubles(model, start)
         self._site = site = model.site
-        self._started = start
+        with open_as_it_stands(site, model.inp) as own:
+            inp = own.text()
         stack = ExitStack()
         weakref.finalize(self, stack.close)
-        self._project = project = stack.enter_context(open_engine(export_inp(model)))
+        self._project = project = stack.enter_context(open_engine(inp))
 
         disturbances.roughen(project, site.simulation)
-        self._regulators = {v.link: fittings.fit_regulator(project, v) for v in site.pcv}
+        self._fittings = fittings.Fittings(project, model)
         self._nodes = [project.integer("getnodeindex", name) for name in model.junctions]
         self._links = [project.integer("getlinkindex", name) for name in model.links]
-        fittings.stop_demands(project, except_at=self._nodes)
-        self._demands = self._demands_by_zone() if site.simulation.demand_error else []
-        fittings.prepare_draws(project)
-        self._flushes = {v.node: fittings.fit_draw(project, v.node) for v in site.afv}
-        self._bursts: dict[str, fittings.Draw] = {}
-        self._burst_l_s: dict[str, float] = {}
-        self._setpoint_m: dict[str, float] = {}
-        self.flow_l_s = dict.fromkeys(self._flushes, 0.0)
+        self._demand = TrueDemand(model, project, start)
+        self.slot = timedelta(seconds=self._demand.slot_s)
+        self._dry = np.zeros(len(model.junctions), dtype=bool)
         self._pressure_m: Floats | None = None
         self._forecast: Conditions | None = None
-        if site.simulation.burst:
-            self.burst(site.simulation.burst.junction, 0.0)
-        self._planned_burst_runs = False
 
         self._stepper = Stepper(project, site.horizon.step_s, bool(model.tanks))
-        self._begin(start)
         if site.simulation.leakage:
-            self._spring_leaks()
             self._begin(start)
+            self._spring_leaks()
         self._emitters = project.node_values(Node.EMITTER)[np.subtract(self._nodes, 1)]
+        self.troubles.add_from_the_site_file()
+        self._begin(start)
 
     @property
     def end(self) -> datetime:
         """When the current step, which began at `time`, ends."""
         return self.time + timedelta(seconds=self._site.horizon.step_s)
 
+    @property
+    def next_change(self) -> datetime:
+        """When the next slot begins, or a trouble begins or ends."""
+        return min(self._slot_start + self.slot, self.troubles.next_change)
+
+    @property
+    def flow_l_s(self) -> dict[str, float]:
+        """What each AFV is asked for."""
+        return self._fittings.flow_l_s
+
     def apply(self, pressure_m: Mapping[str, float], flow_l_s: Mapping[str, float]) -> None:
         """Set the valves. A PCV that is left out is on its own profile, and an AFV shut."""
-        for link, regulator in self._regulators.items():
-            if pressure_m.get(link) != self._setpoint_m.get(link):
-                regulator.set(pressure_m.get(link))
-                self._pressure_m = None
-        self._setpoint_m = dict(pressure_m)
-        for node, draw in self._flushes.items():
-            if (flow := float(flow_l_s.get(node, 0.0))) != self.flow_l_s[node]:
-                draw.set(flow)
-                self.flow_l_s[node] = flow
-                self._pressure_m = None
+        flows = {node: float(flow_l_s.get(node, 0.0)) for node in self.flow_l_s}
+        if pressure_m != self._fittings.setpoint_m or flows != self.flow_l_s:
+            self.settle()
+            self._fittings.setpoint_m, self._fittings.flow_l_s = dict(pressure_m), flows
+            self._drive()
+
+    def run_to(self, time: datetime) -> None:
+        while (change := self.next_change) <= time:
+            self.now = change
+            self.settle()
+            if change == self._slot_start + self.slot:
+                self._enter(change)
+            self._drive()
+        self.now = time
 
     def step(self) -> TrueState:
-        """Finish the current step, and begin the next."""
-        self.history.append(record := self.present())
-        self._stepper.run_for(self._site.horizon.step_s)
-        self._enter(self.end)
-        return record
+        """Run to the start of the next step, and return the state that held before the run."""
+        state = self.present()
+        self.run_to(self.end)
+        return state
+
+    def settle(self) -> None:
+        """Bring tanks and controls up to `now`, and record the states on the way."""
+        is_watched = self.on_state is not None or self.history.maxlen != 0
+        while (left_s := int((self.now - self._since).total_seconds())) > 0:
+            state = self.present() if is_watched else None
+            if self._stepper.has_memory:
+                self._solved()
+                self._pressure_m = None
+            seconds = self._stepper.advance(left_s)
+            self._since += timedelta(seconds=seconds)
+            if state:
+                self.history.append(state := replace(state, seconds=seconds))
+                if self.on_state:
+                    self.on_state(state)
 
     def present(self) -> TrueState:
-        """Return the current step as it stands now."""
         return TrueState(
-            self.time,
+            self._since,
             self.pressure_m,
             self._speeds(),
             self._leakage(),
-            sum(self._burst_l_s.values()),
-            {link: self.setpoint_in_force_m(link) for link in self._regulators},
-            dict(self.flow_l_s),
-            tuple(self._setpoint_m),
+            sum(self._fittings.burst_l_s.values()),
+            {link: self.setpoint_in_force_m(link) for link in self._fittings.regulators},
+            dict(self._fittings.flushed_l_s),
+            tuple(self._fittings.setpoint_m),
             {tank: self.tank_level_m(tank) for tank in self.model.tanks},
         )
 
     def jump(self, time: datetime) -> None:
-        """Go to the step that holds at `time`, with the tanks as they are."""
-        self._enter(step_start(self._site, time))
+        """Go to another time, with the tanks as they are."""
+        self.now = time
+        self._enter(time - (time - step_start(self._site, time)) % self.slot)
+        self._drive()
+
+    def add_trouble(self, trouble: Trouble) -> None:
+        """Its hours count from `now`."""
+        self.settle()
+        self.troubles.add(trouble, self.now)
+        self._drive()
+
+    def mend(self, kind: TroubleKind | None = None, element: str | None = None) -> None:
+        self.settle()
+        self.troubles.remove(kind, element)
+        self._drive()
 
     def burst(self, junction: str, flow_l_s: float) -> None:
         """Lose this much at a junction from now on; 0 repairs it."""
-        if junction not in self.model.junction_index:
-            remedy = suggestion(
-                junction, self.model.junction_index, "Name a junction of the model."
-            )
-            place = f"{self._site.path}: simulation.burst"
-            raise InputError(f"{place}: no junction is called '{junction}'. {remedy}")
-        if junction not in self._bursts:
-            self._bursts[junction] = fittings.fit_draw(self._project, junction)
-        self._bursts[junction].set(float(flow_l_s))
-        self._burst_l_s[junction] = flow_l_s
-        self._pressure_m = None
-
-    def reach(self, now: datetime) -> None:
-        """Start or repair the site file's burst, if its moment within the step has come."""
-        if burst := self._site.simulation.burst:
-            hours = (now - self._started) / timedelta(hours=1) - burst.after_hours
-            runs = 0 <= hours < (burst.hours or np.inf)
-            if runs != self._planned_burst_runs:
-                self._planned_burst_runs = runs
-                self.burst(burst.junction, burst.flow_l_s * runs)
+        self.mend("burst", junction)
+        self.add_trouble(Trouble(kind="burst", element=junction, size=flow_l_s))
 
     def forecast(self) -> Conditions:
-        """Return what SCADA expects from this step on: the model's own demands and heads."""
+        """Return what SCADA expects from this step on: the model's heads and mean demands."""
         if self._forecast is None or self._forecast.start != self.time:
-            self._forecast = modelled_conditions(self.model, self.time)
+            self._forecast = self._demand.forecast(self.time)
         return self._forecast
 
     def truth(self, start: datetime) -> Conditions:
         """Return the zone demands that will really come, from the step boundary `start`."""
-        modelled, horizon = modelled_conditions(self.model, start), self._site.horizon
-        times = [start + timedelta(seconds=k * horizon.step_s) for k in range(horizon.steps)]
-        factors = np.array([disturbances.demand_factors(self._site, time) for time in times])
-        demands = {
-            zone.name: tuple((column * modelled.zone_demand_l_s[zone.name]).tolist())
-            for zone, column in zip(self._site.zones, factors.T, strict=True)
-        }
-        return replace(modelled, zone_demand_l_s=demands)
+        return self._demand.truth(start)
 
     def true_inp(self) -> str:
         """Return the model with the plant's real roughness and leaks."""
@@ -199,7 +214,7 @@ class SimulatedNetwork:
     def flow_in_l_s(self, link: str) -> float:
         self._solved()
         links = [self._project.integer("getlinkindex", link)]
-        if (regulator := self._regulators.get(link)) and regulator.bypasses_link:
+        if (regulator := self._fittings.regulators.get(link)) and regulator.bypasses_link:
             links.append(regulator.prv)
         return sum(self._project.number("getlinkvalue", index, Link.FLOW) for index in links)
 
@@ -215,36 +230,42 @@ class SimulatedNetwork:
 
     def setpoint_in_force_m(self, link: str) -> float:
         """Return the remote setpoint, or else the model's setting, or else the outlet pressure."""
-        if link in self._setpoint_m:
-            return self._setpoint_m[link]
+        if link in self._fittings.setpoint_m:
+            return self._fittings.setpoint_m[link]
         outlet = self.pressure_at_m(next(v.outlet for v in self._site.pcv if v.link == link))
-        return self._regulators[link].own_setting_m or outlet
+        return self._fittings.regulators[link].own_setting_m or outlet
 
     def _begin(self, start: datetime) -> None:
         self._stepper.reset()
-        for regulator in self._regulators.values():
-            regulator.set(None)
+        self._fittings.reset()
         self.jump(start)
 
-    def _enter(self, time: datetime) -> None:
-        self.time = time
-        self._stepper.go_to(model_seconds(self.model, time))
-        factors = disturbances.demand_factors(self._site, time).tolist()
-        for zone, node, category, base in self._demands:
-            self._project.call("setbasedemand", node, category, base * factors[zone])
-        self.reach(time)
+    def _enter(self, slot_start: datetime) -> None:
+        self.time = step_start(self._site, slot_start)
+        self._slot_start = self._since = slot_start
+        self._demand.set(slot_start)
+        self._stepper.go_to(model_seconds(self.model, slot_start))
+
+    def _drive(self) -> None:
+        self.troubles.reach(self.now)
+        if (shut := frozenset(self.troubles.sizes("closed_link"))) != self._fittings.shut:
+            self._fittings.shut_pipes(shut)
+            self._dry = cut_off(self.model, shut)
+            self._demand.stop_at(self._dry)
+        dry = {self.model.junctions[junction] for junction in np.flatnonzero(self._dry)}
+        self._fittings.drive(self.troubles, dry)
         self._pressure_m = None
 
     def _solved(self) -> Floats:
         if self._pressure_m is None:
             self._stepper.solve()
             heads = self._project.node_values(Node.HEAD)[np.subtract(self._nodes, 1)]
-            self._pressure_m = heads - self.model.elevation_m
+            self._pressure_m = np.where(self._dry, 0.0, heads - self.model.elevation_m)
         return self._pressure_m
 
     def _speeds(self) -> Floats:
         speeds = self._project.link_values(cast(Link, _VELOCITY))
-        for regulator in self._regulators.values():
+        for regulator in self._fittings.regulators.values():
             if regulator.bypasses_link:
                 speeds[regulator.link - 1] += speeds[regulator.prv - 1]
         return speeds[np.subtract(self._links, 1)]
@@ -260,14 +281,3 @@ class SimulatedNetwork:
         demand = np.sum(list(self.forecast().zone_demand_l_s.values()), axis=0).mean()
         total_l_s = self._site.simulation.leakage * max(float(demand), 0.0)
         disturbances.add_leaks(self._project, self._nodes, self.pressure_m, total_l_s)
-
-    def _demands_by_zone(self) -> list[tuple[int, int, int, float]]:
-        """List the zone, node, category and base of every demand in the model."""
-        project = self._project
-        return [
-            (place, node, category, base)
-            for place, zone in enumerate(self._site.zones)
-            for node in (self._nodes[junction] for junction in self.model.zones[zone.name])
-            for category in range(1, project.integer("getnumdemands", node) + 1)
-            if (base := project.number("getbasedemand", node, category)) > 0
-        ]

@@ -13,7 +13,8 @@ _FOR_EVER_S = 2**31 - 1
 class Stepper:
     def __init__(self, project: Project, step_s: int, has_tanks: bool) -> None:
         self._project = project
-        self._has_memory = has_tanks or any(map(project.indexes, (Count.CONTROLS, Count.RULES)))
+        self.has_memory = has_tanks or any(map(project.indexes, (Count.CONTROLS, Count.RULES)))
+        """Whether one state leads to the next, so that none can be skipped."""
         self._longest_s = project.seconds("gettimeparam", Time.HYDRAULIC_STEP)
         self._period_s = DAY_S * max(project.seconds("gettimeparam", Time.DURATION) // DAY_S, 1)
         self._pattern_start_s = project.seconds("gettimeparam", Time.PATTERN_START)
@@ -51,17 +52,14 @@ class Stepper:
     def solve(self) -> None:
         self._project.seconds("runH")
 
-    def run_for(self, seconds: int) -> None:
-        """From a solved state, let tanks fill and controls act."""
+    def advance(self, seconds: int) -> int:
+        """From a solved state, run until a tank or a control acts, and return the time taken."""
         assert self._now_s is not None
-        self._now_s += seconds
-        while self._has_memory:
+        if self.has_memory:
             self._project.call("settimeparam", Time.HYDRAULIC_STEP, min(seconds, self._longest_s))
-            elapsed = self._project.seconds("nextH")
-            seconds -= elapsed
-            if seconds <= 0 or not elapsed:
-                return
-            self.solve()
+            seconds = self._project.seconds("nextH") or seconds
+        self._now_s += seconds
+        return seconds
 
     def _latest_timed_controls(self, now_s: int) -> list[int]:
         project = self._project

@@ -17,6 +17,7 @@ from mpcd.cli.wiring import wired
 from mpcd.control.clock import HurriedClock
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.model.site_model import SiteModel, load_model
+from mpcd.model.timeline import step_start
 from mpcd.records.run import ADOPTED, Run
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
@@ -60,7 +61,8 @@ async def _demo(path: Path, cycles: int | None) -> bool:
         if outcomes:
             server.plant.catch_up()
             server.plant.simulation.step()
-        report.compare(list(server.plant.simulation.history))
+        lived = server.plant.simulation.history
+        report.compare(list({step_start(truth.site, s.time): s for s in lived}.values()))
     return outcomes <= set(ADOPTED)
 
 

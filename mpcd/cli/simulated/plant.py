@@ -1,4 +1,4 @@
-"""Run the simulated plant in a terminal, with a line for each change at its valves."""
+"""Run the simulated plant in a terminal, with a line for each step and each change."""
 
 import asyncio
 import signal
@@ -12,9 +12,11 @@ import typer
 from mpcd.control.clock import FastClock, SystemClock
 from mpcd.errors import InputError
 from mpcd.model.site_model import load_model
+from mpcd.records.actuators import KINDS
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua import certificates
 from mpcd_adapters.opcua.security import load_credentials
+from mpcd_adapters.simulator.disturbances import realistic
 from mpcd_adapters.simulator.local import LocalPlant
 from mpcd_adapters.simulator.server import PlantServer
 
@@ -27,7 +29,7 @@ async def serve(site: Site, key: Path | None) -> None:
             f"{site.path}: opcua.url: the simulated plant listens on loopback only."
             " Add --set opcua.url=opc.tcp://127.0.0.1:4840."
         )
-    model, speed = load_model(site), site.simulation.speed
+    model, speed = load_model(realistic(site)), site.simulation.speed
     server = PlantServer(
         model,
         SystemClock() if speed == 1 else FastClock(datetime.now(UTC), speed),
@@ -44,8 +46,9 @@ async def serve(site: Site, key: Path | None) -> None:
         shown = None
         while not stop.is_set():
             now = server.plant.catch_up().astimezone(site.horizon.tz)
-            if (state := _state(server.plant)) != shown:
-                typer.echo(f"{now:%a %H:%M %Z}  {state}")
+            # Pressure moves with every solve, and alone would fill the terminal.
+            if (state := _changes(server.plant)) != shown:
+                typer.echo(f"{now:%a %H:%M %Z}  {_describe(server.plant)}")
                 shown = state
             with suppress(TimeoutError):
                 await asyncio.wait_for(stop.wait(), _LOOK_EVERY_S)
@@ -67,10 +70,17 @@ def _identity(site: Site, key: Path | None) -> certificates.Identity | None:
     return certificates.read_identity(certificate, key)
 
 
-def _state(plant: LocalPlant) -> str:
+def _changes(plant: LocalPlant) -> object:
+    network = plant.simulation
+    valves = [plant.plc.outputs(kind) for kind in KINDS]
+    return network.time, plant.plc.remote, valves, network.troubles.active
+
+
+def _describe(plant: LocalPlant) -> str:
     network = plant.simulation
     valves = [f"{v.link} {network.setpoint_in_force_m(v.link):.1f} m" for v in plant.site.pcv]
     valves += [f"{node} {flow:.1f} L/s" for node, flow in network.flow_l_s.items() if flow]
     control = "remote" if plant.plc.remote else "local "
     margin_m = (network.pressure_m - network.model.min_pressure_m).min()
-    return f"{control}  {', '.join(valves)}; least margin {margin_m:.1f} m"
+    troubles = "".join(f"; {t.kind} at {t.element}" for t in network.troubles.active)
+    return f"{control}  {', '.join(valves)}; least margin {margin_m:.1f} m{troubles}"

@@ -106,10 +106,7 @@ def test_the_engine_is_wntrs_unless_the_model_or_the_processor_rules_it_out(monk
     leaky = network(inp=village_with("[LEAKAGE]\nAB 20 0.1"))
     assert leaky.step().leakage_l_s > 0.01
 
-    def unloadable(**_):
-        raise OSError
-
-    monkeypatch.setattr(engine, "ENepanet", unloadable)
+    monkeypatch.setattr(engine, "_LIBRARY", "absent.so")
     assert_agrees(load_model(village(), village_with(TANK)), START, schedule())
 
 
@@ -185,7 +182,8 @@ def test_a_burst_begins_and_is_repaired_on_time():
     assert plant.reading("logger.C.pressure", plant.catch_up()).value < before - 0.1
     plant.clock.advance(3.5 * HOUR)
     plant.catch_up()
-    assert [step.burst_l_s for step in plant.simulation.history] == [0, 8, 8, 0, 0]
+    lost = [(state.burst_l_s, state.seconds // 60) for state in plant.simulation.history]
+    assert lost == [(0, 60), (0, 30), (8, 30), (8, 60), (8, 30), (0, 30), (0, 60)]
 
 
 def test_a_burst_at_an_unknown_junction_gets_a_suggestion():
