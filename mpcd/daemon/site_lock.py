@@ -7,16 +7,11 @@ import re
 import threading
 from pathlib import Path
 
-import sqlalchemy as sa
-import structlog
-
-from mpcd.control.ports import LogError
+from mpcd.daemon.advisory_lock import AdvisoryLock, LockAnswer
 from mpcd.errors import InputError
 from mpcd.runlog.address import address_of
-from mpcd.runlog.database import TIMEOUT_S, Database
+from mpcd.runlog.database import TIMEOUT_S
 from mpcd.site.schema import Site
-
-log = structlog.get_logger()
 
 
 class FileLock:
@@ -66,51 +61,6 @@ class FileLock:
             return False
 
 
-class AdvisoryLock:
-    """Excludes daemons on any host, for as long as its connection to Postgres lasts."""
-
-    def __init__(self, database: Database, key: int) -> None:
-        self._database = database
-        self._key = key
-        self._connection: sa.Connection | None = None
-        self._out_of_reach = False
-
-    def take(self) -> bool | None:
-        """Take or confirm the lock. None means that Postgres is out of reach."""
-        # A connection that has died says nothing about a new one.
-        for _ in range(1 if self._connection is None else 2):
-            try:
-                taken = self._ask()
-            except LogError as error:
-                self.release()
-                cause = str(error)
-                continue
-            if not taken:
-                self.release()
-            self._out_of_reach = False
-            return taken
-        if not self._out_of_reach:
-            log.warning("Postgres cannot confirm the site's lock.", cause=cause)
-        self._out_of_reach = True
-        return None
-
-    def release(self) -> None:
-        if self._connection is not None:
-            self._connection.invalidate()
-            self._connection.close()
-            self._connection = None
-
-    def _ask(self) -> bool:
-        question = sa.select(sa.true())
-        with self._database.explained():
-            if self._connection is None:
-                self._connection = self._database.engine.connect()
-                self._connection.execution_options(isolation_level="AUTOCOMMIT")
-                question = sa.select(sa.func.pg_try_advisory_lock(self._key))
-            with self._database.watched(self._connection):
-                return bool(self._connection.scalar(question))
-
-
 class SiteLock:
     """Both locks. While Postgres is out of reach, its last answer stands, unless `strict`."""
 
@@ -118,7 +68,8 @@ class SiteLock:
         self._file = file
         self._advisory = advisory
         self._strict = strict
-        self._last_answer = True
+        self._held: bool | None = None
+        """None until Postgres has been asked."""
         self._calls = threading.Lock()
 
     def acquire(self) -> bool:
@@ -139,13 +90,16 @@ class SiteLock:
             self._release()
 
     def _confirm(self) -> bool:
-        answer = self._advisory.take() if self._advisory else True
-        if answer is None:
-            answer = self._last_answer and not self._strict
-        self._last_answer = answer
-        if not answer:
+        answer = self._advisory.take() if self._advisory else LockAnswer.GRANTED
+        if answer is LockAnswer.OUT_OF_REACH:
+            self._held = self._held is not False and not self._strict
+        elif answer is LockAnswer.PRIMARY_OUT_OF_REACH:
+            self._held = self._held is True and not self._strict
+        else:
+            self._held = answer is LockAnswer.GRANTED
+        if not self._held:
             self._release()
-        return answer
+        return self._held
 
     def _release(self) -> None:
         if self._advisory:
@@ -167,6 +121,5 @@ def site_lock(site: Site, *, timeout_s: float = TIMEOUT_S) -> SiteLock:
     file = FileLock(state_folder(site) / name)
     if address.file is not None:
         return SiteLock(file, None, strict=False)
-    database = Database(address, writable=False, timeout_s=timeout_s)
-    advisory = AdvisoryLock(database, int.from_bytes(digest[:8], signed=True))
+    advisory = AdvisoryLock(address, int.from_bytes(digest[:8], signed=True), timeout_s)
     return SiteLock(file, advisory, strict=site.log.require_lock)

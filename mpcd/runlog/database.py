@@ -33,7 +33,10 @@ class Database:
         if address.url is not None:
             # The writer connects afresh, so that a restart of the server costs it no record.
             self.engine = sa.create_engine(
-                address.url, poolclass=sa.NullPool if writable else sa.QueuePool
+                address.url,
+                poolclass=sa.NullPool if writable else sa.QueuePool,
+                # Each transaction, not the session: libpq's target_session_attrs judges that.
+                execution_options={} if writable else {"postgresql_readonly": True},
             )
             sa.event.listen(self.engine, "do_connect", self._prepare_postgres)
         else:
@@ -105,7 +108,6 @@ class Database:
         milliseconds = round(1000 * self._timeout_s)
         given["options"] = (
             f"{given.get('options', '')} -c statement_timeout={milliseconds}"
-            f" -c default_transaction_read_only={'off' if self._writable else 'on'}"
             # The server frees the lock of a host that has vanished within a minute.
             " -c tcp_keepalives_idle=30 -c tcp_keepalives_interval=10 -c tcp_keepalives_count=3"
         )

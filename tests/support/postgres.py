@@ -29,9 +29,13 @@ def programs():
 
 
 class Postgres:
-    """`url` names a database that is ready. With a `password`, every login needs it."""
+    """`url` names a database that is ready. With a `password`, every login needs it.
 
-    def __init__(self, password=None, durable=False):
+    With `replica_of`, it is a hot standby that streams from that server.
+    """
+
+    def __init__(self, password=None, durable=False, replica_of=None):
+        self._primary = replica_of
         self.password = password
         self._durable = durable
         self._numbers = itertools.count(1)
@@ -52,7 +56,7 @@ class Postgres:
         try:
             self._create()
             self.start()
-            self.url = self.new_database()
+            self.url = None if self._primary else self.new_database()
         except BaseException:
             self.__exit__()
             raise
@@ -73,6 +77,9 @@ class Postgres:
     def restart(self):
         self.stop()
         self.start()
+
+    def promote(self):
+        self._run("pg_ctl", "promote", "--wait", "--timeout=120")
 
     @contextmanager
     def frozen(self):
@@ -104,7 +111,12 @@ class Postgres:
             (self._folder / "password").write_text(self.password)
             (self._folder / "password").chmod(0o644)
             login = ["--auth=scram-sha-256", "--pwfile", self._folder / "password"]
-        self._run("initdb", "--username=mpcd", "--encoding=UTF8", "--locale=C", "--no-sync", *login)
+        if self._primary:
+            source = f"--dbname=postgresql://mpcd@127.0.0.1:{self._primary.port}"
+            self._run("pg_basebackup", source, "-R", "--checkpoint=fast", "--no-sync")
+        else:
+            text = ["--encoding=UTF8", "--locale=C"]
+            self._run("initdb", "--username=mpcd", "--no-sync", *text, *login)
         with (self._data / "postgresql.conf").open("a") as settings:
             settings.write(
                 f"listen_addresses = '127.0.0.1'\nport = {self.port}\n"
