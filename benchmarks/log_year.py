@@ -29,9 +29,10 @@ from mpcd.model.site_model import load_model
 from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import Database
+from mpcd.runlog.rows import row_of
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.tables import runs
-from mpcd.runlog.writer import SqlRunLog, row_of
+from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from tests.support.postgres import Postgres

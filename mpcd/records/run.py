@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from mpcd.records.conditions import Conditions
-from mpcd.records.field import GuardAct
+from mpcd.records.field import FieldState, GuardAct
 from mpcd.records.learned import Learned
 from mpcd.records.plan import Plan, WarmStart
 from mpcd.records.schedule import Schedule, Series
@@ -122,3 +122,4 @@ class DaemonStatus:
     """None once the daemon has stopped."""
     alarms: tuple[Alarm, ...] = ()
     """Every alarm that is open."""
+    field: FieldState | None = None

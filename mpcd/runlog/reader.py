@@ -1,6 +1,6 @@
 """Everyone else's side of the run log: it never writes, migrates or creates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -14,6 +14,7 @@ from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog.address import Address
 from mpcd.runlog.codec import decode
 from mpcd.runlog.database import Database
+from mpcd.runlog.older_runs import codes_in
 from mpcd.runlog.tables import REVISION, beats, runs, snapshots
 
 
@@ -52,13 +53,18 @@ class Entry:
     summary: str
     fingerprint: str
     objective: float | None
+    alarms: tuple[str, ...] = ()
+    """The codes of the alarms that were open when it ran."""
 
 
-_ENTRIES = sa.select(*(runs.c[field.name] for field in fields(Entry)))
+Query = Callable[[bool], sa.Executable | None]
+"""Given whether the log has today's tables, what to ask of it."""
+
+_ENTRIES = sa.select(*(runs.c[field.name] for field in fields(Entry)[:-1]))
 
 
 class LogReader:
-    """Each call is one short transaction. A log that does not exist yet reads as empty."""
+    """Each query is one short transaction. A log that does not exist yet reads as empty."""
 
     def __init__(self, address: Address) -> None:
         self.address = address
@@ -72,12 +78,16 @@ class LogReader:
         """List runs by their start, newest first."""
         query = _ENTRIES.where(*wanted.clauses())
         query = query.order_by(runs.c.started.desc(), runs.c.number.desc())
-        return [Entry(*row) for row in self._rows(query.limit(limit).offset(offset))]
+        return self._entries(query.limit(limit).offset(offset))
 
     def latest(self, wanted: Filter, count: int = 1) -> list[Entry]:
         """List the runs that were logged last, whatever the clock said."""
         query = _ENTRIES.where(*wanted.clauses()).order_by(runs.c.number.desc()).limit(count)
-        return [Entry(*row) for row in self._rows(query)]
+        return self._entries(query)
+
+    def first_start(self, wanted: Filter) -> datetime | None:
+        query = sa.select(runs.c.started).where(*wanted.clauses()).order_by(runs.c.started)
+        return next((started for (started,) in self._rows(query.limit(1))), None)
 
     def counts(self, wanted: Filter) -> dict[str, int]:
         """Count runs by outcome."""
@@ -115,11 +125,11 @@ class LogReader:
         """List the site's runs that were logged before this one, nearest first."""
         query = _ENTRIES.where(*Filter(run.site, outcomes=outcomes).clauses())
         query = query.where(runs.c.number < _number_of(run)).order_by(runs.c.number.desc())
-        return [Entry(*row) for row in self._rows(query.limit(count))]
+        return self._entries(query.limit(count))
 
     def after(self, run: Run, count: int) -> list[Entry]:
         query = _ENTRIES.where(runs.c.site == run.site, runs.c.number > _number_of(run))
-        return [Entry(*row) for row in self._rows(query.order_by(runs.c.number).limit(count))]
+        return self._entries(query.order_by(runs.c.number).limit(count))
 
     def check_site(self, site: str) -> None:
         known = self.sites()
@@ -143,7 +153,10 @@ class LogReader:
             raise self._database.error("it does not hold the model that this run used.")
         return decode(Snapshot, found[0][0])
 
-    def _rows(self, query: sa.Executable) -> Sequence[Sequence[Any]]:
+    def close(self) -> None:
+        self._database.close()
+
+    def rows(self, query: Query) -> Sequence[Sequence[Any]]:
         with self._database.explained():
             if self.address.file is not None and not self.address.file.exists():
                 return []
@@ -152,14 +165,28 @@ class LogReader:
                 return self._ask(query)
         return self._ask(query)
 
-    def _ask(self, query: sa.Executable) -> Sequence[Sequence[Any]]:
+    def _rows(self, query: sa.Executable) -> Sequence[Sequence[Any]]:
+        """Ask what every revision can answer."""
+        return self.rows(lambda _: query)
+
+    def _entries(self, query: sa.Select[Any]) -> list[Entry]:
+        def with_alarms(upgraded: bool) -> sa.Executable:
+            if not upgraded:
+                return query.add_columns(sa.null(), runs.c.record)
+            if_not_indexed = sa.case((runs.c.alarms.is_(None), runs.c.record))
+            return query.add_columns(runs.c.alarms, if_not_indexed)
+
+        entries = []
+        for *columns, codes, record in self.rows(with_alarms):
+            columns.append(tuple((codes_in(record) if codes is None else codes).split()))
+            entries.append(Entry(*columns))
+        return entries
+
+    def _ask(self, query: Query) -> Sequence[Sequence[Any]]:
         with self._database.transaction() as connection:
             revision = self._database.revision(connection)
-            if revision is None:
-                return []
-            if revision != REVISION:
-                raise self._database.error("an older mpcd wrote it. `mpcd run` upgrades it.")
-            return connection.execute(query).all()
+            asked = None if revision is None else query(revision == REVISION)
+            return [] if asked is None else connection.execute(asked).all()
 
 
 def _number_of(run: Run) -> sa.ScalarSelect[int]:

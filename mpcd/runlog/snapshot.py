@@ -20,6 +20,7 @@ _KEPT = {
     *("name", "network", "horizon", "limits", "cleaning", "zone"),
     *(kind.name for kind in KINDS),
     *("source", "tank", "logger", "meter", "solver", "feedback", "control"),
+    *("display", "leakage"),
 }
 
 

@@ -13,27 +13,39 @@ from typing import Any
 import structlog
 from pydantic import TypeAdapter
 
-from mpcd.control.ports import LogError, PartlyRead, RunLog
+from mpcd.control.ports import LogError, PartlyRead
+from mpcd.records.operation.episodes import Episode
+from mpcd.records.operation.overrides import TimedOverride
+from mpcd.records.operation.readings import Interval
 from mpcd.records.run import DaemonStatus, Run, Snapshot
+from mpcd.runlog.ports import Entered, OperationsLog
 
 log = structlog.get_logger()
 
 RETRY_S = 2
 MAX_REFUSALS = 3
 MAX_IN_MEMORY = 200
-"""How many records are kept when the spool's own disk is full too."""
+"""How many records of each kind are kept when the spool's own disk is full too."""
 
-Record = Run | Snapshot
+Record = Run | Snapshot | Entered
+_KINDS: dict[str, type] = {
+    "snapshot": Snapshot,
+    "run": Run,
+    "alarm": Episode,
+    "override": TimedOverride,
+    "readings": Interval,
+}
+"""By the first word of a file's name."""
 
 
 class Spool:
-    """A `RunLog` in front of another, to which a thread delivers. Saving never raises."""
+    """An `OperationsLog` in front of another, to which a thread delivers. Saving never raises."""
 
-    def __init__(self, database: RunLog, folder: Path) -> None:
+    def __init__(self, database: OperationsLog, folder: Path) -> None:
         self.problem: str | None = None
         """Why the database last refused a record, until it has taken them all."""
         self._database = database
-        self._folder = folder
+        self.folder = folder
         # By file name; the record itself is here only if the disk refused it.
         self._waiting: dict[str, Record | None] = dict.fromkeys(self._left_behind())
         self._saves: dict[str, int] = {}
@@ -63,6 +75,24 @@ class Spool:
             self._beat = beat
         self._news.set()
 
+    def enter(self, record: Entered) -> None:
+        word = next(word for word, kind in _KINDS.items() if isinstance(record, kind))
+        key = f"{record.start.timestamp():.3f}" if isinstance(record, Interval) else record.id
+        self._keep(f"{word}-{key}.json", record)
+
+    def index_older_runs(self) -> bool:
+        with self._database_turn:
+            return self._database.index_older_runs()
+
+    def unfinished_episodes(self, now: datetime) -> list[Episode]:
+        """Merge waiting episodes with the database's."""
+        with self._guard:
+            names = [name for name in self._waiting if name.startswith("alarm-")]
+            waiting = [found for found in map(self._load, names) if isinstance(found, Episode)]
+        with self._database_turn:
+            stored = self._database.unfinished_episodes(now)
+        return list({episode.id: episode for episode in (*stored, *waiting)}.values())
+
     def recent(self, count: int) -> list[Run]:
         """Merge waiting runs with the database's."""
         with self._guard:
@@ -87,8 +117,8 @@ class Spool:
         self._courier.join(patience_s)
 
     def _left_behind(self) -> list[str]:
-        patterns = ("snapshot-*.json", f"run-{'[0-9]' * 9}-*.json")
-        return [path.name for pattern in patterns for path in sorted(self._folder.glob(pattern))]
+        patterns = (f"{word}-{'[0-9]' * 9 + '-' if word == 'run' else ''}*.json" for word in _KINDS)
+        return [path.name for pattern in patterns for path in sorted(self.folder.glob(pattern))]
 
     def _run_names(self) -> list[str]:
         return sorted(name for name in self._waiting if name.startswith("run-"))
@@ -97,12 +127,14 @@ class Spool:
         with self._guard:
             self._saves[name] = self._saves.get(name, 0) + 1
             try:
-                _write(self._folder / name, record)
+                write_durably(self.folder / name, asdict(record))
                 self._waiting[name] = None
             except OSError as error:
-                log.warning("Cannot spool a record", folder=str(self._folder), error=error.strerror)
+                log.warning("Cannot spool a record", folder=str(self.folder), error=error.strerror)
                 self._waiting[name] = record
-                in_memory = [key for key, held in self._waiting.items() if isinstance(held, Run)]
+                in_memory = [
+                    key for key, held in self._waiting.items() if type(held) is type(record)
+                ]
                 for oldest in in_memory[:-MAX_IN_MEMORY]:
                     log.error("Lost a record: the database and the spool are full", record=oldest)
                     self._forget(oldest)
@@ -111,9 +143,9 @@ class Spool:
     def _load(self, name: str) -> Record | None:
         if held := self._waiting.get(name):
             return held
-        path = self._folder / name
+        path = self.folder / name
         try:
-            kind = Run if name.startswith("run-") else Snapshot
+            kind = _KINDS[name.partition("-")[0]]
             record: Record = _decoder(kind).validate_python(json.loads(path.read_bytes()))
         except (OSError, ValueError):
             log.error("Set aside a spooled record that cannot be read", file=str(path))
@@ -127,7 +159,7 @@ class Spool:
         self._waiting.pop(name, None)
         self._saves.pop(name, None)
         with suppress(OSError):
-            (self._folder / name).unlink()
+            (self.folder / name).unlink()
 
     def _keep_delivering(self) -> None:
         while True:
@@ -175,6 +207,8 @@ class Spool:
                 self._database.save(record)
             elif isinstance(record, Snapshot):
                 self._database.save_snapshot(record)
+            elif record is not None:
+                self._database.enter(record)
         with self._guard:
             if self._saves.get(name) == saves:
                 self._forget(name)
@@ -201,13 +235,13 @@ def _decoder(kind: type) -> TypeAdapter[Any]:
     return TypeAdapter(kind)
 
 
-def _write(path: Path, record: Record) -> None:
+def write_durably(path: Path, value: object) -> None:
     """Write whole or not at all, and so that it survives a power cut."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name("draft")
+    draft = path.with_suffix(".draft")
     try:
         with draft.open("w", encoding="utf-8") as file:
-            file.write(json.dumps(asdict(record), default=str))
+            file.write(json.dumps(value, default=str))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-REVISION = "0001"
+REVISION = "0002"
 VERSION_TABLE = "mpcd_version"
 
 
@@ -41,6 +41,16 @@ runs = sa.Table(
     sa.Column("fingerprint", sa.Text, nullable=False),
     sa.Column("objective", sa.Double),
     sa.Column("record", sa.LargeBinary, nullable=False),
+    # The codes of its alarms, between spaces. Null until a run of revision 0001 has been indexed.
+    sa.Column("alarms", sa.Text),
+    sa.Column("figures", sa.LargeBinary),
+    sa.Index(
+        "mpcd_runs_to_index",
+        "site",
+        "number",
+        sqlite_where=sa.text("alarms IS NULL"),
+        postgresql_where=sa.text("alarms IS NULL"),
+    ),
     sa.Index("mpcd_runs_by_id", "id", unique=True),
     sa.Index("mpcd_runs_by_arrival", "site", "number"),
     sa.Index("mpcd_runs_by_time", "site", "started", "outcome"),
@@ -59,5 +69,53 @@ beats = sa.Table(
     "mpcd_beats",
     metadata,
     sa.Column("site", sa.Text, primary_key=True),
+    sa.Column("record", sa.LargeBinary, nullable=False),
+)
+
+# These two have a column for each field of their records, in order, since two parties write them.
+episodes = sa.Table(
+    "mpcd_alarms",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("site", sa.Text, nullable=False),
+    sa.Column("code", sa.Text, nullable=False),
+    sa.Column("raised", UtcTime, nullable=False),
+    sa.Column("cleared", UtcTime),
+    sa.Column("place", sa.Text),
+    sa.Column("value", sa.Double),
+    sa.Column("message", sa.Text, nullable=False),
+    sa.Column("acknowledged", UtcTime),
+    sa.Column("acknowledged_by", sa.Text),
+    sa.Column("note", sa.Text),
+    sa.Index("mpcd_alarms_by_time", "site", "raised"),
+    sa.Index("mpcd_alarms_by_end", "site", "cleared"),
+)
+
+overrides = sa.Table(
+    "mpcd_overrides",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("site", sa.Text, nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("element", sa.Text),
+    sa.Column("pressure_m", sa.Double),
+    sa.Column("start", UtcTime, nullable=False),
+    sa.Column("end", UtcTime, nullable=False),
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("created", UtcTime, nullable=False),
+    sa.Column("cancelled", UtcTime),
+    sa.Column("cancelled_by", sa.Text),
+    sa.Column("planned", UtcTime),
+    sa.Column("problem", sa.Text),
+    sa.Column("unmet", sa.Boolean, nullable=False),
+    sa.Index("mpcd_overrides_by_end", "site", "end"),
+)
+
+intervals = sa.Table(
+    "mpcd_readings",
+    metadata,
+    sa.Column("site", sa.Text, primary_key=True),
+    sa.Column("start", UtcTime, primary_key=True),
     sa.Column("record", sa.LargeBinary, nullable=False),
 )

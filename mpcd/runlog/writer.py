@@ -6,19 +6,31 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from mpcd.control.ports import LogError
 from mpcd.errors import MpcdError
+from mpcd.records.operation.episodes import Episode
+from mpcd.records.operation.readings import Interval
 from mpcd.records.run import DaemonStatus, Run, Snapshot
+from mpcd.runlog import older_runs
 from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import decode, encode, plain
 from mpcd.runlog.database import TIMEOUT_S, Database
 from mpcd.runlog.migrations import upgrade
-from mpcd.runlog.tables import REVISION, beats, runs, snapshots
+from mpcd.runlog.ports import Entered
+from mpcd.runlog.rows import columns_of, row_of, store_episode, upsert
+from mpcd.runlog.tables import (
+    REVISION,
+    beats,
+    episodes,
+    intervals,
+    metadata,
+    overrides,
+    runs,
+    snapshots,
+)
 from mpcd.site.schema import Site
 
 _MIGRATION_LOCK = int.from_bytes(b"mpcd")
@@ -28,7 +40,7 @@ _migrating = threading.Lock()
 
 
 class SqlRunLog:
-    """A `RunLog` that connects, creates and migrates when it is used. Any thread may call it."""
+    """An `OperationsLog` for any thread, which connects, creates and migrates when it is used."""
 
     def __init__(self, site: Site, *, timeout_s: float = TIMEOUT_S) -> None:
         self._site = site.name
@@ -37,7 +49,7 @@ class SqlRunLog:
 
     def save(self, run: Run) -> None:
         with self._transaction() as connection:
-            _upsert(connection, runs.c.id, row_of(run))
+            upsert(connection, runs, row_of(run), key="id")
             # The log may have been moved away, or restored from a backup, since it was saved.
             if self._snapshot and self._snapshot.fingerprint == run.fingerprint:
                 stored = sa.exists().where(snapshots.c.fingerprint == run.fingerprint)
@@ -51,7 +63,27 @@ class SqlRunLog:
 
     def save_beat(self, beat: DaemonStatus) -> None:
         with self._transaction() as connection:
-            _upsert(connection, beats.c.site, {"site": beat.site, "record": encode(beat)})
+            upsert(connection, beats, {"site": beat.site, "record": encode(beat)})
+
+    def enter(self, record: Entered) -> None:
+        with self._transaction() as connection:
+            if isinstance(record, Episode):
+                store_episode(connection, record)
+            elif isinstance(record, Interval):
+                row = {"site": record.site, "start": record.start, "record": encode(record)}
+                upsert(connection, intervals, row)
+            else:
+                daemons_part = ("planned", "problem", "unmet")
+                upsert(connection, overrides, columns_of(record), changing=daemons_part)
+
+    def index_older_runs(self) -> bool:
+        with self._transaction() as connection:
+            return older_runs.index_batch(connection, self._site)
+
+    def unfinished_episodes(self, now: datetime) -> list[Episode]:
+        with self._transaction() as connection:
+            rows = connection.execute(older_runs.unfinished(self._site, now))
+            return [Episode(**row._asdict()) for row in rows]
 
     def recent(self, count: int) -> list[Run]:
         latest = sa.select(runs.c.record).filter_by(site=self._site).order_by(runs.c.number.desc())
@@ -67,6 +99,10 @@ class SqlRunLog:
         old = sa.select(runs.c.number).where(runs.c.site == self._site, runs.c.started < before)
         # In batches, so that other sites' daemons never wait long.
         batch = runs.delete().where(runs.c.number.in_(old.limit(_PRUNE_BATCH)))
+        with self._transaction() as connection:
+            for ended in (episodes.c.cleared, overrides.c.end, intervals.c.start):
+                table = metadata.tables[ended.table.name]
+                connection.execute(table.delete().where(table.c.site == self._site, ended < before))
         deleted = 0
         while True:
             with self._transaction() as connection:
@@ -101,22 +137,6 @@ class SqlRunLog:
             upgrade(connection)
 
 
-def row_of(run: Run) -> dict[str, Any]:
-    return {
-        "id": run.id,
-        "site": run.site,
-        "started": run.started,
-        "mode": run.mode,
-        "trigger": run.trigger,
-        "outcome": run.outcome,
-        # It may quote a server's error, with characters that no text column takes.
-        "summary": run.summary.replace("\x00", "").encode(errors="replace").decode(),
-        "fingerprint": run.fingerprint,
-        "objective": plain(run.plan.objective) if run.plan else None,
-        "record": encode(run),
-    }
-
-
 def probe(site: Site) -> list[str]:
     """List what would keep the daemon from logging, and create nothing."""
     try:
@@ -127,7 +147,7 @@ def probe(site: Site) -> list[str]:
         if file is None or file.exists():
             with closing(database), database.transaction() as connection:
                 revision = database.revision(connection)
-                if file is None and not _may_write(connection, has_tables=revision is not None):
+                if file is None and not _may_write(connection, revision):
                     raise database.error("this user cannot write to it. Make it the owner.")
     except MpcdError as error:
         return [str(error)]
@@ -145,25 +165,22 @@ def _file_problem(file: Path) -> str | None:
     return None
 
 
-def _may_write(connection: sa.Connection, *, has_tables: bool) -> bool:
+def _may_write(connection: sa.Connection, revision: str | None) -> bool:
     needed = [sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")]
-    if has_tables:
+    if revision == REVISION:
         needed = [
             sa.func.has_table_privilege(table.name, privilege)
-            for table in (runs, snapshots, beats)
+            for table in metadata.sorted_tables
             for privilege in ("INSERT", "UPDATE", "DELETE")
         ]
+    elif revision is not None:
+        # The migration adds tables, and alters one, which only its owner may do.
+        owner = f"(SELECT relowner FROM pg_class WHERE oid = '{runs.name}'::regclass)"
+        needed.append(sa.func.pg_has_role(sa.literal_column(owner), "USAGE"))
     return all(connection.execute(sa.select(~sa.func.pg_is_in_recovery(), *needed)).one())
 
 
 def _store_snapshot(connection: sa.Connection, snapshot: Snapshot) -> None:
     # An upsert: settings that only matter for display can change under one fingerprint.
     row = {"fingerprint": snapshot.fingerprint, "settings": plain(snapshot.settings)}
-    _upsert(connection, snapshots.c.fingerprint, {**row, "record": encode(snapshot)})
-
-
-def _upsert(connection: sa.Connection, key: sa.ColumnElement[Any], row: dict[str, Any]) -> None:
-    dialect: Any = postgresql if connection.dialect.name == "postgresql" else sqlite
-    insert = dialect.insert(key.table).values(row)
-    changes = {name: insert.excluded[name] for name in row}
-    connection.execute(insert.on_conflict_do_update(index_elements=[key], set_=changes))
+    upsert(connection, snapshots, {**row, "record": encode(snapshot)})

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from mpcd.records.conditions import Conditions
+from mpcd.records.operation.overrides import TimedOverride
 from mpcd.records.plan import (
     Performance,
     Plan,
@@ -91,3 +92,11 @@ def sample_beat(hour=0, site="village", **changes):
         site, time, datetime.now(UTC), 1.0, "control", True, START + (hour + 1) * HOUR
     )
     return replace(beat, **changes)
+
+
+def sample_override(kind="raise", element="all", pressure_m=20.0, **changes):
+    override = TimedOverride(
+        *(f"{kind}-1", "village", kind, element, pressure_m),
+        *(START, START + 2 * HOUR, "Night shift", "A fire", START),
+    )
+    return replace(override, **changes)

@@ -1,0 +1,104 @@
+"""The alarm history: each alarm from when it was raised until it cleared."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+from mpcd.records.run import Alarm
+
+REJOIN_WITHIN = timedelta(minutes=15)
+"""An alarm that is back this soon has the same cause, so its episode goes on."""
+
+
+@dataclass(frozen=True)
+class Episode:
+    """`place`, `value` and `message` are from its worst moment."""
+
+    id: str
+    site: str
+    code: str
+    raised: datetime
+    cleared: datetime | None
+    place: str | None
+    value: float | None
+    message: str
+    acknowledged: datetime | None = None
+    """With `acknowledged_by` and `note`, an operator's to write and never the daemon's."""
+    acknowledged_by: str | None = None
+    note: str | None = None
+
+
+class EpisodeTracker:
+    """Turns the alarms that are open at each moment into episodes."""
+
+    def __init__(self, site: str, earlier: Iterable[Episode] = ()) -> None:
+        self._site = site
+        self._episodes = {episode.id: episode for episode in earlier}
+
+    def adopt(self, earlier: Iterable[Episode]) -> list[Episode]:
+        """Take on what another daemon left open. Return those that a later episode replaces."""
+        replaced = []
+        for old in earlier:
+            if old.id in self._episodes:
+                continue
+            if later := [new.raised for new in self._episodes.values() if _same(new, old)]:
+                replaced.append(replace(old, cleared=old.cleared or max(min(later), old.raised)))
+            else:
+                self._episodes[old.id] = old
+        return replaced
+
+    def update(self, alarms: Sequence[Alarm], now: datetime) -> list[Episode]:
+        """Return the episodes that have begun, ended or grown worse."""
+        before = self._episodes
+        pairs = self._matched(alarms, now)
+        after = {
+            key: replace(old, cleared=old.cleared or max(now, old.raised))
+            for key, old in before.items()
+            if old.cleared is None or abs(now - old.cleared) <= REJOIN_WITHIN
+        }
+        for alarm, old in pairs:
+            new = _continued(old, alarm) if old else self._begun(alarm, now)
+            after[new.id] = new
+        self._episodes = after
+        return [episode for key, episode in after.items() if episode != before.get(key)]
+
+    def _matched(
+        self, alarms: Sequence[Alarm], now: datetime
+    ) -> list[tuple[Alarm, Episode | None]]:
+        free = [
+            episode
+            for episode in self._episodes.values()
+            if episode.cleared is None or abs(now - episode.cleared) <= REJOIN_WITHIN
+        ]
+
+        def take(found: Iterable[Episode]) -> Episode | None:
+            if episode := next(iter(found), None):
+                free.remove(episode)
+            return episode
+
+        distinct = {(alarm.code, alarm.place): alarm for alarm in reversed(alarms)}.values()
+        exact = [(alarm, take(e for e in free if _same(e, alarm))) for alarm in distinct]
+        # The worst logger or the likeliest zone may change while the cause stays.
+        return [
+            (alarm, old or take(e for e in free if e.code == alarm.code and not e.cleared))
+            for alarm, old in exact
+        ]
+
+    def _begun(self, alarm: Alarm, now: datetime) -> Episode:
+        # Not random, so that a reader and a migration give an old alarm the same id.
+        identity = repr((self._site, alarm.code, alarm.place, now.astimezone(UTC).isoformat()))
+        key = hashlib.sha256(identity.encode()).hexdigest()[:12]
+        return Episode(
+            key, self._site, alarm.code, now, None, alarm.place, alarm.value, alarm.message
+        )
+
+
+def _same(episode: Episode, other: Episode | Alarm) -> bool:
+    return (episode.code, episode.place) == (other.code, other.place)
+
+
+def _continued(episode: Episode, alarm: Alarm) -> Episode:
+    if alarm.value is not None and (episode.value is None or alarm.value > episode.value):
+        episode = replace(episode, place=alarm.place, value=alarm.value, message=alarm.message)
+    return replace(episode, cleared=None)
