@@ -19,6 +19,9 @@ from mpcd.records.actuators import (
     actuators,
 )
 from mpcd.records.run import Run
+from mpcd.runlog.address import address_of
+from mpcd.runlog.operations import overrides_of
+from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.spool import Spool
 from mpcd.runlog.writer import SqlRunLog
@@ -43,6 +46,7 @@ def wired(
     site = model.site
     OpcUaPlant(site)  # A standby must not find out about bad settings when it takes over.
     database = SqlRunLog(site)
+    reader = LogReader(address_of(site))
     dependencies = Dependencies(
         model=model,
         clock=clock,
@@ -53,11 +57,13 @@ def wired(
         snapshot=snapshot_of,
         certificate_warning=lambda site: certificate_warning(site, datetime.now(UTC)),
         on_run=on_run,
+        read_overrides=lambda now: overrides_of(reader, Filter(site.name, since=now)),
     )
     try:
         yield Daemon(dependencies)
     finally:
         database.close()
+        reader.close()
 
 
 async def run_site(path: Path, overrides: Sequence[str], *, once: bool) -> bool:

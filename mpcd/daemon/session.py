@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable, Coroutine
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, Protocol
 
@@ -13,12 +13,14 @@ import structlog
 from mpcd.control.controller import Controller
 from mpcd.control.ports import Clock, LogError, Plant
 from mpcd.control.threads import in_thread
+from mpcd.daemon.control_room import ControlRoomLink
 from mpcd.daemon.scheduler import CycleScheduler
 from mpcd.daemon.systemd import Notifier
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms
+from mpcd.records.operation.overrides import TimedOverride
 from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog.spool import Spool
 from mpcd.site.schema import Site
@@ -29,6 +31,10 @@ POLL_S = 0.1
 """How often the clock is looked at, and so the shortest time between ticks."""
 BEAT_S = 15
 LOCK_S = 2
+READINGS_S = 2
+"""The least time between signs of life that only bring new readings."""
+OVERRIDES_S = 1
+"""How often the log is asked for overrides."""
 STUCK_S = 120
 """How long past a cycle's deadline any work may hang before the watchdog goes unfed."""
 
@@ -55,6 +61,8 @@ class Dependencies:
     snapshot: Callable[[SiteModel], Snapshot]
     certificate_warning: Callable[[Site], str | None]
     on_run: Callable[[Run], None] = lambda run: None
+    read_overrides: Callable[[datetime], list[TimedOverride]] = lambda now: []
+    """Those that end later, even if they are cancelled. It may raise `LogError`."""
 
 
 class ControlSession:
@@ -67,6 +75,9 @@ class ControlSession:
         self._clock = dependencies.clock
         self._spool = dependencies.open_log()
         try:
+            self._room = ControlRoomLink(
+                dependencies.model.site.name, self._spool, self._clock, dependencies.read_overrides
+            )
             self.controller = self._build(dependencies.model)
         except BaseException:
             self._spool.close()
@@ -105,11 +116,16 @@ class ControlSession:
         self._scheduler = CycleScheduler(site, self._clock, self.request)
         self.request("start")
         await self._until_ended(
-            self._cycles(), self._ticks(), self._housekeeping(), self._guard_lock()
+            self._cycles(),
+            self._ticks(),
+            self._housekeeping(),
+            self._guard_lock(),
+            self._follow_overrides(),
+            self._keep_history(),
         )
 
     async def once(self) -> None:
-        await self._until_ended(self._cycle("once"))
+        await self._until_ended(self._once())
 
     async def close(self) -> None:
         if self._scheduler:
@@ -120,6 +136,7 @@ class ControlSession:
         if not self._lock_lost:
             self._report(force=True)
         await self.controller.close()
+        await self._room.close()
         await in_thread(self._spool.close)
 
     async def _until_ended(self, *jobs: Coroutine[Any, Any, None]) -> None:
@@ -139,6 +156,12 @@ class ControlSession:
             if isinstance(result, Exception):
                 raise result
 
+    async def _once(self) -> None:
+        await self._cycle("once")
+        while await self._room.catch_up():
+            pass
+        self._room.observe(self.controller)
+
     async def _cycles(self) -> None:
         while True:
             await self._asked.wait()
@@ -153,7 +176,9 @@ class ControlSession:
         dependencies, controller = self._dependencies, self.controller
         warning = await in_thread(lambda: dependencies.certificate_warning(controller.site))
         self.controller.set_alarm(alarms.CERTIFICATE, warning)
+        self._room.overrides.note_a_cycle(self._clock.now())
         run = self.latest = await controller.cycle(trigger)
+        self._room.after_cycle(controller, run)
         self._notifier.status(f"{run.outcome}: {run.summary}")
         self._report(force=True)
         dependencies.on_run(run)
@@ -185,8 +210,25 @@ class ControlSession:
             self.controller.set_alarm(
                 alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}"
             )
+            if self.latest:
+                self._room.observe(self.controller)
+            if "cycle" not in self._busy_since and self._room.overrides.need_a_cycle(
+                self._clock.now()
+            ):
+                self.request("override")
             self._report()
             await asyncio.sleep(POLL_S)
+
+    async def _follow_overrides(self) -> None:
+        while True:
+            await self._room.fetch_overrides()
+            await asyncio.sleep(OVERRIDES_S)
+
+    async def _keep_history(self) -> None:
+        while True:
+            more_to_do = await self._room.catch_up()
+            await self._room.save()
+            await asyncio.sleep(POLL_S if more_to_do else OVERRIDES_S / 2)
 
     async def _guard_lock(self) -> None:
         while await self._watched("lock", self._holds_lock()):
@@ -226,7 +268,14 @@ class ControlSession:
 
     def _build(self, model: SiteModel) -> Controller:
         plant = self._dependencies.connect(model.site)
-        controller = Controller(model, plant, self._spool, self._clock, has_lock=self._holds_lock)
+        controller = Controller(
+            model,
+            plant,
+            self._spool,
+            self._clock,
+            has_lock=self._holds_lock,
+            amend=lambda asked: self._room.overrides.amend(model, asked, self._clock.now()),
+        )
         self._spool.save_snapshot(self._dependencies.snapshot(model))
         for warning in model.warnings:
             log.warning(warning)
@@ -256,6 +305,7 @@ class ControlSession:
             in_control=controller.writer.in_control,
             next_run=next_run and min(next_run, controller.retry_at or next_run),
             alarms=controller.alarms,
+            field=self._room.field(controller),
         )
         if force or last is None or _is_news(beat, last):
             self._last_beat = beat
@@ -273,4 +323,6 @@ class ControlSession:
 
 def _is_news(beat: DaemonStatus, last: DaemonStatus) -> bool:
     state, last_state = ((b.in_control, b.alarms, b.next_run, b.speed) for b in (beat, last))
-    return state != last_state or abs(beat.wall_time - last.wall_time) > timedelta(seconds=BEAT_S)
+    field, last_field = (b.field and replace(b.field, time=beat.time) for b in (beat, last))
+    patience_s = BEAT_S if field == last_field else READINGS_S
+    return state != last_state or abs(beat.wall_time - last.wall_time).total_seconds() > patience_s
