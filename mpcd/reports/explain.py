@@ -1,5 +1,6 @@
 """A run with its reasons: what holds each setpoint, and what changed since the plan before."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from itertools import groupby
@@ -13,6 +14,7 @@ from mpcd.records.plan import Plan, Verdict
 from mpcd.records.run import ADOPTED, Run
 from mpcd.records.schedule import Schedule
 from mpcd.reports.formatting import hold_text, zone_of
+from mpcd.reports.units import Units
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import LogReader
 
@@ -74,6 +76,10 @@ class Explanation:
     @property
     def zone(self) -> ZoneInfo:
         return zone_of(self.settings)
+
+    @property
+    def units(self) -> Units:
+        return Units.logged(self.settings)
 
     def as_json(self) -> dict[str, Any]:
         extra = {"reasons": self.reasons, "previous": self.previous, "changes": self.changes}
@@ -138,18 +144,19 @@ def changes_between(before: Schedule | None, after: Schedule | None) -> tuple[Ch
     return tuple(changes)
 
 
-def performance_rows(verdict: Verdict) -> list[tuple[str, str, str]]:
+def performance_rows(verdict: Verdict, units: Units) -> list[tuple[str, str, str]]:
     """Give each figure's name, its value under the plan, and its value with no control."""
     rows = []
-    for name, key, form in (
-        ("Average zone pressure", "mean_azp_m", "{:.1f} m"),
-        ("Self-cleaning pipe", "mean_scc_percent", "{:.1f} %"),
-        ("Least margin over the minimum", "pressure_margin_m", "{:z.2f} m"),
-        ("Widest pressure range", "widest_range_m", "{:.2f} m"),
-        ("Highest velocity", "fastest_m_s", "{:.2f} m/s"),
-        ("Water flushed", "flushed_m3", "{:.1f} m³"),
+    text: Callable[[float], str]
+    for name, key, text in (
+        ("Average zone pressure", "mean_azp_m", lambda azp_m: units.pressure(azp_m, 1)),
+        ("Self-cleaning pipe", "mean_scc_percent", "{:.1f} %".format),
+        ("Least margin over the minimum", "pressure_margin_m", units.pressure),
+        ("Widest pressure range", "widest_range_m", units.pressure),
+        ("Highest velocity", "fastest_m_s", "{:.2f} m/s".format),
+        ("Water flushed", "flushed_m3", units.volume),
     ):
         ours, theirs = getattr(verdict.performance, key), getattr(verdict.no_control, key)
         if ours is not None:
-            rows.append((name, form.format(ours), "" if theirs is None else form.format(theirs)))
+            rows.append((name, text(ours), "" if theirs is None else text(theirs)))
     return rows

@@ -92,6 +92,10 @@ def as_csv(runs: Iterable[Run], table: str) -> Iterator[str]:
         yield _lines((run.id, run.site, run.started, run.outcome, *row) for row in rows_of(run))
 
 
+def listed_as_csv(items: Iterable[object], columns: Sequence[str]) -> str:
+    return _lines([columns, *([getattr(item, name) for name in columns] for item in items)])
+
+
 def as_json(runs: Iterable[Run]) -> Iterator[str]:
     yield '{"runs": ['
     for number, run in enumerate(runs):

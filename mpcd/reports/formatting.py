@@ -6,14 +6,12 @@ from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
 from mpcd.errors import InputError, suggestion
-from mpcd.records.actuators import (
-    KINDS,
-)
 from mpcd.records.limits import LIMITS, breach_clause
 from mpcd.records.operation.readings import sensor_name as sensor_name
 from mpcd.records.plan import SetpointReason, Violation
 from mpcd.records.run import Handover, Input, Outcome
 from mpcd.records.schedule import Series
+from mpcd.reports.units import Units
 
 OUTCOMES: tuple[str, ...] = get_args(Outcome)
 
@@ -30,8 +28,6 @@ _HOLDS = {
     "optimum": "no limit binds, and lower would gain nothing",
 }
 _STAND_INS = {"last good": "; the last good value stood in", "model": "; the model stood in"}
-_UNITS = {"source": "m", "tank": "m", "logger": "m", "zone": "L/s", "meter": "L/s"}
-_UNITS |= {kind.name: kind.unit for kind in KINDS}
 _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
@@ -65,16 +61,18 @@ def quality_text(read: Input) -> str:
     return f"{read.problem.removeprefix('has quality ')}{_STAND_INS.get(read.used, '')}"
 
 
-def value_text(tag: str, value: Series | None) -> str:
+def value_text(tag: str, value: Series | None, units: Units) -> str:
     """Give a tag's value with its unit, and an array as its span."""
     if not value:
         return "none"
     if tag.endswith(".enabled"):
         return "yes" if value[0] else "no"
-    unit = _UNITS.get(tag.partition(".")[0])
-    if min(value) < max(value):
-        return f"{min(value):.2f} to {max(value):.2f} {unit or ''}".strip()
-    return f"{value[0]:z.2f} {unit}" if unit else f"{value[0]:.12g}"
+    unit, least, most = units.of_tag(tag), min(value), max(value)
+    if least < most:
+        return (
+            f"{unit.number(least)} to {unit.text(most)}" if unit else f"{least:.2f} to {most:.2f}"
+        )
+    return unit.text(least) if unit else f"{least:.12g}"
 
 
 def duration_text(seconds: float) -> str:
@@ -104,13 +102,21 @@ def zone_of(settings: dict[str, Any]) -> ZoneInfo:
     return ZoneInfo(settings.get("horizon", {}).get("timezone", "UTC"))
 
 
+def parse_duration(text: str) -> timedelta | None:
+    """Read a length of time such as `6h` or `90 min`. Return None for anything else."""
+    found = re.fullmatch(
+        r"(\d+(?:\.\d+)?) ?(m|min|minutes?|h|hours?|d|days?|w|weeks?)", text.strip()
+    )
+    return timedelta(seconds=float(found[1]) * _SECONDS[found[2][0]]) if found else None
+
+
 def parse_time(text: str | None, zone: tzinfo, now: datetime) -> datetime | None:
     """Read an ISO 8601 date or time, in `zone` unless it has an offset, or an age such as `6h`."""
     if not (text := (text or "").strip()):
         return None
     try:
-        if age := re.fullmatch(r"(\d+(?:\.\d+)?) ?([mhdw])", text):
-            return now - timedelta(seconds=float(age[1]) * _SECONDS[age[2]])
+        if (age := parse_duration(text)) is not None:
+            return now - age
         time = datetime.fromisoformat(text)
         return (time if time.tzinfo else time.replace(tzinfo=zone)).astimezone(UTC)
     except (ValueError, OverflowError):

@@ -1,8 +1,8 @@
-"""Is mpcd in control, what will the valves do next, and why? Judged from the log alone."""
+"""Do customers have pressure, is mpcd in control, and what happens next? From the log alone."""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from typing import Literal
+from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 from mpcd.records.actuators import (
@@ -10,6 +10,8 @@ from mpcd.records.actuators import (
     ActuatorKind,
     scheduled,
 )
+from mpcd.records.field import FieldState
+from mpcd.records.operation.responses import urgency
 from mpcd.records.plan import Plan, SetpointReason
 from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
 from mpcd.records.schedule import Schedule, Series
@@ -21,6 +23,9 @@ from mpcd.reports.formatting import (
     parse_time,
     zone_of,
 )
+from mpcd.reports.overrides import ListedOverride, listed_overrides
+from mpcd.reports.supply import Supply, supply_of
+from mpcd.reports.units import Units
 from mpcd.runlog.reader import Entry, Filter, LogReader
 from mpcd.site.control import Control
 
@@ -55,6 +60,9 @@ class Valve:
     next: float | None
     next_time: datetime | None
     reason: str
+    in_force: float | None = None
+    """As the plant reports it."""
+    holder: str | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,27 @@ class Status:
     plan: Schedule | None = None
     valves: tuple[Valve, ...] = ()
     alarms: tuple[Alarm, ...] = ()
+    """The most urgent first."""
+    supply: Supply = Supply()  # noqa: RUF009
+    field: FieldState | None = None
+    overrides: tuple[ListedOverride, ...] = ()
+    """Those that are not over."""
+    display: dict[str, str] | None = None
+    """The units that people are shown."""
+
+    @property
+    def units(self) -> Units:
+        return Units.logged({"display": self.display or {}})
+
+    @property
+    def last_heard(self) -> datetime:
+        """Now, or else the last time that the log knows anything of."""
+        if self.alive:
+            return self.time
+        if self.beat_age_s is None:
+            return self.last_run.started + timedelta(seconds=1) if self.last_run else self.time
+        heard = self.time - timedelta(seconds=self.beat_age_s)
+        return max(heard, self.last_run.started if self.last_run else heard) + timedelta(seconds=1)
 
     @property
     def zone(self) -> ZoneInfo:
@@ -101,7 +130,9 @@ def status_of(reader: LogReader, site: str, wall_time: datetime | None = None) -
     status = replace(status, last_run=last, mode=newest.mode if newest else None)
     if beat:
         status = _with_beat(status, beat, control)
-    status = _with_plan(status, reader)
+    status = _with_field(_with_plan(status, reader), settings)
+    overrides = listed_overrides(reader, Filter(site, since=status.time), status.time)
+    status = replace(status, overrides=tuple(one for one in overrides[::-1] if not one.over))
     problems = tuple(_problems(status, control))
     headline, detail = _WORDS[status.state]
     return replace(status, headline=headline, detail=detail, ready=not problems, problems=problems)
@@ -118,9 +149,9 @@ def _with_beat(status: Status, beat: DaemonStatus, control: Control) -> Status:
         state = "in_control" if beat.in_control else "not_in_control"
     else:
         state = beat.mode
-    status = replace(
-        status, state=state, mode=beat.mode, speed=beat.speed, beat_age_s=age_s, alarms=beat.alarms
-    )
+    alarms = tuple(sorted(beat.alarms, key=lambda alarm: urgency(alarm.code)))
+    status = replace(status, state=state, mode=beat.mode, speed=beat.speed, beat_age_s=age_s)
+    status = replace(status, alarms=alarms, field=beat.field)
     time = beat.time + timedelta(seconds=age_s)
     if not status.alive or beat.next_run is None:
         return replace(status, time=time)
@@ -151,6 +182,19 @@ def _with_plan(status: Status, reader: LogReader) -> Status:
             reason = _flush_reason(values[step], disabled)
         valves.append(_valve(kind, name, values, schedule, step, reason))
     return replace(status, plan=schedule, plan_run=entry, valves=tuple(valves))
+
+
+def _with_field(status: Status, settings: dict[str, Any]) -> Status:
+    field = status.field
+    reported = {(one.kind, one.id): one for one in field.valves} if field and status.alive else {}
+    valves = tuple(
+        replace(valve, in_force=state.in_force, holder=state.holder)
+        if (state := reported.get((valve.kind, valve.id)))
+        else valve
+        for valve in status.valves
+    )
+    supply = supply_of(field, settings, status.time, alive=status.alive)
+    return replace(status, valves=valves, supply=supply, display=settings.get("display"))
 
 
 def _record(reader: LogReader, entry: Entry | None) -> Run | None:

@@ -26,6 +26,7 @@ from mpcd.reports.formatting import (
     violation_text,
 )
 from mpcd.reports.status import Status
+from mpcd.reports.units import Units
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import Entry
 
@@ -115,9 +116,9 @@ def print_run(explanation: Explanation) -> None:
     }
     _table(None, (row for row in rows.items() if row[1]))
     _print_alarms("Alarms", run.alarms)
-    _print_exchange(run)
+    _print_exchange(run, explanation.units)
     if run.plan:
-        _print_plan(run.plan, zone, taken=run.outcome in ADOPTED)
+        _print_plan(run.plan, zone, explanation.units, taken=run.outcome in ADOPTED)
     if explanation.changes:
         _heading(f"Largest change from the plan before (run {explanation.previous})")
         _print_changes(explanation.changes, zone, "Before", "Now")
@@ -162,7 +163,7 @@ def _corrections(run: Run) -> str:
     )
 
 
-def _print_exchange(run: Run) -> None:
+def _print_exchange(run: Run, units: Units) -> None:
     if run.inputs:
         _heading("Inputs")
         _table(
@@ -170,7 +171,7 @@ def _print_exchange(run: Run) -> None:
             (
                 (
                     read.tag,
-                    value_text(read.tag, read.value),
+                    value_text(read.tag, read.value, units),
                     _text(quality_text(read), "yellow" if read.problem else ""),
                 )
                 for read in run.inputs
@@ -181,11 +182,11 @@ def _print_exchange(run: Run) -> None:
     if run.handover and run.handover.writes:
         _table(
             ("Tag", ">Value", "Status"),
-            ((w.tag, value_text(w.tag, w.value), w.status) for w in run.handover.writes),
+            ((w.tag, value_text(w.tag, w.value, units), w.status) for w in run.handover.writes),
         )
 
 
-def _print_plan(plan: Plan, zone: tzinfo, *, taken: bool) -> None:
+def _print_plan(plan: Plan, zone: tzinfo, units: Units, *, taken: bool) -> None:
     _heading("Plan" if taken else "Plan (not put in force)")
     start = "warm" if plan.started_warm else "cold"
     late = " The deadline cut it short." if plan.timed_out else ""
@@ -198,7 +199,7 @@ def _print_plan(plan: Plan, zone: tzinfo, *, taken: bool) -> None:
     if (more := len(plan.violations) - _MOST_VIOLATIONS) > 0:
         _say(_text(f"--json gives {more} more.", "yellow"))
     if plan.verdict:
-        _table(("In EPANET", ">Plan", ">No control"), performance_rows(plan.verdict))
+        _table(("In EPANET", ">Plan", ">No control"), performance_rows(plan.verdict, units))
 
 
 def _print_changes(changes: Iterable[Change], zone: tzinfo, before: str, after: str) -> None:
