@@ -1,0 +1,23 @@
+"""Compare JSON with what a release gave. Fields may be added; none may go or change."""
+
+
+def field_paths(value, path=""):
+    """Return the path of every field, with `[]` for all the items of a list."""
+    if isinstance(value, dict):
+        inner = (field_paths(item, f"{path}.{key}") for key, item in value.items())
+        return {f"{path}.{key}" for key in value}.union(*inner)
+    if isinstance(value, list):
+        return set().union(*(field_paths(item, f"{path}[]") for item in value))
+    return set()
+
+
+def differences(released, found, path=""):
+    """Yield each released value that is now absent or different."""
+    if isinstance(released, dict) and isinstance(found, dict):
+        for key, value in released.items():
+            yield from differences(value, found.get(key, "(absent)"), f"{path}.{key}")
+    elif isinstance(released, list) and isinstance(found, list) and len(released) == len(found):
+        for index, pair in enumerate(zip(released, found, strict=True)):
+            yield from differences(*pair, f"{path}[{index}]")
+    elif released != found:
+        yield f"{path}: {released!r:.80} has become {found!r:.80}"
