@@ -6,11 +6,11 @@ checked. Daemons that are killed are in `test_service.py`.
 
 import asyncio
 import math
-import signal
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from unittest.mock import patch
 
 import psutil
 import pytest
@@ -18,6 +18,7 @@ import sqlalchemy as sa
 
 from mpcd.cli.wiring import spool_folder
 from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.records import tags
 from mpcd_adapters.opcua.client import OpcUaPlant
 from tests.support.postgres import Postgres
@@ -131,28 +132,49 @@ async def test_bad_stale_nan_or_short_input(tmp_path):
             await site.assert_recovers()
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "hung"])
-@asynchronous
-async def test_worker_killed_or_hung(tmp_path, blow):
-    async with rig(tmp_path, own_workers=True) as site:
-        solver = site.controller.solver
-        workers = [psutil.Process(pid) for pid in solver.worker_pids]
+@asynccontextmanager
+async def with_frozen_workers(folder):
+    """Give a rig, and its stopped workers. By the end they must be gone, and control be sound."""
+    async with rig(folder, own_workers=True) as site:
+        workers = [psutil.Process(pid) for pid in site.controller.solver.worker_pids]
         assert workers
-        patience, solver.deadline_s = solver.deadline_s, 3
         try:
             for worker in workers:
-                worker.send_signal(blow)
-            run = await site.next_hour()
-            assert run.outcome in ("ok", "relaxed", "carried")
-            if blow == signal.SIGSTOP:
-                assert "deadline" in codes(run)
-            solver.deadline_s = patience
+                worker.suspend()
+            yield site, workers
             await site.assert_recovers()
             await until(lambda: not any(worker.is_running() for worker in workers))
         finally:
             for worker in workers:
                 with suppress(psutil.NoSuchProcess):
                     worker.kill()
+
+
+@asynchronous
+async def test_a_worker_is_killed_while_it_has_work_and_the_solve_goes_on(tmp_path):
+    async with with_frozen_workers(tmp_path) as (site, workers):
+        with patch.object(ProcessPool, "map", autospec=True, side_effect=ProcessPool.map) as work:
+            cycle = asyncio.create_task(site.next_hour())
+            await until(lambda: work.called)
+            for worker in workers:
+                worker.kill()
+            run = await cycle
+        assert (run.outcome, run.alarms) == ("ok", ())
+        # A solve that failed would have been made again, from cold.
+        assert (run.plan.started_warm, run.plan.message) == (True, "")
+        assert same(site.plc.accepted[-1], run.plan.schedule)
+
+
+@asynchronous
+async def test_a_hung_worker_costs_only_the_deadline(tmp_path):
+    async with with_frozen_workers(tmp_path) as (site, _):
+        solver = site.controller.solver
+        patience, solver.deadline_s = solver.deadline_s, 3
+        run = await site.next_hour()
+        solver.deadline_s = patience
+        assert run.outcome in ("ok", "relaxed", "carried")
+        assert "deadline" in codes(run)
+        assert site.plc.remote
 
 
 @asynchronous
