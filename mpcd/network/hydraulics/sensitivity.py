@@ -55,12 +55,19 @@ def loss_weights(
 ) -> Floats:
     """Return the derivative of a weighted sum of heads and flows by each branch's head loss.
 
-    This is the adjoint solve. The sum's Hessian is `(dq * loss_weights * curvature) @ dq.T`.
+    The sum's Hessian is `(dq * loss_weights * curvature) @ dq.T`.
     """
+    return adjoint_weights(hydraulics, first, head_weights, flow_weights)[0]
+
+
+def adjoint_weights(
+    hydraulics: Hydraulics, first: Sensitivity, head_weights: Floats, flow_weights: Floats
+) -> tuple[Floats, Floats]:
+    """Differentiate a weighted sum of heads and flows by each head loss, and by each demand."""
     factored = first.factored
     weighted = factored.conductance * flow_weights
     load = head_weights + hydraulics.graph.balance @ weighted
     by_throttling = factored.responses @ load - weighted[factored.active]
     load[factored.held] -= by_throttling @ factored.inverse
     adjoint = hydraulics.solve_nodal(factored.conductance, load)
-    return factored.conductance * hydraulics.drop(adjoint) - weighted
+    return factored.conductance * hydraulics.drop(adjoint) - weighted, -adjoint
