@@ -36,6 +36,10 @@ class Picture:
     range_m: Array
     """Each junction's widest range over any 24 hours, those before the schedule included."""
     azp_m: Array
+    lowest_m: Array
+    """With `highest_m` and `fastest_m_s`, over the whole of each step and not at its start."""
+    highest_m: Array
+    fastest_m_s: Array
 
 
 class PictureCache:
@@ -63,13 +67,22 @@ class PictureCache:
         model = self._model(run.fingerprint)
         baseline = build_baseline(model, run.conditions, schedule.steps)
         result = baseline.simulate(schedule)
-        pressure_m = result.pressure_m
+        pressure_m, lowest, highest = result.pressure_m, result.lowest_m, result.highest_m
         day = max(1, _DAY_S // schedule.step_s)
-        firsts = range(max(1, len(pressure_m) - day + 1))
-        range_m = np.max([np.ptp(pressure_m[first : first + day], axis=0) for first in firsts], 0)
+        days = [slice(first, first + day) for first in range(max(1, len(lowest) - day + 1))]
+        range_m = np.max([highest[one].max(axis=0) - lowest[one].min(axis=0) for one in days], 0)
         if past := baseline.past:
-            since = np.maximum(past.highest - pressure_m, pressure_m - past.lowest)
+            since = np.maximum(past.highest - lowest, highest - past.lowest)
             range_m = np.maximum(range_m, since.max(axis=0))
         return Picture(
-            run, model, schedule, pressure_m, result.speed_m_s, range_m, azp_m(model, pressure_m)
+            run,
+            model,
+            schedule,
+            pressure_m,
+            result.speed_m_s,
+            range_m,
+            azp_m(model, pressure_m),
+            lowest,
+            highest,
+            result.fastest_m_s,
         )

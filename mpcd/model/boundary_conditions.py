@@ -28,6 +28,8 @@ class BoundaryConditions:
     zone_demand: Floats
     fixed_heads: Floats
     """Of reservoirs and tanks; those of tanks mean nothing."""
+    profiles: dict[int, Floats]
+    """By column of `zone_scale`, the ratio to the step's own demand, as [step, part]."""
 
 
 def boundary_conditions(model: SiteModel, conditions: Conditions, steps: int) -> BoundaryConditions:
@@ -55,19 +57,54 @@ def boundary_conditions(model: SiteModel, conditions: Conditions, steps: int) ->
         _place(name, "reservoir", model.sources)
         column = network.node_index[name] - network.junction_count
         heads[:, column] = _series(series, steps, f"reservoir '{name}'")
-    return BoundaryConditions(model_s, zone_of_demand, scale, (modelled * scale)[:, :-1], heads)
+    profiles = {
+        _place(name, "zone", tuple(model.zones)): _profile(model, conditions, name, steps)
+        for name in conditions.zone_profile
+    }
+    zone_demand = (modelled * scale)[:, :-1]
+    return BoundaryConditions(model_s, zone_of_demand, scale, zone_demand, heads, profiles)
 
 
-def junction_demands(model: SiteModel, load: BoundaryConditions) -> Floats:
-    """Return the demand in each step at each of the network's junctions."""
-    demands, zones = model.demands, load.zone_scale.shape[1]
-    kinds, kind = np.unique(
-        demands.pattern * zones + load.zone_of_demand % zones, return_inverse=True
-    )
-    factors = model.patterns.at(load.model_s)[:, kinds // zones] * load.zone_scale[:, kinds % zones]
+def pattern_factors(model: SiteModel, load: BoundaryConditions, seconds: Ints) -> Floats:
+    """Return the model's patterns at these times since the horizon's start, as [time, pattern]."""
+    step, into_step = np.divmod(seconds, model.site.horizon.step_s)
+    # The horizon's first time decides how patterns repeat.
+    return model.patterns.at(np.append(load.model_s[0], load.model_s[step] + into_step))[1:]
+
+
+def demand_kinds(load: BoundaryConditions, patterns: Ints) -> tuple[Ints, Ints]:
+    """Demands of one pattern and zone move together. Return each such pair, and each demand's."""
+    zones = load.zone_scale.shape[1]
+    kinds, kind = np.unique(patterns * zones + load.zone_of_demand % zones, return_inverse=True)
+    return np.column_stack(np.divmod(kinds, zones)), kind
+
+
+def demand_factors(
+    model: SiteModel, load: BoundaryConditions, kinds: Ints, seconds: Ints | None
+) -> Floats:
+    """Return what multiplies each kind's base demand at these times, or as each step's own."""
+    patterns, zones = kinds.T
+    own = model.patterns.at(load.model_s)[:, patterns] * load.zone_scale[:, zones]
+    if seconds is None:
+        return own
+    step_s = model.site.horizon.step_s
+    step, into_step = np.divmod(seconds, step_s)
+    factors = pattern_factors(model, load, seconds)[:, patterns] * load.zone_scale[step][:, zones]
+    for zone, ratios in load.profiles.items():
+        ratio = ratios[step, into_step * ratios.shape[1] // step_s]
+        factors[:, zones == zone] = own[step][:, zones == zone] * ratio[:, None]
+    return factors
+
+
+def junction_demands(
+    model: SiteModel, load: BoundaryConditions, seconds: Ints | None = None
+) -> Floats:
+    """Return the demand at each of the network's junctions, in each step or at these times."""
+    demands = model.demands
+    kinds, kind = demand_kinds(load, demands.pattern)
     shape = (model.network.junction_count, len(kinds))
     bases = sparse.csr_array((demands.base, (demands.junction, kind)), shape)
-    return np.ascontiguousarray((bases @ factors.T).T)
+    return np.ascontiguousarray((bases @ demand_factors(model, load, kinds, seconds).T).T)
 
 
 def modelled_conditions(model: SiteModel, start: datetime, steps: int | None = None) -> Conditions:
@@ -89,6 +126,20 @@ def _place(name: str, what: str, known: tuple[str, ...]) -> int:
         remedy = suggestion(name, known, f"It has {', '.join(known[:10]) or 'none'}.")
         raise InputError(f"The site has no {what} '{name}'. {remedy}")
     return known.index(name)
+
+
+def _profile(model: SiteModel, conditions: Conditions, zone: str, steps: int) -> Floats:
+    horizon, ratios = model.site.horizon, np.array(conditions.zone_profile[zone], dtype=float)
+    covered = len(conditions.zone_demand_l_s.get(zone, ())) or max(horizon.steps, steps)
+    parts, left_over = divmod(len(ratios), covered)
+    if left_over or not parts or horizon.step_s % parts:
+        raise InputError(
+            f"The profile of zone '{zone}' has {len(ratios)} ratios. Give the same number for each "
+            f"of its {covered} steps, and one that splits a step into whole seconds."
+        )
+    if not (np.isfinite(ratios) & (ratios >= 0)).all():
+        raise InputError(f"The profile of zone '{zone}' has gaps or ratios under 0. Mend them.")
+    return ratios.reshape(covered, parts)[:steps]
 
 
 def _series(values: Series, steps: int, owner: str) -> Floats:

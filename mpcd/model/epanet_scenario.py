@@ -7,14 +7,31 @@ from contextlib import contextmanager
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.model.boundary_conditions import BoundaryConditions, boundary_conditions
+from mpcd.model.boundary_conditions import (
+    BoundaryConditions,
+    boundary_conditions,
+    demand_factors,
+    demand_kinds,
+    pattern_factors,
+)
 from mpcd.model.site_model import SiteModel, fit_pcvs, open_as_it_stands
 from mpcd.network.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.demands import DAY_S
-from mpcd.network.epanet.edit import advance_timers, obey_rules_from_the_start, set_at
+from mpcd.network.epanet.edit import (
+    advance_timers,
+    fit_prv,
+    lower_settings,
+    obey_rules_from_the_start,
+    set_aside_controls,
+    set_at,
+)
 from mpcd.network.epanet.toolkit import Project
+from mpcd.network.network import Network
 from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Schedule
+
+# EPANET holds a tank's inflow through a hydraulic step, so a long one misplaces what the tank does.
+_TANK_STEP_S = 300
 
 
 @contextmanager
@@ -41,9 +58,19 @@ def open_scenario(
                 link = project.integer("getlinkindex", prv)
                 for step, setpoint in enumerate(schedule.pressure_m[valve.link]):
                     set_at(project, link, float(setpoint - droop), step * schedule.step_s)
+        else:
+            _hand_back(project, model, conditions)
         if load.model_s[0]:
             obey_rules_from_the_start(project)
         yield project
+
+
+@contextmanager
+def at_own_demand(project: Project) -> Iterator[None]:
+    """Give zones that have a profile their steps' own demand, which their patterns hold too."""
+    project.call("settimeparam", Time.PATTERN_START, project.seconds("gettimeparam", Time.DURATION))
+    yield
+    project.call("settimeparam", Time.PATTERN_START, 0)
 
 
 def point_draws(
@@ -61,13 +88,40 @@ def point_draws(
     return {node: series for node, series in flows.items() if series.any()}
 
 
+def network_of(model: SiteModel, conditions: Conditions, schedule: Schedule | None) -> Network:
+    """Return the network whose nodes and links the scenario's project has."""
+    return model.fitted if schedule or _held_m(conditions) else model.network
+
+
+def _held_m(conditions: Conditions) -> dict[str, float]:
+    in_force = conditions.setpoint_in_force_m
+    return {link: in_force[link] for link in conditions.disabled_pcvs if link in in_force}
+
+
+def _hand_back(project: Project, model: SiteModel, conditions: Conditions) -> None:
+    """Leave the PCVs as the model has them, but for their droop and those that are disabled."""
+    held = _held_m(conditions)
+    set_aside_controls(project, held)
+    for valve, droop in zip(model.site.pcv, model.droop_m.tolist(), strict=True):
+        is_prv = model.network.link_kind[model.network.link_index[valve.link]] == LinkKind.PRV
+        if not (is_prv or held):
+            continue
+        prv = project.integer("getlinkindex", fit_prv(project, valve.link, valve.outlet))
+        if valve.link in held:
+            project.call("setlinkvalue", prv, Link.INITIAL_SETTING, float(held[valve.link] - droop))
+        elif not is_prv:
+            project.call("setlinkvalue", prv, Link.INITIAL_STATUS, 1.0)
+        elif droop:
+            lower_settings(project, prv, droop)
+
+
 def _set_times(project: Project, model: SiteModel, load: BoundaryConditions) -> int:
     """Make the horizon's start the project's time zero, and return the periods in a step."""
     step_s, patterns, start_s = model.site.horizon.step_s, model.patterns, int(load.model_s[0])
-    period_s = hydraulic_s = step_s
-    if model.has_tanks_or_controls:  # what happens within a step then matters to the next
-        period_s = math.gcd(step_s, patterns.step_s, (patterns.start_s + start_s) // 60 * 60)
+    period_s = hydraulic_s = _period_s(model, load)
+    if model.has_tanks_or_controls:
         hydraulic_s = min(period_s, project.seconds("gettimeparam", Time.HYDRAULIC_STEP))
+    report_s = math.gcd(step_s, _TANK_STEP_S) if model.tanks else step_s
     if start_s:
         days = max(project.seconds("gettimeparam", Time.DURATION) // DAY_S, 1)
         advance_timers(project, start_s, days * DAY_S)
@@ -76,12 +130,22 @@ def _set_times(project: Project, model: SiteModel, load: BoundaryConditions) -> 
         (Time.PATTERN_START, 0),
         (Time.PATTERN_STEP, period_s),
         (Time.REPORT_START, 0),
-        (Time.REPORT_STEP, step_s),
-        (Time.HYDRAULIC_STEP, hydraulic_s),
+        (Time.REPORT_STEP, report_s),
+        (Time.HYDRAULIC_STEP, min(hydraulic_s, report_s)),
         (Time.START_CLOCK, (patterns.clock_s + start_s) % DAY_S),
     ):
         project.call("settimeparam", code, seconds)
     return step_s // period_s
+
+
+def _period_s(model: SiteModel, load: BoundaryConditions) -> int:
+    """Return the longest part of a step through which every pattern and profile is constant."""
+    step_s, patterns = model.site.horizon.step_s, model.patterns
+    offset_s = (patterns.start_s + int(load.model_s[0])) // 60 * 60
+    seconds = np.arange(0, len(load.model_s) * step_s, math.gcd(step_s, patterns.step_s, offset_s))
+    changes = np.diff(pattern_factors(model, load, seconds), axis=0).any(axis=1)
+    parts_s = (step_s // ratios.shape[1] for ratios in load.profiles.values())
+    return math.gcd(step_s, *seconds[1:][changes].tolist(), *parts_s)
 
 
 def _set_resistances(project: Project, model: SiteModel) -> None:
@@ -105,24 +169,28 @@ def _set_resistances(project: Project, model: SiteModel) -> None:
 def _set_demands(
     project: Project, model: SiteModel, load: BoundaryConditions, periods: int
 ) -> None:
-    within_step = np.arange(periods) * (model.site.horizon.step_s // periods)
-    factors = model.patterns.at((load.model_s[:, None] + within_step).ravel())
+    seconds = np.arange(len(load.model_s) * periods) * (model.site.horizon.step_s // periods)
+    factors = pattern_factors(model, load, seconds)
     for pattern in project.indexes(Count.PATTERNS):
         project.call("setpattern", pattern, factors[:, pattern].copy(), len(factors))
 
-    demands, zone_of = model.demands, load.zone_of_demand
-    is_scaled = np.abs(load.zone_scale - 1).max(axis=0) > 1e-12
-    scaled_patterns: dict[tuple[int, int], int] = {}
-    for k in np.flatnonzero(is_scaled[zone_of]):
-        pattern, zone = key = demands.pattern[k], zone_of[k]
-        if key not in scaled_patterns:
-            scaled = factors[:, pattern] * np.repeat(load.zone_scale[:, zone], periods)
-            scaled_patterns[key] = _add_pattern(project, scaled)
-        place = (demands.junction[k] + 1, demands.category[k])
-        project.call("setdemandpattern", *place, scaled_patterns[key])
+    demands = model.demands
+    kinds, kind = demand_kinds(load, demands.pattern)
+    scaled = demand_factors(model, load, kinds, seconds)
+    own = np.repeat(demand_factors(model, load, kinds, None), periods, axis=0)
+    for k, (pattern, zone) in enumerate(kinds):
+        if zone in load.profiles:  # the second half lies past the horizon, for `at_own_demand`
+            index = _add_pattern(project, np.append(scaled[:, k], own[:, k]))
+        elif np.abs(scaled[:, k] - factors[:, pattern]).max() > 1e-12:
+            index = _add_pattern(project, scaled[:, k])
+        else:
+            continue
+        for entry in np.flatnonzero(kind == k):
+            place = (demands.junction[entry] + 1, demands.category[entry])
+            project.call("setdemandpattern", *place, index)
     # EPANET would draw a cut-off junction's demand through the closed links.
-    for k in np.flatnonzero(~np.isin(demands.junction, model.supplied)):
-        project.call("setbasedemand", demands.junction[k] + 1, demands.category[k], 0.0)
+    for entry in np.flatnonzero(~np.isin(demands.junction, model.supplied)):
+        project.call("setbasedemand", demands.junction[entry] + 1, demands.category[entry], 0.0)
 
 
 def _set_boundaries(

@@ -1,11 +1,13 @@
-"""Run a horizon in EPANET."""
+"""Run a horizon in EPANET, and look at every hydraulic event."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.model.epanet_scenario import open_scenario
+from mpcd.errors import MpcdError
+from mpcd.model.epanet_scenario import at_own_demand, network_of, open_scenario
+from mpcd.model.extremes import HydraulicEvent, Snapshot, StepExtremes, Swing, step_extremes
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
 from mpcd.network.epanet.toolkit import Project
@@ -19,7 +21,7 @@ _UNBALANCED_ABOVE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class EpanetResults:
-    """The network at the start of each step."""
+    """The network at the start of each step, with the step's own demand, and how it then moves."""
 
     pressure_m: Floats
     flow_l_s: Floats
@@ -31,6 +33,26 @@ class EpanetResults:
     tank_reserve: Floats
     """The least share of its working depth that each tank holds, at any time to the very end."""
     balanced: Bools
+    """Whether EPANET found a steady state at all of the step's events."""
+    fall: Swing
+    """With `rise`, of each junction's pressure within each step."""
+    rise: Swing
+    speed_up: Swing
+    critical: tuple[HydraulicEvent, ...]
+    """The events within steps at which a pressure or a speed is at its extreme."""
+
+    @property
+    def lowest_m(self) -> Floats:
+        """With `highest_m`, each junction's pressure over the whole of each step."""
+        return self.pressure_m - self.fall.amount
+
+    @property
+    def highest_m(self) -> Floats:
+        return self.pressure_m + self.rise.amount
+
+    @property
+    def fastest_m_s(self) -> Floats:
+        return self.speed_m_s + self.speed_up.amount
 
 
 def simulate(
@@ -38,39 +60,59 @@ def simulate(
 ) -> EpanetResults:
     """Run the schedule, or with None the model as it stands."""
     steps = schedule.steps if schedule else steps or model.site.horizon.steps
-    network = model.fitted if schedule else model.network
+    network = network_of(model, conditions, schedule)
     tanks = np.flatnonzero(network.node_kind == NodeKind.TANK)
-    heads: list[Floats] = []
-    flows, states, errors = [], [], []
+    fixed, bottom = tanks - network.junction_count, network.elevation[tanks]
+    found: list[StepExtremes] = []
+    step: list[Snapshot] = []
     with open_scenario(model, conditions, schedule, steps) as project:
         empty, full = (
             project.node_values(code)[tanks] for code in (Node.MIN_LEVEL, Node.MAX_LEVEL)
         )
-        lowest = np.full(len(tanks), np.inf)
+        lowest, seconds = np.full(len(tanks), np.inf), 0
         _begin(project)
-        while True:
-            seconds = _balance(project)
-            node_heads = project.node_values(Node.HEAD)
-            lowest = np.minimum(lowest, node_heads[tanks] - network.elevation[tanks])
-            if seconds >= len(heads) * model.site.horizon.step_s and len(heads) < steps:
-                heads.append(node_heads)
-                flows.append(project.link_values(Link.FLOW)[: len(model.links)])
-                errors.append(project.number("getstatistic", _RELATIVE_ERROR))
-                if model.has_tanks_or_controls:
-                    states.append(_link_states(project, network))
-            if not project.seconds("nextH"):
-                break
-    head, flow = np.array(heads), np.array(flows)
-    area = model.network.flow_at_1_m_s
+        while len(found) < steps:
+            if conditions.zone_profile and not step:
+                with at_own_demand(project):
+                    step.append(_solve(project, model, network))
+            step.append(_solve(project, model, network))
+            lowest = np.minimum(lowest, step[-1].event.fixed_heads[fixed] - bottom)
+            if not (elapsed := project.seconds("nextH")):
+                raise MpcdError(f"EPANET stopped {seconds / 3600:.2f} h into the horizon")
+            seconds += elapsed
+            if seconds >= (len(found) + 1) * model.site.horizon.step_s:
+                found.append(step_extremes(model, step))
+                step = []
+        lowest = np.minimum(lowest, project.node_values(Node.HEAD)[tanks] - bottom)
+    own = [extremes.own for extremes in found]
+    fixed_heads = np.array([snapshot.event.fixed_heads for snapshot in own])
     return EpanetResults(
-        pressure_m=head[:, model.supplied] - model.elevation_m,
-        flow_l_s=flow,
-        speed_m_s=np.abs(flow) / np.where(area > 0, area, np.inf),
-        fixed_heads=head[:, network.junction_count :],
-        states=states,
-        tank_level_m=head[:, tanks] - network.elevation[tanks],
+        pressure_m=np.array([snapshot.pressure_m for snapshot in own]),
+        flow_l_s=np.array([snapshot.flow_l_s for snapshot in own]),
+        speed_m_s=np.array([snapshot.speed_m_s for snapshot in own]),
+        fixed_heads=fixed_heads,
+        states=[snapshot.event.states for snapshot in own if snapshot.event.states],
+        tank_level_m=fixed_heads[:, fixed] - bottom,
         tank_reserve=(lowest - empty) / np.maximum(full - empty, 1e-9),
-        balanced=np.array(errors) < _UNBALANCED_ABOVE,
+        balanced=np.array([extremes.balanced for extremes in found]),
+        fall=Swing.stacked([extremes.fall for extremes in found]),
+        rise=Swing.stacked([extremes.rise for extremes in found]),
+        speed_up=Swing.stacked([extremes.speed_up for extremes in found]),
+        critical=tuple(event for extremes in found for event in extremes.critical),
+    )
+
+
+def _solve(project: Project, model: SiteModel, network: Network) -> Snapshot:
+    seconds = _balance(project)
+    heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
+    states = _link_states(project, network) if model.has_tanks_or_controls else None
+    flows, area = flows[: len(model.links)], model.network.flow_at_1_m_s
+    return Snapshot(
+        HydraulicEvent(seconds, heads[network.junction_count :].copy(), states),
+        heads[model.supplied] - model.elevation_m,
+        flows,
+        np.abs(flows) / np.where(area > 0, area, np.inf),
+        balanced=project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE,
     )
 
 

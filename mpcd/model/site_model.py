@@ -27,6 +27,7 @@ MAX_JUNCTION_STEPS = 20_000_000
 # Where the plant, the log and the workers are makes no difference to a plan.
 _NOT_FINGERPRINTED: dict[str, bool | dict[str, bool]] = {
     **dict.fromkeys(("control", "opcua", "tags", "simulation", "log", "console"), True),
+    **dict.fromkeys(("display", "leakage"), True),
     "network": {"inp": True},
     "solver": {"workers": True, "scheduler": True},
 }

@@ -1,10 +1,13 @@
 """Each step's hydraulic data, from the conditions and EPANET's run of the tanks and controls."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from mpcd.arrays import Ints
-from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
+from mpcd.arrays import Floats, Ints
+from mpcd.model.boundary_conditions import BoundaryConditions, boundary_conditions, junction_demands
 from mpcd.model.epanet_scenario import point_draws
+from mpcd.model.extremes import HydraulicEvent
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import (
@@ -17,7 +20,7 @@ from mpcd.network.hydraulics.elements import (
 from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import HeadLoss
 from mpcd.network.network import LinkStates, Network
-from mpcd.optimize.problem import Layout
+from mpcd.optimize.problem import Layout, Moment
 from mpcd.records.conditions import Conditions
 
 
@@ -45,27 +48,60 @@ def build_steps(
     model: SiteModel, conditions: Conditions, count: int, trajectory: EpanetResults | None
 ) -> tuple[Step, ...]:
     """`trajectory` gives tank levels and link states, and is needed if the model has either."""
-    network, graph, pcvs = model.fitted, model.graph, pcv_branches(model)
     load = boundary_conditions(model, conditions, count)
-    demands = np.zeros((count, len(graph.junctions)))
-    demands[:, : len(model.supplied)] = junction_demands(model, load)[:, model.supplied]
-    for node, flows in point_draws(model, conditions, None, count).items():
-        demands[:, model.junction_index[node]] += flows
     heads = trajectory.fixed_heads if trajectory else load.fixed_heads
+    states = trajectory.states if trajectory and trajectory.states else [None] * count
+    demands = _demands(model, conditions, load, None)
+    return _steady_states(model, demands, list(heads), states)
 
+
+def build_moments(
+    model: SiteModel, conditions: Conditions, count: int, events: Sequence[HydraulicEvent]
+) -> tuple[Moment, ...]:
+    """Return the hydraulic data at events within the steps."""
+    if not events:
+        return ()
+    seconds = np.array([event.seconds for event in events])
+    hydraulics = _steady_states(
+        model,
+        _demands(model, conditions, boundary_conditions(model, conditions, count), seconds),
+        [event.fixed_heads for event in events],
+        [event.states for event in events],
+    )
+    return tuple(map(Moment, (seconds // model.site.horizon.step_s).tolist(), hydraulics))
+
+
+def _demands(
+    model: SiteModel, conditions: Conditions, load: BoundaryConditions, seconds: Ints | None
+) -> Floats:
+    """Return the demand at each of the graph's nodes, in each step or at these times."""
+    count = len(load.model_s)
+    steps = np.arange(count) if seconds is None else seconds // model.site.horizon.step_s
+    demands = np.zeros((len(steps), len(model.graph.junctions)))
+    demands[:, : len(model.supplied)] = junction_demands(model, load, seconds)[:, model.supplied]
+    for node, flows in point_draws(model, conditions, None, count).items():
+        demands[:, model.junction_index[node]] += flows[steps]
+    return demands
+
+
+def _steady_states(
+    model: SiteModel,
+    demands: Floats,
+    fixed_heads: Sequence[Floats],
+    link_states: Sequence[LinkStates | None],
+) -> tuple[Step, ...]:
+    network, graph, pcvs = model.fitted, model.graph, pcv_branches(model)
     built: dict[bytes, tuple[HeadLoss, Regulators]] = {}
     steps = []
-    for k in range(count):
-        states = network.initial
-        if trajectory and trajectory.states:
-            states = _fitted_states(network, graph, pcvs, trajectory.states[k])
+    for demand, heads, ran in zip(demands, fixed_heads, link_states, strict=False):
+        states = _fitted_states(network, graph, pcvs, ran) if ran else network.initial
         key = states.closed.tobytes() + states.setting.tobytes()
         if key not in built:
             built[key] = (
                 build_laws(network, graph, states, pcvs),
                 build_regulators(network, graph, states, pcvs),
             )
-        steps.append(build_step(network, graph, *built[key], demands[k], heads[k]))
+        steps.append(build_step(network, graph, *built[key], demand, heads))
     return tuple(steps)
 
 

@@ -5,6 +5,7 @@ from enum import IntEnum
 LITRES_PER_SECOND = 5
 METRES = 2
 NO_SETTING = -1e10
+REGULATING = 2  # a valve's initial status when it follows its setting
 
 
 class Count(IntEnum):

@@ -79,6 +79,6 @@ class Network:
         np.add.at(totals, self.link_ends, by_link[:, None])
         return totals
 
-    @property
+    @cached_property
     def flow_at_1_m_s(self) -> Floats:
         return 1000 * np.pi / 4 * self.diameter**2

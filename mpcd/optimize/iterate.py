@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd.arrays import Floats, Ints
-from mpcd.network.hydraulics.newton import State
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.network.hydraulics.newton import ACTIVE, State
 from mpcd.optimize.problem import TOLERANCE, LimitKind, Problem
 from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
+_WIDE_OPEN_M = 2e-3  # of throttling
+_RESPONDS = 0.05  # a head's rise for each metre of a setpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,8 @@ class Candidate:
     penalty: float
     violation: float
     """The largest breach of any limit."""
+    at_starts: Problem
+    """The problem with no moments, and limits tightened by what happens in them here."""
 
     @property
     def merit(self) -> float:
@@ -37,7 +41,10 @@ class Iterate:
         self.model = StepModel(problem.layout, _HYDRAULIC_TOLERANCE_M)
         self.controls = problem.allowed(controls)
         self.points: list[StepLinearisation] = []
-        self.outputs = np.empty((len(controls), problem.layout.valves.stop))
+        self.instant_outputs = np.empty((len(problem.step_of), problem.layout.valves.stop))
+        self.outputs = self.instant_outputs[: len(controls)]
+        self._moment_points: dict[int, StepLinearisation] = {}
+        self._moments_of = [np.flatnonzero(problem.step_of == k)[1:] for k in range(len(controls))]
         self._moves = 0
         state = None
         states = []
@@ -71,10 +78,21 @@ class Iterate:
         if self.current is not self.best:
             self.move_to(self.best.controls, self.best.states)
 
+    def point_at(self, instant: int) -> StepLinearisation:
+        return self.points[instant] if instant < len(self.points) else self._moment_points[instant]
+
+    def extreme_instant(self, step: int, output: int, sign: int) -> int:
+        """Return the step's instant at which the output is lowest, or with -1 highest."""
+        instants = np.append(step, self._moments_of[step])
+        return int(instants[(sign * self.instant_outputs[instants, output]).argmin()])
+
     def predict(self, change: Floats) -> Floats:
-        """Return the outputs after a change in the controls, to first order."""
-        predicted = self.outputs.copy()
-        for row, own, point in zip(predicted, change, self.points, strict=True):
+        """Return each instant's outputs after a change in the controls, to first order."""
+        predicted = self.instant_outputs.copy()
+        for instant, (row, own) in enumerate(
+            zip(predicted, change[self.problem.step_of], strict=True)
+        ):
+            point = self.point_at(instant)
             row += own[: len(point.gradient)] @ point.jacobian
         return predicted
 
@@ -85,18 +103,55 @@ class Iterate:
         controls, regulating = self.model.engage(
             hydraulic, self.controls[step], state, reach, shut=self._moves % 2 == 1
         )
+        if len(self._moments_of[step]):
+            self._evaluate_moments(step, controls, state)
+            if (needed := self._needed_wider(step, state)).any():
+                controls[needed] = np.maximum(controls, self.controls[step])[needed]
+                regulating &= ~needed[: len(regulating)]
+                self._evaluate_moments(step, controls, state)
         objective = problem.objectives[step]
         point, _ = self.model.linearise(hydraulic, objective, controls, state, regulating)
         self.controls[step], self.outputs[step] = controls, point.outputs
         return point
 
+    def _evaluate_moments(self, step: int, controls: Floats, start: State) -> None:
+        problem = self.problem
+        for instant in self._moments_of[step].tolist():
+            hydraulic = problem.moments[instant - len(problem.steps)].hydraulics
+            last = self._moment_points.get(instant)
+            state = self.model.solve(hydraulic, controls, last.predict(controls) if last else start)
+            regulating = state.status[problem.layout.pcvs] == ACTIVE
+            point, _ = self.model.linearise(
+                hydraulic, problem.objectives[step], controls.copy(), state, regulating
+            )
+            self._moment_points[instant], self.instant_outputs[instant] = point, point.outputs
+
+    def _needed_wider(self, step: int, start: State) -> Bools:
+        """Mark the PCVs that are wide open at the step's start, yet later hold a junction short.
+
+        Their setpoints must be free to stand above what the valves deliver at the start.
+        """
+        layout, needed = self.problem.layout, np.zeros(self.controls.shape[1], dtype=bool)
+        wide_open = self.model.throttling(self.problem.steps[step], start) < _WIDE_OPEN_M
+        if not wide_open.any():
+            return needed
+        for instant in self._moments_of[step].tolist():
+            point = self._moment_points[instant]
+            for limit in self.problem.limits:
+                if limit.kind in (LimitKind.PRESSURE, LimitKind.WORSENING):
+                    short = np.flatnonzero(limit.excess(point.outputs, step) > TOLERANCE)
+                    helps = (point.jacobian[layout.setpoints, short] > _RESPONDS).any(axis=1)
+                    needed[layout.setpoints] |= wide_open & helps
+        return needed
+
     def _candidate(self) -> Candidate:
         penalty, violation = 0.0, 0.0
         for price, excess, outputs in self._excesses():
-            steps, places = np.nonzero(excess > TOLERANCE)
-            if len(steps):
-                worst = np.zeros((len(excess), len(self.groups)))
-                np.maximum.at(worst, (steps, self.groups[outputs][places]), excess[steps, places])
+            instants, places = np.nonzero(excess > TOLERANCE)
+            if len(instants):
+                steps, groups = self.problem.step_of[instants], self.groups[outputs][places]
+                worst = np.zeros((steps.max() + 1, len(self.groups)))
+                np.maximum.at(worst, (steps, groups), excess[instants, places])
                 penalty += price * float((worst[worst > 0] - TOLERANCE).sum())
             violation = max(violation, float(excess.max()))
         return Candidate(
@@ -105,16 +160,17 @@ class Iterate:
             sum(point.objective for point in self.points),
             penalty,
             violation,
+            self.problem.tightened(self.instant_outputs),
         )
 
     def _excesses(self) -> list[tuple[float, Floats, slice]]:
         problem, heads = self.problem, self.problem.layout.heads
         found = [
-            (limit.kind.price, limit.excess(self.outputs), limit.outputs)
-            for limit in problem.limits
+            (limit.kind.price, limit.excess(self.instant_outputs), limit.outputs)
+            for limit in problem.instant_limits
         ]
-        if problem.band:
-            too_wide = problem.band.excess(self.outputs[:, heads])[None]
+        if band := problem.instant_band:
+            too_wide = band.excess(self.instant_outputs[:, heads])[None]
             found.append((LimitKind.RANGE.price, too_wide, heads))
         return found
 

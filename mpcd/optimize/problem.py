@@ -2,10 +2,14 @@
 
 A step's controls are the PCVs' setpoints and then the AFVs' flows. Its outputs are everything that
 a limit can apply to: the junctions' heads, the pipes' speeds, and each PCV's flow and throttling.
+
+The objective is taken at each step's start. The limits also hold at its moments: later steady
+states under the same controls. The starts and then the moments are the problem's instants.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal
 
@@ -112,6 +116,14 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
+class Moment:
+    """A steady state within a step, such as its peak of demand or a pump's start."""
+
+    step: int
+    hydraulics: Step
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     layout: Layout
     steps: tuple[Step, ...]
@@ -124,6 +136,47 @@ class Problem:
     """By PCV. The bounds on its setpoint move no faster than this."""
     limits: tuple[Limit, ...]
     band: RangeLimit | None
+    moments: tuple[Moment, ...] = ()
+
+    @cached_property
+    def step_of(self) -> Ints:
+        """The step of each instant."""
+        return np.array([*range(len(self.steps)), *(moment.step for moment in self.moments)])
+
+    @cached_property
+    def instant_limits(self) -> tuple[Limit, ...]:
+        """With `instant_band`, the limits with a row for each instant."""
+        if not self.moments:
+            return self.limits
+        return tuple(replace(limit, bound=limit.bound[self.step_of]) for limit in self.limits)
+
+    @cached_property
+    def instant_band(self) -> RangeLimit | None:
+        if not (self.moments and self.band):
+            return self.band
+        return RangeLimit(self.band.bottom[self.step_of], self.band.top[self.step_of])
+
+    def tightened(self, outputs: Floats) -> "Problem":
+        """Put tighter limits in place of the moments, by how far these outputs move in each step.
+
+        `outputs` are by instant. The result is exact at the controls that they were found for.
+        """
+        if not self.moments:
+            return self
+        starts = outputs[: len(self.steps)]
+        falls, rises = np.zeros((2, *starts.shape))
+        for moment, values in zip(self.moments, outputs[len(starts) :], strict=True):
+            change = values - starts[moment.step]
+            np.maximum(falls[moment.step], -change, out=falls[moment.step])
+            np.maximum(rises[moment.step], change, out=rises[moment.step])
+        limits = tuple(
+            replace(one, bound=one.bound + (falls if one.sign > 0 else -rises)[:, one.outputs])
+            for one in self.limits
+        )
+        if band := self.band:
+            bottom = band.bottom + falls[:, self.layout.heads]
+            band = RangeLimit(bottom, np.maximum(band.top - rises[:, self.layout.heads], bottom))
+        return replace(self, limits=limits, band=band, moments=())
 
     @property
     def multimodal(self) -> Bools:

@@ -68,7 +68,7 @@ def solve(
     no_duals = np.zeros((len(problem.steps), problem.layout.heads.stop))
     solution = Solution(iterate.best, start.duals if start else no_duals)
     try:
-        seeds = seeds_from_duals(problem, solution.duals)
+        seeds = seeds_from_duals(iterate, solution.duals)
         if settings.start:
             proposal = _start(iterate, context, settings, start, seeds)
             solution.duals, seeds = range_duals(problem, proposal), proposal.rows
@@ -112,7 +112,7 @@ def _start(
 def _run_admm(
     iterate: Iterate, context: SolveContext, settings: Settings, solution: Solution, warm: bool
 ) -> None:
-    problem, layout = iterate.problem, iterate.problem.layout
+    problem, layout = iterate.current.at_starts, iterate.problem.layout
     context.announce(settings.method, 0, iterate.current)
     limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
     controls, states = iterate.controls.copy(), list(iterate.current.states)

@@ -63,6 +63,11 @@ class StepModel:
     def outlet_pressures(self, state: State) -> Floats:
         return state.heads[self._outlets] - self._setpoint_datum
 
+    def throttling(self, step: Step, state: State) -> Floats:
+        """Return the head that each PCV takes out, beyond its loss when open."""
+        loss, _ = self.hydraulics.loss_and_slope(step, state)
+        return (self.hydraulics.drop(state.heads) + step.fixed_drop - loss)[self.layout.pcvs]
+
     def engage(
         self, step: Step, controls: Floats, state: State, reach: tuple[Floats, Floats], shut: bool
     ) -> tuple[Floats, Bools]:

@@ -1,9 +1,12 @@
 """Judge a schedule by EPANET and the site file, with no help from the optimiser."""
 
+import math
+from datetime import timedelta
+
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.model.performance import azp_m, scc_percent
+from mpcd.model.performance import azp_m, scc_percent, threshold_m_s
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
@@ -33,13 +36,13 @@ def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Ver
     if not planned.balanced.all():
         faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
     faults += [f"tank {model.tanks[tank]} drains" for tank in drained_tanks(planned, unchanged)]
-    worse = np.minimum(unchanged.pressure_m, model.min_pressure_m) - planned.pressure_m
+    worse = np.minimum(unchanged.lowest_m, model.min_pressure_m) - planned.lowest_m
     if not worse.max() <= HEAD_TOLERANCE_M:
         step, junction = np.unravel_index(np.argmax(worse), worse.shape)
         faults.append(
             f"in step {step}, junction {model.junctions[junction]} is under the minimum "
-            f"pressure, at {planned.pressure_m[step, junction]:.2f} m against "
-            f"{unchanged.pressure_m[step, junction]:.2f} m with no control"
+            f"pressure, at {planned.lowest_m[step, junction]:.2f} m against "
+            f"{unchanged.lowest_m[step, junction]:.2f} m with no control"
         )
     flushed = sum(map(sum, schedule.flow_l_s.values())) * schedule.step_s / 1000
     return Verdict(
@@ -100,22 +103,26 @@ def _violations(
     baseline: Baseline, schedule: Schedule, run: EpanetResults
 ) -> tuple[Violation, ...]:
     model = baseline.model
-    limits, pressure = model.site.limits, run.pressure_m
-    too_fast = run.speed_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
-    too_wide = pressure - pressure.min(axis=0) - (limits.max_range_m or np.inf)
+    limits, lowest, highest = model.site.limits, run.lowest_m, run.highest_m
+    too_low = model.min_pressure_m - lowest
+    too_fast = run.fastest_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
+    too_wide = highest - lowest.min(axis=0) - (limits.max_range_m or np.inf)
+    widest_s = run.rise.seconds
     if baseline.past and limits.max_range_m is not None:
         floor, ceiling = baseline.past.bounds(limits.max_range_m)
-        too_wide = np.maximum.reduce([too_wide, floor - pressure, pressure - ceiling])
+        too_wide = np.maximum(too_wide, highest - ceiling)
+        widest_s = np.where(floor - lowest > too_wide, run.fall.seconds, widest_s)
+        too_wide = np.maximum(too_wide, floor - lowest)
     found = []
-    for limit, elements, excess, tolerance in (
-        (MIN_PRESSURE.key, model.junctions, model.min_pressure_m - pressure, HEAD_TOLERANCE_M),
-        (MAX_VELOCITY.key, model.links, too_fast, VELOCITY_TOLERANCE_M_S),
-        (MAX_RANGE.key, model.junctions, too_wide, HEAD_TOLERANCE_M),
+    for limit, elements, excess, seconds, tolerance in (
+        (MIN_PRESSURE, model.junctions, too_low, run.fall.seconds, HEAD_TOLERANCE_M),
+        (MAX_VELOCITY, model.links, too_fast, run.speed_up.seconds, VELOCITY_TOLERANCE_M_S),
+        (MAX_RANGE, model.junctions, too_wide, widest_s, HEAD_TOLERANCE_M),
     ):
         worst = excess.max(axis=0)
-        for element in sorted(np.flatnonzero(worst > tolerance), key=lambda k: -worst[k]):
-            time = schedule.time_of(int(excess[:, element].argmax()))
-            found.append(Violation(limit, elements[element], time, round(float(worst[element]), 3)))
+        for k in sorted(np.flatnonzero(worst > tolerance), key=lambda k: -worst[k]):
+            time = schedule.start + timedelta(seconds=int(seconds[excess[:, k].argmax(), k]))
+            found.append(Violation(limit.key, elements[k], time, round(float(worst[k]), 3)))
     return tuple(found)
 
 
@@ -125,14 +132,21 @@ def _performance(
     cleaning = cleaning_steps(model.site, schedule.start, schedule.steps)
     azp = azp_m(model, run.pressure_m[~cleaning])
     scc = scc_percent(model, run.speed_m_s[cleaning])
+    due = math.ceil(60 * model.site.control.interval_minutes / schedule.step_s)
+    cleaned = (run.speed_m_s[:due][cleaning[:due]] >= threshold_m_s(model)).any(axis=0)
     # With every junction exempt, the margin is the lowest pressure itself.
     minimum = model.min_pressure_m if np.isfinite(model.min_pressure_m).any() else 0
     return Performance(
         objective=float(azp.sum() - scc.sum()),
         mean_azp_m=float(azp.mean()) if len(azp) else None,
         mean_scc_percent=float(scc.mean()) if len(scc) else None,
-        pressure_margin_m=float((run.pressure_m - minimum).min()),
-        widest_range_m=float(np.ptp(run.pressure_m, axis=0).max()),
-        fastest_m_s=float((run.speed_m_s * model.network.is_pipe).max()),
+        pressure_margin_m=float((run.lowest_m - minimum).min()),
+        widest_range_m=float((run.highest_m.max(axis=0) - run.lowest_m.min(axis=0)).max()),
+        fastest_m_s=float((run.fastest_m_s * model.network.is_pipe).max()),
         flushed_m3=flushed,
+        next_azp_m=float(azp_m(model, run.pressure_m[:due]).mean()),
+        cleaned_m={
+            model.links[pipe]: round(float(model.network.length[pipe]), 1)
+            for pipe in np.flatnonzero(cleaned & (model.scc_weights > 0))
+        },
     )

@@ -10,7 +10,7 @@ from mpcd.errors import MpcdError
 from mpcd.model.performance import threshold_m_s
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
-from mpcd.model.step_data import build_layout, build_steps
+from mpcd.model.step_data import build_layout, build_moments, build_steps
 from mpcd.model.timeline import cleaning_steps
 from mpcd.optimize.objectives import AverageZonePressure, Objective, SelfCleaning
 from mpcd.optimize.problem import (
@@ -36,7 +36,7 @@ _ABOVE_ANY_PRESSURE_M = 2000.0
 
 
 def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
-    """`trajectory` gives the tank levels and link states to assume."""
+    """`trajectory` gives the tank levels, link states and events within steps to assume."""
     model, conditions = baseline.model, baseline.conditions
     site, layout = model.site, build_layout(model)
     count = site.horizon.steps
@@ -59,6 +59,7 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
         max_move=np.array([_max_move(valve) for valve in actuators(site, PCV)]),
         limits=_limits(baseline, layout, width),
         band=None if width is None else RangeLimit.of_width(width, (count, len(model.junctions))),
+        moments=build_moments(model, conditions, count, trajectory.critical),
     )
 
 
@@ -79,7 +80,7 @@ def _range_to_aim_for(site: Site) -> float | None:
 
 def _limits(baseline: Baseline, layout: Layout, width: float | None) -> tuple[Limit, ...]:
     model, limits = baseline.model, baseline.model.site.limits
-    unchanged = baseline.no_control.pressure_m
+    unchanged = baseline.no_control.lowest_m
     datum = model.elevation_m - baseline.calibration.offset_m
 
     def on_pressure(name: str, sign: Literal[1, -1], pressure: Floats, kind: LimitKind) -> Limit:

@@ -3,11 +3,13 @@
 mpcd takes the course of tanks and controls from EPANET, and that course depends on the plan.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.extremes import HydraulicEvent
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import LinkKind
@@ -23,9 +25,8 @@ from mpcd.records.limits import LIMITS
 from mpcd.records.plan import SetpointReason, Verdict
 from mpcd.records.schedule import Schedule
 
-_FREE_ROUNDS = (
-    3  # then setpoints may only rise, so that plan and trajectory cannot chase each other
-)
+# After these, setpoints may only rise, so that plan and trajectory cannot chase each other.
+_FREE_ROUNDS = 3
 _MAX_ROUNDS = 6
 _HEADS_AGREE_M = 0.005
 _BREACHES_AGREE = 0.1
@@ -75,16 +76,22 @@ def solve_until_epanet_agrees(
         solution = solve(problem, settings, start, context)
         controls = solution.candidate.controls
         if has_margins(baseline.calibration):
-            controls = backed_off(problem, solution.candidate)
+            controls = backed_off(solution.candidate.at_starts, solution.candidate)
         trial = _try(baseline, problem, solution, controls, context)
         if not lacks_margins or solution.interruption:
             trials.append(trial)
-        settled = _agree(baseline.model, assumed, trial.run) or (
-            count >= _FREE_ROUNDS and trial.as_solved
+        unforeseen = _not_among(baseline.model, trial.run.critical, assumed.critical)
+        settled = (count >= _FREE_ROUNDS and trial.as_solved) or (
+            _agree(baseline.model, assumed, trial.run)
+            and not (unforeseen and (trial.verdict.violations or trial.verdict.faults))
         )
         if solution.interruption or (settled and not lacks_margins):
             break
-        assumed = trial.run
+        # Events that tanks and controls move are forgotten at first, since they may never recur.
+        earlier = _not_among(baseline.model, assumed.critical, trial.run.critical)
+        if baseline.model.has_tanks_or_controls and count + 1 < _FREE_ROUNDS:
+            earlier = ()
+        assumed = replace(trial.run, critical=trial.run.critical + earlier)
         start = Start(
             solution.candidate.controls, solution.duals, np.zeros_like(problem.multimodal)
         )
@@ -120,6 +127,19 @@ def _agree(model: SiteModel, assumed: EpanetResults, found: EpanetResults) -> bo
     )
 
 
+def _not_among(
+    model: SiteModel, events: Sequence[HydraulicEvent], others: Sequence[HydraulicEvent]
+) -> tuple[HydraulicEvent, ...]:
+    """Return the events that match none of the others in their minute and their link states."""
+
+    def key(event: HydraulicEvent) -> tuple[int, bytes]:
+        closed = event.states.closed[: len(model.links)].tobytes() if event.states else b""
+        return event.seconds // 60, closed
+
+    known = set(map(key, others))
+    return tuple(event for event in events if key(event) not in known)
+
+
 def _never_below(problem: Problem, controls: Floats) -> Problem:
     lower, pcvs = problem.lower.copy(), len(problem.max_move)
     lower[:, :pcvs] = problem.allowed(controls)[:, :pcvs]
@@ -140,7 +160,7 @@ def _blend_to_no_control(
         keeps_own = (
             model.network.link_kind[link] == LinkKind.PRV and not model.network.switched[link]
         )
-        pressure = baseline.no_control.pressure_m[:, outlet] - baseline.calibration.offset_m[outlet]
+        pressure = baseline.no_control.highest_m[:, outlet] - baseline.calibration.offset_m[outlet]
         target[:, k] = own if keeps_own and np.isfinite(own) else pressure
     trials = [failed]
     for share in _BLENDS:

@@ -32,6 +32,10 @@ class Performance:
     widest_range_m: float
     fastest_m_s: float
     flushed_m3: float
+    next_azp_m: float | None = None
+    """The mean over the steps until the next cycle is due."""
+    cleaned_m: dict[str, float] = field(default_factory=dict)
+    """The lengths of the pipes that reach the cleaning velocity in a cleaning step before then."""
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpcd.network.codes import (
     NO_SETTING,
+    REGULATING,
     Count,
     Link,
     LinkKind,
@@ -49,6 +50,24 @@ def fit_prv(project: Project, link: str, outlet: str) -> str:
 def set_at(project: Project, link: int, setting: float, seconds: int) -> None:
     """Add a control that gives the link a setting at a time."""
     project.integer("addcontrol", _TIMER, link, setting, 0, float(seconds))
+
+
+def lower_settings(project: Project, valve: int, by: float) -> None:
+    """Lower every setting that a valve starts with, or that a control or a rule gives it."""
+    if project.number("getlinkvalue", valve, Link.INITIAL_STATUS) == REGULATING:
+        setting = project.number("getlinkvalue", valve, Link.INITIAL_SETTING)
+        project.call("setlinkvalue", valve, Link.INITIAL_SETTING, setting - by)
+    for control in project.indexes(Count.CONTROLS):
+        kind, link, setting, node, level = project.get("getcontrol", "iidid", control)
+        if link == valve and abs(setting) < abs(NO_SETTING):
+            project.call("setcontrol", control, kind, link, max(setting - by, 0.0), node, level)
+    for rule in project.indexes(Count.RULES):
+        _, *counts, _ = project.get("getrule", "iiid", rule)
+        for clause, count in zip(("then", "else"), counts, strict=True):
+            for k in range(1, count + 1):
+                link, status, setting = project.get(f"get{clause}action", "iid", rule, k)
+                if link == valve and setting != NO_SETTING:
+                    project.call(f"set{clause}action", rule, k, link, status, setting - by)
 
 
 def set_aside_controls(project: Project, links: Collection[str]) -> list[str]:

@@ -5,12 +5,21 @@ import ctypes
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.network.codes import Count, Formula, Link, LinkKind, Node, NodeKind, Option, Time
+from mpcd.network.codes import (
+    REGULATING,
+    Count,
+    Formula,
+    Link,
+    LinkKind,
+    Node,
+    NodeKind,
+    Option,
+    Time,
+)
 from mpcd.network.demands import Demands, Patterns
 from mpcd.network.epanet.toolkit import EpanetError, Project
 from mpcd.network.network import LinkStates, Network, PressureDemand
 
-_REGULATING = 2  # a valve's initial status when it follows its setting
 _CURVE_OF = {
     LinkKind.PUMP: Link.HEAD_CURVE,
     LinkKind.GPV: Link.LOSS_CURVE,
@@ -65,7 +74,7 @@ def _read_curve(project: Project, index: int) -> Floats:
 
 def _read_initial_states(project: Project, link_kind: np.ndarray) -> LinkStates:
     status = project.link_values(Link.INITIAL_STATUS)
-    fixed_valve = (link_kind > LinkKind.PUMP) & (status != _REGULATING)
+    fixed_valve = (link_kind > LinkKind.PUMP) & (status != REGULATING)
     setting = np.where(fixed_valve, np.nan, project.link_values(Link.INITIAL_SETTING))
     return LinkStates((status == 0) | ((link_kind == LinkKind.PUMP) & (setting == 0)), setting)
 

@@ -21,11 +21,12 @@ _ITERATIONS_PER_ROUND = 150
 def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int) -> int:
     """Move the iterate to a local optimum, and return Ipopt's iterations."""
     problem = iterate.problem
-    limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
-    rows = [np.zeros(0, dtype=np.intp)] * len(limits)
+    rows = [np.zeros(0, dtype=np.intp)] * len(problem.steps)
     junctions = np.zeros(0, dtype=np.intp)
     iterations = 0
     for round_ in range(_MAX_ROUNDS):
+        if problem.moments or not round_:  # what the moments take of the limits moves with the plan
+            limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
         steps = []
         for k, point in enumerate(iterate.points):
             bounds = problem.lower[k], problem.upper[k]
@@ -61,7 +62,7 @@ def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int
 
 
 def _widest_of_each_group(iterate: Iterate) -> Ints:
-    problem = iterate.problem
+    problem = iterate.current.at_starts
     if not problem.band:
         return np.zeros(0, dtype=np.intp)
     excess = problem.band.excess(iterate.outputs[:, problem.layout.heads])
@@ -82,7 +83,7 @@ class _WholeProblem:
         self, iterate: Iterate, context: SolveContext, steps: list[StepProblem], junctions: Ints
     ) -> None:
         self.steps, self.context, self.iterations = steps, context, 0
-        problem, count = iterate.problem, len(junctions)
+        problem, count = iterate.current.at_starts, len(junctions)
         band = (problem.band or RangeLimit.of_width(np.inf, (len(steps), 0))).at(junctions)
         self._columns = np.cumsum([0, *(len(step.free) for step in steps)])
         levels = self._columns[-1] + np.arange(count)

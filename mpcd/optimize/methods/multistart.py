@@ -60,7 +60,8 @@ def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -
 
 def _task(iterate: Iterate, step: int) -> StepTask:
     """Return the step's subproblem, with the range that the other steps leave it as a limit."""
-    problem, heads, point = iterate.problem, iterate.problem.layout.heads, iterate.points[step]
+    problem, point = iterate.current.at_starts, iterate.points[step]
+    heads = problem.layout.heads
     limits = attainable_limits(iterate, step)
     if (band := problem.band) and len(problem.steps) > 1:
         others = np.arange(len(problem.steps)) != step

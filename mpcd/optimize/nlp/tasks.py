@@ -59,7 +59,7 @@ class StepResult:
 def attainable_limits(iterate: Iterate, step: int) -> StepLimits:
     """Return the step's limits, giving way where the current plan breaks them."""
     limits = []
-    for limit in iterate.problem.limits:
+    for limit in iterate.current.at_starts.limits:
         bound = limit.bound[step]
         if limit.excess(iterate.outputs[step], step).max() > 0:
             looser = np.minimum if limit.sign > 0 else np.maximum

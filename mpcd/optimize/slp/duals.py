@@ -20,14 +20,21 @@ def range_duals(problem: Problem, proposal: Proposal) -> Floats:
         for sign, rows, values in zip(
             (-1, 1), proposal.rows[-2:], proposal.duals[-2:], strict=True
         ):
-            duals[rows.steps, rows.outputs] += sign * values
+            np.add.at(duals, (problem.step_of[rows.instants], rows.outputs), sign * values)
     return duals
 
 
-def seeds_from_duals(problem: Problem, duals: Floats) -> tuple[Rows, ...]:
+def seeds_from_duals(iterate: Iterate, duals: Floats) -> tuple[Rows, ...]:
     """Return the range rows that such duals show to bind."""
+
+    def rows(sign: int) -> Rows:
+        steps, junctions = np.nonzero(sign * duals < 0)
+        places = zip(steps.tolist(), junctions.tolist(), strict=True)
+        instants = [iterate.extreme_instant(step, junction, sign) for step, junction in places]
+        return Rows(np.array(instants, dtype=np.intp), junctions)
+
     none = Rows(*np.zeros((2, 0), dtype=np.intp))
-    return *[none] * len(problem.limits), Rows(*np.nonzero(duals < 0)), Rows(*np.nonzero(duals > 0))
+    return *[none] * len(iterate.problem.limits), rows(1), rows(-1)
 
 
 def reasons(iterate: Iterate, proposal: Proposal) -> Reasons:
@@ -38,8 +45,9 @@ def reasons(iterate: Iterate, proposal: Proposal) -> Reasons:
     found: Reasons = {}
     for (name, sign), rows, duals in zip(kinds, proposal.rows, proposal.duals, strict=False):
         for k in np.flatnonzero(duals > _FAINT):
-            step, output = int(rows.steps[k]), int(rows.outputs[k])
-            pull = sign * duals[k] * iterate.points[step].jacobian[problem.layout.setpoints, output]
+            instant, output = int(rows.instants[k]), int(rows.outputs[k])
+            step, point = int(problem.step_of[instant]), iterate.point_at(instant)
+            pull = sign * duals[k] * point.jacobian[problem.layout.setpoints, output]
             for valve in np.flatnonzero(pull > strongest[step]):
                 strongest[step, valve] = pull[valve]
                 found[step, int(valve)] = name, output

@@ -20,6 +20,7 @@ _NEAR = 0.3  # rows this close to binding are carried into the next LP
 _NEW_ROWS_PER_STEP = 3
 _NEW_JUNCTIONS = 6
 _MAX_ROUNDS = 40
+_FLOWING_L_S = 0.01  # over what a shut valve leaks
 _DRIFT_COST = 1e-4  # draws a setpoint that has no effect towards where it has one
 
 
@@ -27,7 +28,7 @@ _DRIFT_COST = 1e-4  # draws a setpoint that has no effect towards where it has o
 class Rows:
     """Where one limit has rows. The range limit's floor and ceiling come after the others."""
 
-    steps: Ints
+    instants: Ints
     outputs: Ints
 
 
@@ -47,7 +48,7 @@ def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Propo
     """Return the best change within `radius`, starting with the rows in `seeds`."""
     program = _Program(iterate, radius)
     for family, rows in zip(program.families, seeds, strict=False):
-        program.add(family, rows.steps, rows.outputs)
+        program.add(family, rows.instants, rows.outputs)
     for _ in range(_MAX_ROUNDS):
         values, duals = program.lp.solve()
         change = values[program.controls]
@@ -58,11 +59,12 @@ def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Propo
     near, near_duals, penalty = [], [], 0.0
     for family, rows, places in solved:
         kept = program.room(family, rows, values, predicted) < _NEAR
-        near.append(Rows(rows.steps[kept], rows.outputs[kept]))
+        near.append(Rows(rows.instants[kept], rows.outputs[kept]))
         near_duals.append(duals[places[kept]])
         penalty += family.price * sum(values[c] for c in family.slacks.values() if c < len(values))
     gain = -float((program.gradient * change).sum())
-    flows = np.split((predicted - iterate.outputs)[:, iterate.problem.layout.valves], 2, axis=1)[0]
+    valves = iterate.problem.layout.valves
+    flows = np.split(predicted[: len(change), valves] - iterate.outputs[:, valves], 2, axis=1)[0]
     return Proposal(Move(change, flows), gain, penalty, tuple(near), tuple(near_duals))
 
 
@@ -86,7 +88,7 @@ class _Program:
         self._add_valve_rows(radius)
         self._add_move_rows()
         self.families = [
-            _LimitRows(limit.sign, limit.kind.price, limit) for limit in self.problem.limits
+            _LimitRows(limit.sign, limit.kind.price, limit) for limit in self.problem.instant_limits
         ]
         if self.problem.band:
             self.families += [
@@ -104,7 +106,8 @@ class _Program:
             # An idle valve's setpoint may follow its neighbours, as long as the valve stays idle.
             for valve in np.flatnonzero(~point.regulating):
                 gap = iterate.model.outlet_pressures(point.state)[valve] - point.controls[valve]
-                if point.state.status[pcvs[valve]] == OPEN:
+                branch, state = pcvs[valve], point.state
+                if state.status[branch] == OPEN or state.flows[branch] > _FLOWING_L_S:
                     lower[step, valve] = np.clip(gap, lower[step, valve], 0)
                     cost[step, valve] = _DRIFT_COST
                 else:
@@ -132,32 +135,36 @@ class _Program:
                 columns, signs, np.minimum(-most - moves, 0), np.maximum(most - moves, 0)
             )
 
-    def _rates(self, steps: Ints, outputs: Ints) -> Floats:
-        rates = np.zeros((len(steps), self.controls.shape[1]))
-        for row, step, output in zip(rates, steps.tolist(), outputs.tolist(), strict=True):
-            column = self.iterate.points[step].jacobian[:, output]
+    def _rates(self, instants: Ints, outputs: Ints) -> Floats:
+        rates = np.zeros((len(instants), self.controls.shape[1]))
+        for row, instant, output in zip(rates, instants.tolist(), outputs.tolist(), strict=True):
+            column = self.iterate.point_at(instant).jacobian[:, output]
             row[: len(column)] = column
         return rates
 
-    def add(self, family: _LimitRows, steps: Ints, outputs: Ints) -> int:
+    def add(self, family: _LimitRows, instants: Ints, outputs: Ints) -> int:
         """Add those of the rows that are new, and return how many."""
         width = self.iterate.outputs.shape[1]
-        new = np.setdiff1d(steps * width + outputs, family.rows.steps * width + family.rows.outputs)
+        known = family.rows.instants * width + family.rows.outputs
+        new = np.setdiff1d(instants * width + outputs, known)
         if family.limit:
-            steps, outputs = np.divmod(new, width)
-            new = new[np.isfinite(family.limit.bound[steps, outputs - family.limit.outputs.start])]
+            new = new[np.isfinite(self._bound(family, Rows(*np.divmod(new, width))))]
         if not len(new):
             return 0
         rows = Rows(*np.divmod(new, width))
         extra, coefficients = self._own_columns(family, rows)
         places = self.lp.add_rows(
-            np.hstack([self.controls[rows.steps], extra]),
-            np.hstack([family.sign * self._rates(rows.steps, rows.outputs), coefficients]),
+            np.hstack([self.controls[self.problem.step_of[rows.instants]], extra]),
+            np.hstack([family.sign * self._rates(rows.instants, rows.outputs), coefficients]),
             family.sign
-            * (self._bound(family, rows) - self.iterate.outputs[rows.steps, rows.outputs]),
+            * (
+                self._bound(family, rows)
+                - self.iterate.instant_outputs[rows.instants, rows.outputs]
+            ),
         )
         family.rows = Rows(
-            np.append(family.rows.steps, rows.steps), np.append(family.rows.outputs, rows.outputs)
+            np.append(family.rows.instants, rows.instants),
+            np.append(family.rows.outputs, rows.outputs),
         )
         family.places = np.append(family.places, places)
         return len(new)
@@ -166,19 +173,20 @@ class _Program:
         """Return each row's bound; a band's is measured from its level, which is a column."""
         if family.limit:
             bound: Floats = family.limit.bound[
-                rows.steps, rows.outputs - family.limit.outputs.start
+                rows.instants, rows.outputs - family.limit.outputs.start
             ]
             return bound
-        assert self.problem.band
-        side = self.problem.band.top if family.sign < 0 else self.problem.band.bottom
-        return side[rows.steps, rows.outputs]
+        band = self.problem.instant_band
+        assert band
+        side = band.top if family.sign < 0 else band.bottom
+        return side[rows.instants, rows.outputs]
 
     def _own_columns(self, family: _LimitRows, rows: Rows) -> tuple[Ints, Floats]:
         """Return the slack and band columns that the rows refer to, adding any that are new."""
         groups = self.iterate.groups[rows.outputs].tolist()
         columns = []
         if family.limit or family.sign < 0:
-            steps = rows.steps.tolist() if family.limit else [0] * len(groups)
+            steps = (self.problem.step_of[rows.instants] * bool(family.limit)).tolist()
             keys = list(zip(steps, groups, strict=True))
             columns.append((self._columns(family.slacks, keys, family.price, 0), 1.0))
         if not family.limit:
@@ -195,10 +203,10 @@ class _Program:
 
     def room(self, family: _LimitRows, rows: Rows, values: Floats, predicted: Floats) -> Floats:
         """Return how far each row is from binding."""
-        if not len(rows.steps):
+        if not len(rows.instants):
             return np.zeros(0)
         extra, coefficients = self._own_columns(family, rows)
-        inside = family.sign * (predicted[rows.steps, rows.outputs] - self._bound(family, rows))
+        inside = family.sign * (predicted[rows.instants, rows.outputs] - self._bound(family, rows))
         room: Floats = inside + (values[extra] * coefficients).sum(axis=1)
         return room
 
@@ -209,9 +217,9 @@ class _Program:
             if limit := family.limit:
                 excess = limit.excess(predicted)
                 count = _NEW_ROWS_PER_STEP
-                steps, outputs = self._worst(family, excess, limit.outputs.start, values, count)
-                added += self.add(family, steps, outputs)
-        if band := self.problem.band:
+                worst = self._worst(family, excess, limit.outputs.start, values, count)
+                added += self.add(family, *worst)
+        if band := self.problem.instant_band:
             floor, ceiling = self.families[-2:]
             heads = predicted[:, self.problem.layout.heads]
             excess = band.excess(heads)[None]
@@ -219,28 +227,28 @@ class _Program:
             heads, band = heads[:, junctions], band.at(junctions)
             over_level = heads - np.mean(band.levels(heads), axis=0)
             for family, side in ((floor, band.bottom), (ceiling, band.top)):
-                steps, places = np.nonzero(family.sign * (over_level - side) < _NEAR)
-                added += self.add(family, steps, junctions[places])
+                instants, places = np.nonzero(family.sign * (over_level - side) < _NEAR)
+                added += self.add(family, instants, junctions[places])
         return added
 
     def _worst(
         self, family: _LimitRows, excess: Floats, offset: int, values: Floats, count: int
     ) -> tuple[Ints, Ints]:
-        """Pick in each step the worst output of up to `count` groups, beyond their slacks."""
-        steps, outputs = [], []
+        """Pick at each instant the worst output of up to `count` groups, beyond their slacks."""
+        instants, outputs = [], []
         groups = self.iterate.groups[offset : offset + excess.shape[1]]
         slacks: dict[int, list[tuple[int, float]]] = {}
         for (step, group), column in family.slacks.items():
             if values[column] > 0:
                 slacks.setdefault(step, []).append((group, values[column]))
-        for step in np.flatnonzero(excess.max(axis=1) > _BROKEN).tolist():
-            row = excess[step]
-            for group, slack in slacks.get(step, ()):
+        for instant in np.flatnonzero(excess.max(axis=1) > _BROKEN).tolist():
+            row = excess[instant]
+            for group, slack in slacks.get(int(self.problem.step_of[instant]), ()):
                 row[groups == group] -= slack
             for _ in range(count):
                 if row[worst := int(row.argmax())] <= _BROKEN:
                     break
-                steps.append(step)
+                instants.append(instant)
                 outputs.append(worst + offset)
                 row[groups == groups[worst]] = 0
-        return np.array(steps, dtype=np.intp), np.array(outputs, dtype=np.intp)
+        return np.array(instants, dtype=np.intp), np.array(outputs, dtype=np.intp)
