@@ -6,8 +6,9 @@ from datetime import datetime
 import numpy as np
 from scipy import sparse
 
-from mpcd.arrays import Floats, Ints
+from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
+from mpcd.model.shut_links import cut_off
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import model_seconds, step_times
 from mpcd.records.conditions import Conditions
@@ -30,6 +31,8 @@ class BoundaryConditions:
     """Of reservoirs and tanks; those of tanks mean nothing."""
     profiles: dict[int, Floats]
     """By column of `zone_scale`, the ratio to the step's own demand, as [step, part]."""
+    cut_off: Bools
+    """The network's junctions that shut links leave with no supply, and so with no demand."""
 
 
 def boundary_conditions(model: SiteModel, conditions: Conditions, steps: int) -> BoundaryConditions:
@@ -62,7 +65,9 @@ def boundary_conditions(model: SiteModel, conditions: Conditions, steps: int) ->
         for name in conditions.zone_profile
     }
     zone_demand = (modelled * scale)[:, :-1]
-    return BoundaryConditions(model_s, zone_of_demand, scale, zone_demand, heads, profiles)
+    dry = np.zeros((steps, network.junction_count), dtype=bool)
+    dry[:, model.supplied] = cut_off(model, conditions, steps)
+    return BoundaryConditions(model_s, zone_of_demand, scale, zone_demand, heads, profiles, dry)
 
 
 def pattern_factors(model: SiteModel, load: BoundaryConditions, seconds: Ints) -> Floats:
@@ -104,7 +109,10 @@ def junction_demands(
     kinds, kind = demand_kinds(load, demands.pattern)
     shape = (model.network.junction_count, len(kinds))
     bases = sparse.csr_array((demands.base, (demands.junction, kind)), shape)
-    return np.ascontiguousarray((bases @ demand_factors(model, load, kinds, seconds).T).T)
+    found = np.ascontiguousarray((bases @ demand_factors(model, load, kinds, seconds).T).T)
+    steps = slice(None) if seconds is None else seconds // model.site.horizon.step_s
+    found[load.cut_off[steps]] = 0
+    return found
 
 
 def modelled_conditions(model: SiteModel, start: datetime, steps: int | None = None) -> Conditions:

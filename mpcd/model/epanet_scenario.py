@@ -14,6 +14,7 @@ from mpcd.model.boundary_conditions import (
     demand_kinds,
     pattern_factors,
 )
+from mpcd.model.shut_links import cut_off
 from mpcd.model.site_model import SiteModel, fit_pcvs, open_as_it_stands
 from mpcd.network.codes import Count, Link, LinkKind, Node, Option, Time
 from mpcd.network.demands import DAY_S
@@ -85,7 +86,9 @@ def point_draws(
             flows[node] = np.array(schedule.flow_l_s[node], dtype=float)
     for node, draw in conditions.draw_l_s.items():
         flows[node] = flows.get(node, 0.0) + np.array(draw[:steps], dtype=float)
-    return {node: series for node, series in flows.items() if series.any()}
+    supplied = ~cut_off(model, conditions, steps)
+    flows = {node: draw * supplied[:, model.junction_index[node]] for node, draw in flows.items()}
+    return {node: draw for node, draw in flows.items() if draw.any()}
 
 
 def network_of(model: SiteModel, conditions: Conditions, schedule: Schedule | None) -> Network:
@@ -179,15 +182,21 @@ def _set_demands(
     scaled = demand_factors(model, load, kinds, seconds)
     own = np.repeat(demand_factors(model, load, kinds, None), periods, axis=0)
     for k, (pattern, zone) in enumerate(kinds):
+        series = scaled[:, k]
         if zone in load.profiles:  # the second half lies past the horizon, for `at_own_demand`
-            index = _add_pattern(project, np.append(scaled[:, k], own[:, k]))
-        elif np.abs(scaled[:, k] - factors[:, pattern]).max() > 1e-12:
-            index = _add_pattern(project, scaled[:, k])
-        else:
-            continue
-        for entry in np.flatnonzero(kind == k):
-            place = (demands.junction[entry] + 1, demands.category[entry])
-            project.call("setdemandpattern", *place, index)
+            series = np.append(series, own[:, k])
+        entries = np.flatnonzero(kind == k)
+        if zone not in load.profiles and np.abs(series - factors[:, pattern]).max() < 1e-12:
+            entries = entries[load.cut_off[:, demands.junction[entries]].any(axis=0)]
+        added: dict[bytes, int] = {}
+        for junction, category in zip(
+            demands.junction[entries].tolist(), demands.category[entries].tolist(), strict=True
+        ):
+            dry = load.cut_off[:, junction]
+            if (key := dry.tobytes()) not in added:
+                supplied = np.resize(np.repeat(~dry, periods), len(series))
+                added[key] = _add_pattern(project, series * supplied)
+            project.call("setdemandpattern", junction + 1, category, added[key])
     # EPANET would draw a cut-off junction's demand through the closed links.
     for entry in np.flatnonzero(~np.isin(demands.junction, model.supplied)):
         project.call("setbasedemand", demands.junction[entry] + 1, demands.category[entry], 0.0)

@@ -8,8 +8,10 @@ from mpcd.arrays import Bools, Floats
 from mpcd.errors import MpcdError
 from mpcd.model.epanet_scenario import at_own_demand, network_of, open_scenario
 from mpcd.model.extremes import HydraulicEvent, Snapshot, StepExtremes, Swing, step_extremes
+from mpcd.model.shut_links import shut_links
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
+from mpcd.network.epanet.hold_shut import ShutLinks
 from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import LinkStates, Network
 from mpcd.records.conditions import Conditions
@@ -71,7 +73,9 @@ def simulate(
         )
         lowest, seconds = np.full(len(tanks), np.inf), 0
         _begin(project)
+        shut, holder = shut_links(model, conditions, steps), ShutLinks(project)
         while len(found) < steps:
+            holder.hold((np.flatnonzero(shut[len(found)]) + 1).tolist())
             if conditions.zone_profile and not step:
                 with at_own_demand(project):
                     step.append(_solve(project, model, network))

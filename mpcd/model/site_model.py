@@ -23,6 +23,7 @@ from mpcd.network.network import Network
 from mpcd.site.schema import Site
 
 MAX_JUNCTION_STEPS = 20_000_000
+_LISTED = 5  # junctions named in a warning
 
 # Where the plant, the log and the workers are makes no difference to a plan.
 _NOT_FINGERPRINTED: dict[str, bool | dict[str, bool]] = {
@@ -54,7 +55,10 @@ class SiteModel:
     supplied: Ints
     """The network's index of each of `junctions`."""
     zones: dict[str, Ints]
+    draws_water: Bools
     min_pressure_m: Floats
+    no_worse: Bools
+    """The weak customers, who need only what no control gives them where that is less."""
     azp_weights: Floats
     scc_weights: Floats
     droop_m: Floats
@@ -127,12 +131,16 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         f"{path}: the controls on '{link}' are set aside: it is a PCV." for link in set_aside
     ]
     if cut_off := [network.node_ids[node] for node in np.flatnonzero(~has_supply[:count])]:
-        more = f" and {len(cut_off) - 5:,} more" if len(cut_off) > 5 else ""
-        warnings.append(
-            f"{path}: closed links cut off {', '.join(cut_off[:5])}{more}, which plans leave out."
-        )
+        warnings.append(f"{path}: closed links cut off {_some(cut_off)}, which plans leave out.")
     junctions = network.node_ids[:count]
     zones = zone_members(site, junctions)
+    draws_water = _draws_water(demands, patterns, count)
+    minimum, no_worse = _min_pressures(site, junctions, draws_water, zones)
+    if exempt := [junctions[k] for k in supplied if draws_water[k] and minimum[k] == -np.inf]:
+        warnings.append(
+            f"{site.path}: limits.override: exempt lets a plan leave customers dry at "
+            f"{_some(exempt)}. With no_worse = true they keep what they have with no control."
+        )
     return SiteModel(
         site,
         tidied.text,
@@ -146,9 +154,9 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         head_patterns,
         supplied,
         zones={name: np.flatnonzero(np.isin(supplied, members)) for name, members in zones.items()},
-        min_pressure_m=_min_pressures(
-            site, junctions, _draws_water(demands, patterns, count), zones
-        )[supplied],
+        draws_water=draws_water[supplied],
+        min_pressure_m=minimum[supplied],
+        no_worse=no_worse[supplied],
         azp_weights=_azp_weights(network, supplied),
         scc_weights=_scc_weights(site, network),
         droop_m=np.zeros(len(site.pcv)),
@@ -186,6 +194,11 @@ def fit_pcvs(site: Site, project: Project) -> tuple[tuple[str, ...], list[str]]:
     return tuple(prvs), set_aside
 
 
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
+
+
 def _check_size(site: Site, junctions: int) -> None:
     if not junctions:
         raise InputError(f"{site.path}: no junction has a supply. Open the links to a source.")
@@ -204,8 +217,10 @@ def _draws_water(demands: Demands, patterns: Patterns, count: int) -> Bools:
 
 def _min_pressures(
     site: Site, junctions: tuple[str, ...], draws_water: Bools, zones: dict[str, Ints]
-) -> Floats:
-    minimum: Floats = np.where(draws_water, site.limits.min_pressure_m, 0.0)
+) -> tuple[Floats, Bools]:
+    """Return each junction's minimum, and whether it gives way to what no control delivers."""
+    usual = np.where(draws_water, site.limits.min_pressure_m, 0.0)
+    minimum, no_worse = usual.copy(), np.zeros(len(usual), dtype=bool)
     for k, override in enumerate(site.limits.override):
         key = f"limits.override.{k}"
         chosen = select(site, f"{key}.junctions", override.junctions, "junction", junctions)
@@ -217,8 +232,10 @@ def _min_pressures(
                 )
             # A zone's minimum is for its customers; its exemption is for every junction.
             chosen[zones[override.zone]] |= override.exempt | draws_water[zones[override.zone]]
-        minimum[chosen] = -np.inf if override.exempt else override.min_pressure_m
-    return minimum
+        own = usual[chosen] if override.min_pressure_m is None else override.min_pressure_m
+        minimum[chosen] = -np.inf if override.exempt else own
+        no_worse[chosen] = override.no_worse
+    return minimum, no_worse
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:

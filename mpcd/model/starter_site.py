@@ -69,9 +69,9 @@ def propose_site(model: SiteModel, inp: str) -> tuple[str, int]:
             f"{inp}: there is nothing to control: the model has no working PRV, and no main that "
             "feeds customers from a reservoir by gravity. Add the PRVs that you plan to install."
         )
-    lowest, customers = run.pressure_m.min(axis=0), model.min_pressure_m > 0
-    widest = float(np.ptp(run.pressure_m, axis=0).max())
-    fastest = float((run.speed_m_s * model.network.is_pipe).max())
+    lowest, customers = run.lowest_m.min(axis=0), model.min_pressure_m > 0
+    widest = float((run.highest_m.max(axis=0) - lowest).max())
+    fastest = float((run.fastest_m_s * model.network.is_pipe).max())
     text = _TEMPLATE.format(
         inp=_quoted(inp),
         steps=horizon.steps,
@@ -120,19 +120,20 @@ def _source_mains(model: SiteModel, flows: Floats) -> list[tuple[str, str]]:
 
 
 def _overrides(model: SiteModel, lowest: Floats) -> str:
-    """Let junctions that miss the minimum with no control keep about what they have."""
-    customers = model.min_pressure_m > 0
-    can_keep = np.floor(lowest - _MARGIN_M * customers)
+    """Let customers who miss the minimum with no control keep what they have."""
+    weak = model.draws_water & (lowest < model.min_pressure_m + _MARGIN_M)
     entries = []
-    for level in np.unique(np.maximum(can_keep[can_keep < model.min_pressure_m], -1))[::-1]:
-        chosen = (np.maximum(can_keep, -1) == level) & (can_keep < model.min_pressure_m)
-        names = _list(model.junctions[junction] for junction in np.flatnonzero(chosen))
-        rule = f"min_pressure_m = {level:g}" if level >= 0 else "exempt = true"
-        entries.append(f"[[limits.override]]\njunctions = {names}\n{rule}\n")
-    heading = (
-        "\n# These junctions miss the minimum even with no control. Check them in the model.\n"
-    )
-    return heading + "\n".join(entries) if entries else ""
+    for chosen, rule, why in (
+        (weak, "no_worse", "These customers are short, or nearly, even with no control."),
+        (~model.draws_water & (lowest < 0), "exempt", "These draw no water, and are under 0 m."),
+    ):
+        if chosen.any():
+            names = _list(model.junctions[junction] for junction in np.flatnonzero(chosen))
+            entries.append(
+                f"\n# {why} Check them in the model.\n"
+                f"[[limits.override]]\njunctions = {names}\n{rule} = true\n"
+            )
+    return "".join(entries)
 
 
 def _list(names: Iterable[str]) -> str:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpcd.arrays import Floats, Ints
+from mpcd.arrays import Bools, Floats, Ints
 from mpcd.model.boundary_conditions import BoundaryConditions, boundary_conditions, junction_demands
 from mpcd.model.epanet_scenario import point_draws
 from mpcd.model.extremes import HydraulicEvent
+from mpcd.model.shut_links import shut_links
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import (
@@ -52,7 +53,7 @@ def build_steps(
     heads = trajectory.fixed_heads if trajectory else load.fixed_heads
     states = trajectory.states if trajectory and trajectory.states else [None] * count
     demands = _demands(model, conditions, load, None)
-    return _steady_states(model, demands, list(heads), states)
+    return _steady_states(model, demands, list(heads), states, shut_links(model, conditions, count))
 
 
 def build_moments(
@@ -62,13 +63,15 @@ def build_moments(
     if not events:
         return ()
     seconds = np.array([event.seconds for event in events])
+    steps = seconds // model.site.horizon.step_s
     hydraulics = _steady_states(
         model,
         _demands(model, conditions, boundary_conditions(model, conditions, count), seconds),
         [event.fixed_heads for event in events],
         [event.states for event in events],
+        shut_links(model, conditions, count)[steps],
     )
-    return tuple(map(Moment, (seconds // model.site.horizon.step_s).tolist(), hydraulics))
+    return tuple(map(Moment, steps.tolist(), hydraulics))
 
 
 def _demands(
@@ -89,12 +92,14 @@ def _steady_states(
     demands: Floats,
     fixed_heads: Sequence[Floats],
     link_states: Sequence[LinkStates | None],
+    shut: Bools,
 ) -> tuple[Step, ...]:
     network, graph, pcvs = model.fitted, model.graph, pcv_branches(model)
     built: dict[bytes, tuple[HeadLoss, Regulators]] = {}
     steps = []
-    for demand, heads, ran in zip(demands, fixed_heads, link_states, strict=False):
+    for demand, heads, ran, held in zip(demands, fixed_heads, link_states, shut, strict=False):
         states = _fitted_states(network, graph, pcvs, ran) if ran else network.initial
+        states = LinkStates(states.closed | held, states.setting)
         key = states.closed.tobytes() + states.setting.tobytes()
         if key not in built:
             built[key] = (

@@ -1,16 +1,20 @@
 """Judge a schedule by EPANET and the site file, with no help from the optimiser."""
 
 import math
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 
-from mpcd.arrays import Floats
+from mpcd.arrays import Bools, Floats
+from mpcd.model.minimums import minimums_m
 from mpcd.model.performance import azp_m, scc_percent, threshold_m_s
+from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.baseline import Baseline, build_baseline
+from mpcd.planning.flushing import flushing_steps
 from mpcd.records.conditions import Conditions
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
 from mpcd.records.plan import Performance, Verdict, Violation
@@ -31,12 +35,15 @@ def check(model: SiteModel, conditions: Conditions, schedule: Schedule) -> Verdi
 
 
 def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Verdict:
-    model, conditions, unchanged = baseline.model, baseline.conditions, baseline.no_control
+    model, conditions = baseline.model, baseline.conditions
+    dry = cut_off(model, conditions, schedule.steps)
+    planned, unchanged = (_emptied(run, dry) for run in (planned, baseline.no_control))
+    minimum = minimums_m(model, conditions, baseline.no_control.lowest_m)
     faults = valve_faults(model.site, conditions, schedule)
     if not planned.balanced.all():
         faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
     faults += [f"tank {model.tanks[tank]} drains" for tank in drained_tanks(planned, unchanged)]
-    worse = np.minimum(unchanged.lowest_m, model.min_pressure_m) - planned.lowest_m
+    worse = np.minimum(unchanged.lowest_m, minimum) - planned.lowest_m
     if not worse.max() <= HEAD_TOLERANCE_M:
         step, junction = np.unravel_index(np.argmax(worse), worse.shape)
         faults.append(
@@ -47,10 +54,24 @@ def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Ver
     flushed = sum(map(sum, schedule.flow_l_s.values())) * schedule.step_s / 1000
     return Verdict(
         tuple(faults),
-        _violations(baseline, schedule, planned),
-        _performance(model, schedule, planned, flushed),
-        _performance(model, schedule, unchanged, 0.0),
+        _violations(baseline, schedule, planned, minimum, dry),
+        _performance(model, schedule, planned, minimum, dry, flushed),
+        _performance(model, schedule, unchanged, minimum, dry, 0.0),
+        cut_off=tuple(model.junctions[junction] for junction in np.flatnonzero(dry.any(axis=0))),
     )
+
+
+def _emptied(run: EpanetResults, dry: Bools) -> EpanetResults:
+    """A junction that is cut off has no pressure, though EPANET gives it its neighbours' head."""
+    if not dry.any():
+        return run
+    fall, rise = (replace(swing, amount=swing.amount * ~dry) for swing in (run.fall, run.rise))
+    return replace(run, pressure_m=run.pressure_m * ~dry, fall=fall, rise=rise)
+
+
+def _supplied_extremes(run: EpanetResults, dry: Bools) -> tuple[Floats, Floats]:
+    """Return the lowest and highest pressures that count towards a range."""
+    return np.where(dry, np.inf, run.lowest_m), np.where(dry, -np.inf, run.highest_m)
 
 
 def drained_tanks(planned: EpanetResults, unchanged: EpanetResults) -> list[int]:
@@ -69,6 +90,7 @@ def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list
         elif fault := _setpoint_fault(pcv, conditions, setpoints):
             faults.append(f"PCV {pcv.link} {fault}")
     cleaning = cleaning_steps(site, schedule.start, schedule.steps)
+    allowed = flushing_steps(site, conditions, schedule.steps)
     for afv in site.afv:
         flows = np.array(schedule.flow_l_s.get(afv.node, ()), dtype=float)
         if len(flows) != schedule.steps or not np.isfinite(flows).all():
@@ -79,7 +101,7 @@ def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list
             faults.append(f"AFV {afv.node} opens outside the cleaning window")
         elif flows.any() and afv.node in conditions.disabled_afvs:
             faults.append(f"AFV {afv.node} opens although it is disabled")
-        elif flows.any() and conditions.no_flushing:
+        elif flows[~allowed].any():
             faults.append(f"AFV {afv.node} opens although flushing is stopped")
     return faults
 
@@ -100,11 +122,11 @@ def _setpoint_fault(pcv: Pcv, conditions: Conditions, setpoints: Floats) -> str 
 
 
 def _violations(
-    baseline: Baseline, schedule: Schedule, run: EpanetResults
+    baseline: Baseline, schedule: Schedule, run: EpanetResults, minimum: Floats, dry: Bools
 ) -> tuple[Violation, ...]:
     model = baseline.model
-    limits, lowest, highest = model.site.limits, run.lowest_m, run.highest_m
-    too_low = model.min_pressure_m - lowest
+    limits, (lowest, highest) = model.site.limits, _supplied_extremes(run, dry)
+    too_low = minimum - run.lowest_m
     too_fast = run.fastest_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
     too_wide = highest - lowest.min(axis=0) - (limits.max_range_m or np.inf)
     widest_s = run.rise.seconds
@@ -127,7 +149,12 @@ def _violations(
 
 
 def _performance(
-    model: SiteModel, schedule: Schedule, run: EpanetResults, flushed: float
+    model: SiteModel,
+    schedule: Schedule,
+    run: EpanetResults,
+    minimum: Floats,
+    dry: Bools,
+    flushed: float,
 ) -> Performance:
     cleaning = cleaning_steps(model.site, schedule.start, schedule.steps)
     azp = azp_m(model, run.pressure_m[~cleaning])
@@ -135,13 +162,14 @@ def _performance(
     due = math.ceil(60 * model.site.control.interval_minutes / schedule.step_s)
     cleaned = (run.speed_m_s[:due][cleaning[:due]] >= threshold_m_s(model)).any(axis=0)
     # With every junction exempt, the margin is the lowest pressure itself.
-    minimum = model.min_pressure_m if np.isfinite(model.min_pressure_m).any() else 0
+    margin = run.lowest_m - (minimum if np.isfinite(minimum).any() else 0)
+    lowest, highest = _supplied_extremes(run, dry)
     return Performance(
         objective=float(azp.sum() - scc.sum()),
         mean_azp_m=float(azp.mean()) if len(azp) else None,
         mean_scc_percent=float(scc.mean()) if len(scc) else None,
-        pressure_margin_m=float((run.lowest_m - minimum).min()),
-        widest_range_m=float((run.highest_m.max(axis=0) - run.lowest_m.min(axis=0)).max()),
+        pressure_margin_m=float(margin.min()),
+        widest_range_m=float((highest.max(axis=0) - lowest.min(axis=0)).max(initial=0)),
         fastest_m_s=float((run.fastest_m_s * model.network.is_pipe).max()),
         flushed_m3=flushed,
         next_azp_m=float(azp_m(model, run.pressure_m[:due]).mean()),

@@ -7,11 +7,13 @@ import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.errors import MpcdError
+from mpcd.model.minimums import minimums_m
 from mpcd.model.performance import threshold_m_s
+from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_moments, build_steps
-from mpcd.model.timeline import cleaning_steps
+from mpcd.network.codes import LinkKind
 from mpcd.optimize.objectives import AverageZonePressure, Objective, SelfCleaning
 from mpcd.optimize.problem import (
     TOLERANCE,
@@ -22,6 +24,7 @@ from mpcd.optimize.problem import (
 )
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.baseline import Baseline
+from mpcd.planning.flushing import flushing_steps
 from mpcd.records.actuators import (
     AFV,
     PCV,
@@ -40,14 +43,15 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
     model, conditions = baseline.model, baseline.conditions
     site, layout = model.site, build_layout(model)
     count = site.horizon.steps
-    cleaning = cleaning_steps(site, conditions.start, count)
-    cleaning &= not conditions.no_flushing
-    bounds = [
-        _flush_bounds(valve, conditions, cleaning)
-        if valve.kind is AFV
-        else _setpoint_bounds(valve, conditions, count)
-        for valve in actuators(site)
-    ]
+    cleaning, dry = flushing_steps(site, conditions, count), cut_off(model, conditions, count)
+    bounds = []
+    for valve in actuators(site):
+        supplied = ~dry[:, model.junction_index[valve.travel.junction]]
+        if valve.kind is AFV:
+            bounds.append(_flush_bounds(valve, conditions, cleaning & supplied))
+        else:
+            floor = np.where(supplied, 0.0, _standing_m(model, conditions, valve))
+            bounds.append(at_least(valve, *_setpoint_bounds(valve, conditions, count), floor))
     lower, upper = np.array(bounds, dtype=float).transpose(1, 2, 0)
     width = _range_to_aim_for(site)
     return Problem(
@@ -57,8 +61,8 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
         lower.copy(),
         upper.copy(),
         max_move=np.array([_max_move(valve) for valve in actuators(site, PCV)]),
-        limits=_limits(baseline, layout, width),
-        band=None if width is None else RangeLimit.of_width(width, (count, len(model.junctions))),
+        limits=_limits(baseline, layout, width, dry),
+        band=None if width is None else _band(width, dry),
         moments=build_moments(model, conditions, count, trajectory.critical),
     )
 
@@ -78,22 +82,31 @@ def _range_to_aim_for(site: Site) -> float | None:
     return max(site.limits.max_range_m - site.limits.range_margin_m - rounding, 0.0)
 
 
-def _limits(baseline: Baseline, layout: Layout, width: float | None) -> tuple[Limit, ...]:
+def _band(width: float, dry: Bools) -> RangeLimit:
+    if not dry.any():
+        return RangeLimit.of_width(width, dry.shape)
+    slack = np.where(dry, _ABOVE_ANY_PRESSURE_M, 0.0)
+    return RangeLimit(-slack, width + slack)
+
+
+def _limits(
+    baseline: Baseline, layout: Layout, width: float | None, dry: Bools
+) -> tuple[Limit, ...]:
+    """No limit applies to a junction while it is cut off."""
     model, limits = baseline.model, baseline.model.site.limits
     unchanged = baseline.no_control.lowest_m
     datum = model.elevation_m - baseline.calibration.offset_m
 
     def on_pressure(name: str, sign: Literal[1, -1], pressure: Floats, kind: LimitKind) -> Limit:
-        return Limit(
-            name, layout.heads, sign, np.broadcast_to(datum + pressure, unchanged.shape), kind
-        )
+        bound = np.where(dry, -sign * np.inf, datum + pressure)
+        return Limit(name, layout.heads, sign, bound, kind)
 
-    wanted = model.min_pressure_m + limits.pressure_margin_m * (model.min_pressure_m > 0)
+    wanted = minimums_m(model, baseline.conditions, unchanged, limits.pressure_margin_m)
     found = [on_pressure(MIN_PRESSURE.key, 1, wanted, LimitKind.PRESSURE)]
     # Where junctions may have to give way, none goes under both its minimum and no control.
-    at_least = np.minimum(model.min_pressure_m, unchanged)
-    if model.site.learns or (at_least != wanted).any():
-        found.append(on_pressure(MIN_PRESSURE.key, 1, at_least, LimitKind.WORSENING))
+    no_worse = np.minimum(minimums_m(model, baseline.conditions, unchanged), unchanged)
+    if model.site.learns or (no_worse != wanted).any():
+        found.append(on_pressure(MIN_PRESSURE.key, 1, no_worse, LimitKind.WORSENING))
     if limits.max_velocity_m_s is not None:
         fastest = np.broadcast_to(limits.max_velocity_m_s, (len(unchanged), len(layout.pipes)))
         found.append(Limit(MAX_VELOCITY.key, layout.speeds, -1, fastest, LimitKind.VELOCITY))
@@ -144,16 +157,34 @@ def _within_requests(
     valve: Actuator, conditions: Conditions, lower: Floats, upper: Floats
 ) -> tuple[Floats, Floats]:
     """Narrow the bounds to the conditions' floor and ceiling, in moves that the valve can make."""
-    steps = np.arange(len(lower))
-    moves = min(_max_move(valve), _ABOVE_ANY_PRESSURE_M) * np.abs(steps[:, None] - steps)
     if floor := conditions.setpoint_floor_m.get(valve.id):
-        wanted = np.array([round_up(valve, value) for value in floor[: len(steps)]])
-        lower = np.clip((wanted - moves).max(axis=1), lower, upper)
+        lower, upper = at_least(valve, lower, upper, np.array(floor[: len(lower)]))
     if ceiling := conditions.setpoint_ceiling_m.get(valve.id):
-        capped = np.minimum(ceiling[: len(steps)], _ABOVE_ANY_PRESSURE_M)
+        capped = np.minimum(ceiling[: len(lower)], _ABOVE_ANY_PRESSURE_M)
         wanted = np.array([round_up(valve, value) for value in capped])
-        upper = np.clip((wanted + moves).min(axis=1), lower, upper)
+        upper = np.clip((wanted + _travel(valve, len(lower))).min(axis=1), lower, upper)
     return lower, upper
+
+
+def at_least(valve: Actuator, lower: Floats, upper: Floats, floor: Floats) -> tuple[Floats, Floats]:
+    """Raise the lower bounds to a floor, as far as the upper bounds and the valve's moves allow."""
+    wanted = np.array([round_up(valve, value) for value in floor])
+    return np.clip((wanted - _travel(valve, len(lower))).max(axis=1), lower, upper), upper
+
+
+def _travel(valve: Actuator, count: int) -> Floats:
+    """Return how far the setpoint can move between each two steps."""
+    steps = np.arange(count, dtype=float)
+    return min(_max_move(valve), _ABOVE_ANY_PRESSURE_M) * np.abs(steps[:, None] - steps)
+
+
+def _standing_m(model: SiteModel, conditions: Conditions, valve: Actuator) -> float:
+    """Return the setpoint that a valve keeps while cut off, for when the water is back."""
+    if (in_force := valve.in_force(conditions)) is not None:
+        return in_force
+    link = model.network.link_index[valve.id]
+    is_prv = model.network.link_kind[link] == LinkKind.PRV
+    return float(np.nan_to_num(model.network.initial.setting[link])) if is_prv else 0.0
 
 
 def round_up(valve: Actuator, pressure: float) -> float:

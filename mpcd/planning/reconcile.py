@@ -48,7 +48,11 @@ class CheckedSolution:
     @property
     def as_solved(self) -> bool:
         """Whether EPANET finds the limits kept about as well as the optimiser did."""
-        found = max((violation.amount for violation in self.verdict.violations), default=0)
+        beyond_help = set(self.verdict.cut_off)
+        found = max(
+            (one.amount for one in self.verdict.violations if one.element not in beyond_help),
+            default=0,
+        )
         expected = self.solution.candidate.violation
         return not self.verdict.faults and found <= expected + _BREACHES_AGREE * (expected > 0.01)
 

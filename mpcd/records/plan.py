@@ -49,6 +49,8 @@ class Verdict:
     """Highest-ranking limit first, then worst first."""
     performance: Performance
     no_control: Performance
+    cut_off: tuple[str, ...] = ()
+    """The junctions that shut links leave with no supply in some step. They count as at 0 m."""
 
 
 @dataclass(frozen=True)

@@ -65,13 +65,16 @@ class Override(Section):
     """Their minimum pressure."""
     exempt: bool = False
     """Whether they have no minimum at all, not even 0 m."""
+    no_worse: bool = False
+    """Whether they need only what they would have with no control, in the steps where that is
+    under their minimum."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if not self.junctions and self.zone is None:
             raise ValueError("name the junctions or the zone that it applies to")
-        if self.exempt == (self.min_pressure_m is not None):
-            raise ValueError("give either min_pressure_m or exempt = true")
+        if self.exempt == (self.min_pressure_m is not None or self.no_worse):
+            raise ValueError("give either min_pressure_m or exempt = true, or no_worse = true")
         return self
 
 
