@@ -33,7 +33,17 @@ class Reading:
 
     value: Value | None
     quality: str = "Good"
+    """An OPC UA status. Every usable one begins with `Good`."""
     time: datetime | None = None
+    """When the value was measured, or last changed."""
+    confirmed: datetime | None = None
+    """When the server last knew it to be right."""
+    start: datetime | None = None
+    """When an array's first value holds, where the plant says so apart from the timestamp."""
+
+    @property
+    def good(self) -> bool:
+        return self.quality.startswith("Good")
 
 
 class Plant(Protocol):

@@ -31,6 +31,11 @@ def forecast(zone: str) -> str:
     return f"zone.{zone}.forecast"
 
 
+def start_of(array: str) -> str:
+    """Optional: when the first value of a forecast or source head holds."""
+    return f"{array}_start"
+
+
 def source_head(node: str) -> str:
     """Like a forecast; a scalar is also taken, and held over the horizon."""
     return f"source.{node}.head"
@@ -48,6 +53,11 @@ def meter_flow(link: str) -> str:
     return f"meter.{link}.flow"
 
 
+def is_measurement(name: str) -> bool:
+    """Tell whether a tag comes from telemetry or a forecaster, and not from the valves' PLC."""
+    return name.startswith(("zone.", "source.", "tank.", "logger.", "meter."))
+
+
 pcv, afv = PCV.tag, AFV.tag
 
 HEARTBEAT = "heartbeat"
@@ -61,6 +71,11 @@ ACKNOWLEDGED = "plan.acknowledged"
 REFUSAL = "plan.refusal"
 ACTIVE = "plan.active"
 ADVICE_START = "advice.start"
+CLOCK = "plc.clock"
+"""Optional. A plant answers for it even if it is not mapped, with its server's clock."""
+
+IN_FORCE_TOLERANCE = 0.25
+"""In m or L/s: well over a transmitter's noise, and too little to matter to a customer."""
 
 _PLAN_TAGS = (
     Tag(START, "write", "time", "Start of the staged plan"),
@@ -114,9 +129,23 @@ def output_tags(site: Site, mode: Mode) -> list[Tag]:
     return [*schedules, *_PLAN_TAGS, *setpoints[: len(site.pcv)], *signals]
 
 
+def optional_tags(site: Site) -> list[Tag]:
+    """List the tags that are used only if `[tags]` names them."""
+    arrays = [tag.name for tag in input_tags(site) if tag.length]
+    return [
+        *(Tag(start_of(name), "read", "time", "When its first value holds") for name in arrays),
+        Tag(CLOCK, "read", "time", "The PLC's own clock"),
+    ]
+
+
 def all_tags(site: Site) -> list[Tag]:
     """List what the plant needs to take this site from shadow to control."""
-    return [*input_tags(site), *output_tags(site, "advisory"), *output_tags(site, "control")]
+    return [
+        *input_tags(site),
+        *(tag for tag in optional_tags(site) if tag.name in site.tags),
+        *output_tags(site, "advisory"),
+        *output_tags(site, "control"),
+    ]
 
 
 def mappable_tags(site: Site) -> dict[str, Tag]:
@@ -124,9 +153,16 @@ def mappable_tags(site: Site) -> dict[str, Tag]:
     found: dict[str, Tag] = {}
     for handover in ("schedule", "scalar"):
         control = site.control.model_copy(update={"handover": handover, "forecast": "scada"})
-        found |= {tag.name: tag for tag in all_tags(site.model_copy(update={"control": control}))}
+        other = site.model_copy(update={"control": control})
+        found |= {tag.name: tag for tag in (*all_tags(other), *optional_tags(other))}
     return found
 
 
 def mapping(site: Site, name: str) -> TagMapping | None:
     return site.tags.get(name)
+
+
+def tolerance(site: Site, name: str) -> float:
+    """Return how far an `in_force` tag may be from a setpoint, and still be taken for it."""
+    given = site.tags.get(name) or TagMapping()
+    return given.tolerance or max(IN_FORCE_TOLERANCE, given.resolution or 0)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from mpcd.site.fields import Id, NonNegative, Positive, Section
+from mpcd.site.habits import Habits
 
 Share = Annotated[float, Field(ge=0, le=0.5)]
 TroubleKind = Literal[
@@ -115,6 +116,7 @@ class Simulation(Section):
     report_delay_minutes: Annotated[float, Field(ge=0, le=1440)] = 0
     """How long a measurement takes to arrive. It keeps the timestamp of when it was taken."""
     trouble: tuple[Trouble, ...] = ()
+    habits: Habits = Field(default_factory=Habits)
 
     @model_validator(mode="before")
     @classmethod

@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from mpcd.control.ports import Clock, Plant, PlantError, Reading
 from mpcd.control.read.plausible_ranges import PlausibleRange, plausible_ranges
 from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_start
 from mpcd.records import tags
 from mpcd.records.actuators import (
     KINDS,
@@ -16,19 +17,37 @@ from mpcd.records.run import Input, Run
 from mpcd.records.tags import Tag
 
 CLOCK_TOLERANCE = timedelta(minutes=5)
+_DAY = timedelta(days=1)
+_LEARNED_FROM = ("logger.", "meter.")
+_NOT_MEASURED = {
+    "GoodLocalOverride": "is overridden by hand",
+    "GoodClamped": "is at a limit of its range",
+    "GoodAtLowLimit": "is at the low limit of its range",
+    "GoodAtHighLimit": "is at the high limit of its range",
+    "GoodConstant": "is held at a constant",
+}
 
 
 class InputReader:
     """Reads a site's inputs, and judges them."""
 
     def __init__(self, model: SiteModel, plant: Plant, clock: Clock) -> None:
+        self._site = model.site
         self._plant = plant
         self._clock = clock
         self._expected = plausible_ranges(model)
         self._tags = tags.input_tags(model.site)
+        self._arrays: dict[str, Input] = {}
+        """Each array as it was when its present values were first seen."""
+        self._frozen: set[str] = set()
 
-    async def everything(self) -> tuple[dict[str, Input], str | None]:
-        """Return every input, and why the plant could not be read, if it could not."""
+    async def everything(self, before: Run | None = None) -> tuple[dict[str, Input], str | None]:
+        """Return every input, and why the plant could not be read, if it could not.
+
+        The run that read them `before` shows up an array that only seems to be new.
+        """
+        if before:
+            self._arrays = {old.tag: old for old in before.inputs if old.value} | self._arrays
         # A connection that has died since the last call fails once.
         for _ in range(2):
             try:
@@ -48,10 +67,37 @@ class InputReader:
 
     def _judge(self, wanted: list[Tag], readings: Mapping[str, Reading]) -> dict[str, Input]:
         now = self._clock.now()
-        return {
-            tag.name: check_input(tag, readings[tag.name], self._expected[tag.name], now)
-            for tag in wanted
-        }
+        return {tag.name: self._judged(tag, readings[tag.name], now) for tag in wanted}
+
+    def _judged(self, tag: Tag, reading: Reading, now: datetime) -> Input:
+        expected = self._expected[tag.name]
+        # A transmitter at a shut valve reads a little under zero half of the time.
+        noise = tags.tolerance(self._site, tag.name) if tag.name.endswith(".in_force") else 0
+        if isinstance(reading.value, float) and -noise <= reading.value < 0:
+            reading = replace(reading, value=0.0)
+        found = check_input(tag, reading, expected, now)
+        if found.problem or reading.start or len(set(found.value or ())) < 2:
+            return found
+        if first_seen := self._unchanged_since(found, now):
+            found = check_input(tag, replace(reading, start=first_seen), expected, now)
+            if found.problem:
+                cause = "since its values have not changed while its timestamp has"
+                found = replace(found, problem=f"{found.problem}, {cause}")
+        return found
+
+    def _unchanged_since(self, found: Input, now: datetime) -> datetime | None:
+        """Date an array by its first sighting: some servers stamp a value whenever it is read."""
+        site, stamp = self._site, found.time or now
+        first = self._arrays.get(found.tag)
+        if first and first.time and first.value == found.value and first.time < stamp:
+            since = step_start(site, stamp) - step_start(site, first.time)
+            # The same profile may be issued each day, with nobody looking in between.
+            if since and (found.tag in self._frozen or since % _DAY):
+                self._frozen.add(found.tag)
+                return first.time
+        self._frozen.discard(found.tag)
+        self._arrays[found.tag] = replace(found, time=stamp)
+        return None
 
 
 def check_input(tag: Tag, reading: Reading, expected: PlausibleRange, now: datetime) -> Input:
@@ -59,15 +105,21 @@ def check_input(tag: Tag, reading: Reading, expected: PlausibleRange, now: datet
     numbers = _numbers(reading)
     # An array in a PLC may be longer than the horizon.
     numbers = numbers[: tag.length] if tag.length else numbers
+    time = latest = reading.start or reading.time or reading.confirmed
+    # A steady value keeps the stamp of its last change, for as long as the server confirms it.
+    is_steady = tag.length is None or (tag.quantity == "head" and len(set(numbers)) == 1)
+    if is_steady and time and reading.confirmed:
+        latest = max(time, reading.confirmed)
     problem = (
-        _quality_problem(reading)
+        _quality_problem(tag, reading)
         or _shape_problem(tag, reading, numbers)
-        or _age_problem(reading, expected, now)
+        or _age_problem(latest, expected, now)
         or _range_problem(tag, numbers, expected)
     )
     value = numbers if numbers and all(map(math.isfinite, numbers)) else None
 
-    found = Input(tag.name, value, reading.quality, reading.time)
+    # A level head holds from now on, however long ago it last changed.
+    found = Input(tag.name, value, reading.quality, latest if tag.length else time)
     return replace(found, problem=problem, used="nothing") if problem else found
 
 
@@ -89,8 +141,11 @@ def _numbers(reading: Reading) -> tuple[float, ...]:
     return tuple(float(value) for value in values if value is not None)
 
 
-def _quality_problem(reading: Reading) -> str | None:
-    return None if reading.quality.startswith("Good") else f"has quality {reading.quality}"
+def _quality_problem(tag: Tag, reading: Reading) -> str | None:
+    if not reading.good:
+        return f"has quality {reading.quality}"
+    # An operator's entry of a head or a forecast is the best that is known, and is used.
+    return _NOT_MEASURED.get(reading.quality) if tag.name.startswith(_LEARNED_FROM) else None
 
 
 def _shape_problem(tag: Tag, reading: Reading, numbers: tuple[float, ...]) -> str | None:
@@ -105,13 +160,13 @@ def _shape_problem(tag: Tag, reading: Reading, numbers: tuple[float, ...]) -> st
     return None
 
 
-def _age_problem(reading: Reading, expected: PlausibleRange, now: datetime) -> str | None:
-    if reading.time is None or expected.max_age is None:
+def _age_problem(time: datetime | None, expected: PlausibleRange, now: datetime) -> str | None:
+    if time is None or expected.max_age is None:
         return None
-    minutes = abs(now - reading.time).total_seconds() / 60
-    if now - reading.time > expected.max_age:
+    minutes = abs(now - time).total_seconds() / 60
+    if now - time > expected.max_age:
         return f"is stale: {minutes:.0f} minutes old"
-    if reading.time - now > CLOCK_TOLERANCE:
+    if time - now > CLOCK_TOLERANCE:
         return f"is stamped {minutes:.0f} minutes in the future"
     return None
 

@@ -5,19 +5,17 @@ Reading back cannot rule out a write that lands later, so the plant checks a che
 plan at the instant of the commit, and echoes the checksum of the plan that it follows.
 """
 
-import asyncio
 import math
-import struct
-import time
-import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from enum import IntEnum
 
-from mpcd.control.ports import Plant, PlantError, Reading, Value
+from mpcd.control.ports import Clock, Plant, PlantError, Reading, Value
+from mpcd.control.write.confirm import count, polls, read_with_clock, unheeded
+from mpcd.control.write.staging import arrays
+from mpcd.control.write.staging import checksum as checksum
+from mpcd.control.write.staging import staged as staged
 from mpcd.records import tags
-from mpcd.records.actuators import (
-    actuators,
-)
+from mpcd.records.actuators import Actuator, actuators
 from mpcd.records.run import Handover, Write
 from mpcd.records.schedule import Schedule, Series
 from mpcd.site.schema import Site
@@ -26,7 +24,6 @@ LARGEST_COUNT = 32767
 """Counters wrap from here to 1, so that they fit any PLC's integer."""
 GOOD = "Good"
 _READ_BACK_TOLERANCE = 4e-4  # Wider than Float rounding, narrower than the checksum's half unit.
-_POLL_S = 0.05
 
 
 class Refusal(IntEnum):
@@ -51,32 +48,19 @@ class _Failed(Exception):
     """The handover stops here, for the reason given."""
 
 
-def checksum(start: int, step_s: int, expiry: int, schedules: Iterable[Series]) -> int:
-    """Return the CRC-32 of the times and of each value in thousandths, as a positive DINT."""
-    steps = (expiry - start) // step_s
-    words = [start, step_s, expiry]
-    words += [round(1000 * value) for values in schedules for value in values[:steps]]
-    packed = struct.pack(f"<{len(words)}I", *(word % 2**32 for word in words))
-    return zlib.crc32(packed) & 0x7FFFFFFF or 1
-
-
-def staged(site: Site, schedule: Schedule) -> dict[str, Value]:
-    """Return the value of every staging tag."""
-    arrays = _arrays(site, schedule, "schedule")
-    start, expiry = int(schedule.start.timestamp()), int(schedule.end.timestamp())
-    return {
-        **arrays,
-        tags.START: start,
-        tags.STEP: schedule.step_s,
-        tags.EXPIRY: expiry,
-        tags.CHECKSUM: checksum(start, schedule.step_s, expiry, arrays.values()),
-    }
-
-
 async def hand_over(
-    plant: Plant, site: Site, schedule: Schedule, *, advisory: bool = False, step: int = 0
+    plant: Plant,
+    site: Site,
+    schedule: Schedule,
+    *,
+    advisory: bool = False,
+    step: int = 0,
+    clock: Clock | None = None,
 ) -> Handover:
-    """Hand over a checked schedule, of which `step` holds now. Never raises `PlantError`."""
+    """Hand over a checked schedule, of which `step` holds now. Never raises `PlantError`.
+
+    No schedule is committed to a plant whose clock is far from `clock`.
+    """
     attempt = _Attempt(plant, site)
     try:
         _require_whole(site, schedule, step)
@@ -85,9 +69,9 @@ async def hand_over(
         elif site.control.handover == "scalar":
             await attempt.take_over(schedule, step)
         else:
-            await attempt.commit(schedule)
+            await attempt.commit(schedule, clock)
             attempt.writes += await write_setpoints(plant, site, schedule, step)
-    except _Failed as failure:
+    except (_Failed, PlantError) as failure:
         return Handover(attempt.sequence, False, tuple(attempt.writes), str(failure))
     return Handover(attempt.sequence, True, tuple(attempt.writes))
 
@@ -96,8 +80,7 @@ async def write_setpoints(
     plant: Plant, site: Site, schedule: Schedule, step: int
 ) -> tuple[Write, ...]:
     """Write one step. If a plant that acts on it takes only a part, hand control back."""
-    arrays = _arrays(site, schedule, "setpoint")
-    values = {tag: array[step] for tag, array in arrays.items()}
+    values = {v.tag("setpoint"): value for v, value in setpoints(site, schedule, step).items()}
     if site.control.handover == "schedule":
         return await _write(plant, dict(list(values.items())[: len(site.pcv)]))
     writes = await _write(plant, values)
@@ -106,9 +89,15 @@ async def write_setpoints(
     return writes
 
 
-async def beat(plant: Plant, count: int) -> None:
+def setpoints(site: Site, schedule: Schedule, step: int) -> dict[Actuator, float]:
+    """Return one step's setpoints, as they are written."""
+    series = arrays(site, schedule, "setpoint")
+    return {valve: series[valve.tag("setpoint")][step] for valve in actuators(site)}
+
+
+async def beat(plant: Plant, last: int) -> None:
     """Send the next heartbeat, or raise `PlantError`."""
-    status = (await plant.write({tags.HEARTBEAT: _after(count)}))[tags.HEARTBEAT]
+    status = (await plant.write({tags.HEARTBEAT: after(last)}))[tags.HEARTBEAT]
     if status != GOOD:
         raise PlantError(f"The plant refused {tags.HEARTBEAT} ({status}).")
 
@@ -125,7 +114,7 @@ async def set_alarm(plant: Plant, raised: bool) -> bool:
 async def follows(plant: Plant, site: Site, schedule: Schedule) -> bool | None:
     """Tell whether the plant follows this schedule, as it was handed over; None if unknown."""
     try:
-        active = _count((await plant.read([tags.ACTIVE]))[tags.ACTIVE])
+        active = count((await plant.read([tags.ACTIVE]))[tags.ACTIVE])
     except PlantError:
         return None
     return None if active is None else active == staged(site, schedule)[tags.CHECKSUM]
@@ -139,59 +128,74 @@ class _Attempt:
         self._site = site
         self.sequence = 0
         self.writes: list[Write] = []
+        self._old_refusal: int | None = None
+        """What `plan.refusal` has held since before the commit, which may not be the answer."""
 
     async def advise(self, schedule: Schedule) -> None:
         await self._put({tags.ADVICE_START: 0})
-        await self._put_and_verify(_arrays(self._site, schedule, "advice"))
+        await self._put_and_verify(arrays(self._site, schedule, "advice"))
         await self._put_and_verify({tags.ADVICE_START: int(schedule.start.timestamp())})
 
     async def take_over(self, schedule: Schedule, step: int) -> None:
-        """Write one step's setpoints, then the heartbeat that lets the plant use them."""
-        arrays = _arrays(self._site, schedule, "setpoint")
+        """Write one step's setpoints and a heartbeat, and see that the valves take them up."""
+        wanted = setpoints(self._site, schedule, step)
         try:
-            await self._put_and_verify({tag: array[step] for tag, array in arrays.items()})
-            last = (await self._read([tags.HEARTBEAT]))[tags.HEARTBEAT]
-            await self._put({tags.HEARTBEAT: _after(_count(last) or 0)})
-        except _Failed:
+            await self._put_and_verify({v.tag("setpoint"): value for v, value in wanted.items()})
+            last = (await self._plant.read([tags.HEARTBEAT]))[tags.HEARTBEAT]
+            await self._put({tags.HEARTBEAT: after(count(last) or 0)})
+            if objection := await unheeded(self._plant, self._site, wanted):
+                raise _Failed(f"The plant does not follow: {objection}.")
+        except (_Failed, PlantError):
             self.writes += await _write(self._plant, {tags.HEARTBEAT: 0})
             raise
 
-    async def commit(self, schedule: Schedule) -> None:
-        self.sequence = await self._next_sequence()
+    async def commit(self, schedule: Schedule, clock: Clock | None) -> None:
+        await self._prepare(clock)
         values = staged(self._site, schedule)
         await self._put_and_verify(values)
         # A commit whose reply is lost may still have landed, so only the plant's answer counts.
         (sent,) = await _write(self._plant, {tags.COMMIT: self.sequence})
         self.writes.append(sent)
-        deadline = time.monotonic() + self._site.control.acknowledge_s
-        while not await self._accepted(values[tags.CHECKSUM]):
-            if sent.status.startswith("Bad") or time.monotonic() > deadline:
-                return await self._withdraw(values[tags.CHECKSUM], sent)
-            await asyncio.sleep(_POLL_S)
+        wait_s = 0 if sent.status.startswith("Bad") else self._site.control.acknowledge_s
+        async for _ in polls(wait_s):
+            if await self._accepted(values[tags.CHECKSUM]):
+                return
+        await self._withdraw(values[tags.CHECKSUM], sent)
 
-    async def _next_sequence(self) -> int:
-        """Pick a number that the plant has neither been sent last nor answered last."""
-        readings = await self._read([tags.COMMIT, tags.ACKNOWLEDGED])
-        answered = _count(readings[tags.ACKNOWLEDGED])
+    async def _prepare(self, clock: Clock | None) -> None:
+        """Compare clocks, and pick a number that the plant was neither sent nor answered last."""
+        names = [tags.COMMIT, tags.ACKNOWLEDGED, tags.REFUSAL]
+        if clock is None:
+            readings = await self._plant.read(names)
+        else:
+            readings, skew = await read_with_clock(self._plant, self._site, clock, names)
+            if skew:
+                raise _Failed(f"No schedule was sent: {skew}. Give both one time source.")
+        answered = count(readings[tags.ACKNOWLEDGED])
         if answered is None:
             quality = readings[tags.ACKNOWLEDGED].quality
             raise _Failed(f"{tags.ACKNOWLEDGED} holds no sequence number ({quality}).")
-        sequence = _after(answered)
-        return _after(sequence) if sequence == _count(readings[tags.COMMIT]) else sequence
+        sequence = after(answered)
+        self.sequence = after(sequence) if sequence == count(readings[tags.COMMIT]) else sequence
+        self._old_refusal = count(readings[tags.REFUSAL])
 
     async def _accepted(self, own: Value) -> bool:
-        """Tell whether the plant has taken this very plan; fail if it has refused it."""
+        """Tell whether the plant has taken this very plan; fail if it has refused it.
+
+        A gateway polls each tag at its own time, so the three may be of different scans.
+        """
         try:
-            answer = await self._plant.read([tags.ACKNOWLEDGED])
-            if _count(answer[tags.ACKNOWLEDGED]) != self.sequence:
-                return False
-            # A server may sample one request's tags in different scans, hence a second request.
-            answer = await self._plant.read([tags.REFUSAL, tags.ACTIVE])
+            answer = await self._plant.read([tags.ACKNOWLEDGED, tags.REFUSAL, tags.ACTIVE])
         except PlantError:
             return False
-        if _count(answer[tags.ACTIVE]) == own:
+        if count(answer[tags.ACKNOWLEDGED]) != self.sequence:
+            return False
+        if count(answer[tags.ACTIVE]) == own:
             return True
-        if refusal := _count(answer[tags.REFUSAL]):
+        refusal = count(answer[tags.REFUSAL])
+        if refusal == 0:
+            self._old_refusal = 0
+        elif refusal and refusal != self._old_refusal:
             reason = _REASONS.get(refusal, f"it gave reason {refusal}")
             raise _Failed(f"The plant refused plan {self.sequence}: {reason}.")
         return False
@@ -200,6 +204,7 @@ class _Attempt:
         """Spoil the checksum, so that a commit that is still on its way will be refused."""
         (spoilt,) = await _write(self._plant, {tags.CHECKSUM: 0})
         self.writes.append(spoilt)
+        self._old_refusal = None  # The time is up, so whatever stands now is the answer.
         if await self._accepted(own):
             return
         if sent.status.startswith("Bad"):
@@ -217,21 +222,12 @@ class _Attempt:
     async def _put_and_verify(self, values: Mapping[str, Value]) -> None:
         """Write, then read back until the values show: a gateway may answer from its cache."""
         await self._put(values)
-        deadline = time.monotonic() + self._site.control.acknowledge_s
-        while True:
-            readings = await self._read(list(values))
+        async for _ in polls(self._site.control.acknowledge_s):
+            readings = await self._plant.read(list(values))
             wrong = [tag for tag, value in values.items() if not _echoes(readings[tag], value)]
             if not wrong:
                 return
-            if time.monotonic() > deadline:
-                raise _Failed(f"{', '.join(wrong)} did not read back as written.")
-            await asyncio.sleep(_POLL_S)
-
-    async def _read(self, names: list[str]) -> dict[str, Reading]:
-        try:
-            return await self._plant.read(names)
-        except PlantError as error:
-            raise _Failed(str(error)) from None
+        raise _Failed(f"{', '.join(wrong)} did not read back as written.")
 
 
 def _require_whole(site: Site, schedule: Schedule, step: int) -> None:
@@ -241,17 +237,6 @@ def _require_whole(site: Site, schedule: Schedule, step: int) -> None:
         values = valve.series(schedule)
         if len(values) != schedule.steps or not all(map(math.isfinite, values)):
             raise _Failed(f"The schedule lacks a finite value for each step of valve {valve.id}.")
-
-
-def _arrays(site: Site, schedule: Schedule, part: str) -> dict[str, Series]:
-    """Fill the horizon: past a short schedule's end, a valve takes its safe value or else holds."""
-    arrays = {}
-    for valve in actuators(site):
-        values, safe = valve.series(schedule), valve.kind.safe_value
-        spare = [values[-1] if safe is None else safe] * (site.horizon.steps - schedule.steps)
-        # Whole thousandths survive a Float in any unit, so both sides get the same checksum.
-        arrays[valve.tag(part)] = tuple(round(float(value), 3) for value in (*values, *spare))
-    return arrays
 
 
 async def _write(plant: Plant, values: Mapping[str, Value]) -> tuple[Write, ...]:
@@ -273,7 +258,7 @@ def _not_written(failed: list[Write]) -> str:
 
 
 def _echoes(reading: Reading, value: Value) -> bool:
-    if reading.quality != GOOD or reading.value is None:
+    if not reading.good or reading.value is None:
         return False
     found, sent = _series(reading.value), _series(value)
     # The plant's arrays may be longer than the horizon.
@@ -286,12 +271,5 @@ def _series(value: Value) -> Series:
     return value if isinstance(value, tuple) else (float(value),)
 
 
-def _count(reading: Reading) -> int | None:
-    value = reading.value
-    if reading.quality != GOOD or not isinstance(value, int | float) or not math.isfinite(value):
-        return None
-    return int(value)
-
-
-def _after(count: int) -> int:
-    return count % LARGEST_COUNT + 1
+def after(last: int) -> int:
+    return last % LARGEST_COUNT + 1

@@ -1,12 +1,15 @@
 """What may be written to a plant. Each rule returns its objection, or None."""
 
 from dataclasses import replace
+from typing import Any
 
 from mpcd.control.summaries import breach, clause
 from mpcd.planning.check import valve_faults
+from mpcd.records import tags
 from mpcd.records.actuators import (
     KINDS,
     actuators,
+    by_id,
     scheduled,
     with_series,
 )
@@ -43,8 +46,24 @@ def judge_valves(site: Site, valves: Conditions, schedule: Schedule, step: int) 
         if valve.travel.max_move and valve.in_force(valves) is None:
             return f"the setpoint in force at valve {valve.id} is unknown"
     rest = schedule.rest(step)
-    faults = valve_faults(site, replace(valves, start=rest.start), rest)
+    valves = replace(_without_noise(site, valves, rest), start=rest.start)
+    faults = valve_faults(site, valves, rest)
     return clause(faults[0]) if faults else None
+
+
+def _without_noise(site: Site, valves: Conditions, schedule: Schedule) -> Conditions:
+    """A disabled valve's `in_force` may be a live transmitter, which never reads the same twice."""
+    steady = {
+        valve: planned
+        for valve in actuators(site)
+        for planned in valve.series(schedule)[:1]
+        if valve.is_disabled(valves) and (now := valve.in_force(valves)) is not None
+        if abs(now - planned) <= tags.tolerance(site, valve.tag("in_force"))
+    }
+    fields: dict[str, Any] = {
+        kind.in_force_field: kind.in_force(valves) | by_id(kind, steady) for kind in KINDS
+    }
+    return replace(valves, **fields)
 
 
 def judge_enables(planned: Conditions, present: Conditions) -> str | None:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -11,7 +12,9 @@ from mpcd.control.ports import Clock, Plant, PlantError
 from mpcd.control.read.conditions import with_valves
 from mpcd.control.read.validate import InputReader
 from mpcd.control.summaries import clause
-from mpcd.control.write import handover, interlocks
+from mpcd.control.write import confirm, handover, interlocks
+from mpcd.control.write.heartbeat_watch import HeartbeatWatch
+from mpcd.records import tags
 from mpcd.records.actuators import (
     actuators,
 )
@@ -23,6 +26,7 @@ from mpcd.site.schema import Site
 log = structlog.get_logger()
 
 MAX_MISSED_BEATS = 3
+_RIVAL = "a second writer, such as another mpcd, is sending heartbeats to the PLC"
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,7 @@ class PlantWriter:
         self._controls = site.control.mode == "control"
         self._scalar = site.control.handover == "scalar"
         self._has_lock = has_lock
-        self._count = 0
+        self._watch = HeartbeatWatch(site.control.heartbeat_s)
         self._missed = 0
 
     @property
@@ -108,8 +112,13 @@ class PlantWriter:
         Unless the plant declines, that plan is then in force.
         """
         async with self._turn:
+            if self._controls:
+                await self._look_for_rival()
             plan = await recheck()
             mode, result = self._site.control.mode, None
+            if self._watch.has_rival(self._clock.now()):
+                self._active = None
+                return Handover(0, False, problem=f"No plan was sent, since {_RIVAL}.")
             if mode != "shadow":
                 result = await handover.hand_over(
                     self._plant,
@@ -117,7 +126,11 @@ class PlantWriter:
                     plan.schedule,
                     advisory=mode == "advisory",
                     step=plan.step,
+                    clock=self._clock,
                 )
+                for write in result.writes:
+                    if write.tag == tags.HEARTBEAT:
+                        self._watch.sending(int(write.value[0]))
             if result is None or result.acknowledged:
                 self._active, self._missed = plan, 0
             elif self._scalar or not self._controls:
@@ -128,8 +141,15 @@ class PlantWriter:
     async def keep(self, conditions: Conditions) -> bool:
         """Go on with the plan in force, newly checked for `conditions`, if the plant follows it."""
         async with self._turn:
-            if self._active is None or not await self._still_followed(self._active):
+            if self._active is None:
                 return False
+            try:
+                if self._controls:
+                    await self._require_followed(self._active)
+            except _Lost:
+                return False
+            except PlantError:
+                pass  # The count of missed heartbeats will decide.
             self._active = self._active and replace(self._active, conditions=conditions)
             return True
 
@@ -143,6 +163,7 @@ class PlantWriter:
         async with self._turn:
             if _wiring(self._site) == _wiring(successor._site):
                 successor._active, self._active = self._active, None
+                successor._watch = self._watch
             elif self._active:
                 await self._release()
 
@@ -160,15 +181,39 @@ class PlantWriter:
         loss, self._loss = self._loss, None
         return loss
 
-    async def _still_followed(self, plan: ActivePlan) -> bool:
-        """Ask the plant. If it cannot be asked, the count of missed heartbeats will decide."""
-        if not self._controls or self._scalar:
-            return True
-        return await handover.follows(self._plant, self._site, plan.schedule) is not False
+    async def _look_for_rival(self) -> None:
+        with suppress(PlantError):
+            found = await self._plant.read([tags.HEARTBEAT])
+            self._watch.saw(confirm.count(found[tags.HEARTBEAT]), self._clock.now())
+
+    async def _require_followed(self, plan: ActivePlan) -> None:
+        """Raise `_Lost` unless the plant follows the plan, on time, and hears this daemon alone."""
+        site, plant, skew = self._site, self._plant, None
+        if self._scalar:
+            found = await plant.read([tags.HEARTBEAT])
+        else:
+            names = [tags.HEARTBEAT, tags.ACTIVE]
+            found, skew = await confirm.read_with_clock(plant, site, self._clock, names)
+        has_rival = self._watch.saw(confirm.count(found[tags.HEARTBEAT]), self._clock.now())
+        active = None if self._scalar else confirm.count(found[tags.ACTIVE])
+        if active is not None and active != handover.staged(site, plan.schedule)[tags.CHECKSUM]:
+            other = ", and follows one that this daemon cannot vouch for" if active else ""
+            cause = _RIVAL if has_rival else f"the plant stopped following the plan{other}"
+            raise _Lost(cause, hand_back=False)
+        if has_rival or skew:
+            raise _Lost(skew or _RIVAL)
+        if self._scalar:
+            written = handover.setpoints(site, plan.schedule, plan.step)
+            planned = {
+                v: value for v, value in written.items() if not v.is_disabled(plan.conditions)
+            }
+            if objection := await confirm.unheeded(plant, site, planned):
+                raise _Lost(f"the plant stopped following the plan: {objection}")
 
     async def _release(self) -> None:
-        self._active = None
-        if self._controls:
+        """With another writer at the PLC, a hand-back would end that one's control."""
+        had_plan, self._active = self._active is not None, None
+        if self._controls and (had_plan or not self._watch.has_rival(self._clock.now())):
             await handover.hand_back(self._plant)
 
     async def signal(self, alarm: bool) -> None:
@@ -178,8 +223,10 @@ class PlantWriter:
     async def pulse(self) -> None:
         """Write the setpoints of a step that has just begun, and send a heartbeat."""
         async with self._turn:
-            if not self._controls or self._active is None:
+            if not self._controls:
                 return
+            if self._active is None:
+                return await self._look_for_rival()
             try:
                 await self._keep_alive(self._active)
             except _Lost as lost:
@@ -187,19 +234,19 @@ class PlantWriter:
                 log.error("Control is back with the plant", cause=str(lost))
                 self._active = None
                 if lost.hand_back:
-                    await self._release()
+                    await handover.hand_back(self._plant)
 
     async def _keep_alive(self, plan: ActivePlan) -> None:
         step = plan.schedule.step_at(self._clock.now())
         if step is None:
             raise _Lost("the plan no longer covers the present time")
         try:
-            if not await self._still_followed(plan):
-                raise _Lost("the plant stopped following the plan", hand_back=False)
+            await self._require_followed(plan)
             if step != plan.step:
                 await self._begin_step(plan, step)
-            self._count += 1
-            await handover.beat(self._plant, self._count)
+            last = self._watch.latest
+            self._watch.sending(handover.after(last))
+            await handover.beat(self._plant, last)
         except PlantError as error:
             self._missed += 1
             log.warning("A heartbeat was missed", cause=str(error))
@@ -230,4 +277,4 @@ class PlantWriter:
 def _wiring(site: Site) -> object:
     """The settings that a plan in force depends on."""
     valves = actuators(site)
-    return (site.control.mode, site.control.handover, site.horizon, site.opcua.url, valves)
+    return (site.control.mode, site.control.handover, site.horizon, site.opcua.urls, valves)
