@@ -18,6 +18,7 @@ from mpcd.files import read_bytes
 Encoding = serialization.Encoding
 
 _PEM = b"-----BEGIN"
+_DER_SEQUENCE = b"\x30\x82"  # followed by its length, in two bytes
 _LONGEST_NAME = 64
 
 
@@ -27,15 +28,13 @@ class Identity:
 
     certificate: x509.Certificate
     key: rsa.RSAPrivateKey = field(repr=False)
+    issuers: tuple[x509.Certificate, ...] = ()
+    """The authorities that its file holds after it."""
 
     @property
     def uri(self) -> str | None:
         """The application URI, which a peer compares with the one that a session gives."""
-        for extension in self.certificate.extensions:
-            if isinstance(extension.value, x509.SubjectAlternativeName):
-                uris = extension.value.get_values_for_type(x509.UniformResourceIdentifier)
-                return uris[0] if uris else None
-        return None
+        return next(iter(names(self.certificate, x509.UniformResourceIdentifier)), None)
 
     @property
     def certificate_der(self) -> bytes:
@@ -106,18 +105,27 @@ def save_key(identity: Identity, path: Path, password: str | None = None) -> Non
 
 
 def read_certificate(path: Path) -> x509.Certificate:
+    return read_certificates(path)[0]
+
+
+def read_certificates(path: Path) -> list[x509.Certificate]:
     raw = read_bytes(path, "certificate")
     try:
-        return parse_certificate(raw)
+        return parse_chain(raw)
     except ValueError:
         raise InputError(f"{path}: not a certificate. Export it as DER or PEM.") from None
 
 
-def parse_certificate(raw: bytes) -> x509.Certificate:
-    """Parse PEM or DER, and take the first certificate of a chain."""
+def parse_chain(raw: bytes) -> list[x509.Certificate]:
+    """Parse one certificate or more, as PEM or as DER laid end to end (Part 6, 6.2.6)."""
     if _PEM in raw:
-        return x509.load_pem_x509_certificate(raw)
-    return x509.load_der_x509_certificate(raw[: 4 + int.from_bytes(raw[2:4])])
+        return x509.load_pem_x509_certificates(raw)
+    chain: list[x509.Certificate] = []
+    while raw.startswith(_DER_SEQUENCE) or not chain:
+        end = 4 + int.from_bytes(raw[2:4])
+        chain.append(x509.load_der_x509_certificate(raw[:end]))
+        raw = raw[end:]
+    return chain
 
 
 def read_key(path: Path, password: str | None) -> rsa.RSAPrivateKey:
@@ -132,15 +140,27 @@ def read_key(path: Path, password: str | None) -> rsa.RSAPrivateKey:
         remedy = "Use PEM or DER, with any password in MPCD_OPCUA_KEY_PASSWORD."
         raise InputError(f"{path}: cannot read the private key. {remedy}") from None
     if not isinstance(key, rsa.RSAPrivateKey):
-        raise InputError(f"{path}: Basic256Sha256 needs an RSA key. Run `mpcd certificate`.")
+        raise InputError(f"{path}: OPC UA needs an RSA key. Run `mpcd certificate`.")
     return key
 
 
 def read_identity(certificate: Path, key: Path, password: str | None = None) -> Identity:
-    identity = Identity(read_certificate(certificate), read_key(key, password))
+    own, *issuers = read_certificates(certificate)
+    identity = Identity(own, read_key(key, password), tuple(issuers))
     if identity.certificate.public_key() != identity.key.public_key():
         raise InputError(f"{key}: this is not the key of {certificate}. Use a matching pair.")
     return identity
+
+
+def names(certificate: x509.Certificate, *kinds: type[x509.GeneralName]) -> list[str]:
+    """List the alternative names of these kinds."""
+    return [
+        str(name.value)
+        for extension in certificate.extensions
+        if isinstance(extension.value, x509.SubjectAlternativeName)
+        for name in extension.value
+        if isinstance(name, kinds)
+    ]
 
 
 def thumbprint(certificate: x509.Certificate) -> str:

@@ -1,16 +1,19 @@
 """Where each tag lives on the server, and how its values look on the wire."""
 
 import math
-from dataclasses import dataclass
+from base64 import b64encode
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
+from uuid import UUID
 
 from asyncua import ua
+from asyncua.ua.object_ids import ObjectIds
 
 from mpcd.control.ports import Value
 from mpcd.errors import InputError, suggestion
-from mpcd.records.tags import Tag, all_tags, mappable_tags
-from mpcd.site.plant import LITRES_A_SECOND_IN, METRES_IN, TagMapping, split_node
+from mpcd.records.tags import CLOCK, Tag, all_tags, mappable_tags
+from mpcd.site.plant import LITRES_A_SECOND_IN, METRES_IN, Identifier, TagMapping, split_node
 from mpcd.site.schema import Site
 
 Type = ua.VariantType
@@ -29,6 +32,9 @@ INTEGERS = {
 _UNITS = {"pressure": METRES_IN, "head": METRES_IN, "level": METRES_IN, "flow": LITRES_A_SECOND_IN}
 _USUAL_TYPES = {"flag": Type.Boolean, "count": Type.Int32, "time": Type.UInt32}
 _LARGEST_FLOAT = 3.4e38
+_LARGEST_USUAL_VALUE = 300  # in m or L/s; a register that cannot hold it needs 32 bits
+_WHOLE_COUNT = 1e-6  # the rounding error allowed in a register's count
+_STANDARD_NAMESPACE = "http://opcfoundation.org/UA/"
 
 
 @dataclass(frozen=True)
@@ -37,21 +43,35 @@ class Point:
 
     tag: Tag
     namespace: str
-    identifier: str | int
+    identifier: Identifier
     unit: str = ""
     scale: float = 1.0
     datum_m: float = 0.0
+    is_register: bool = False
+    """Whether the wire holds whole counts."""
+    aged_by_server: bool = True
+    parts: tuple["Point", ...] = ()
+    """A scalar point for each value, where an array is spread over nodes. The first is its own."""
+
+    @property
+    def nodes(self) -> tuple["Point", ...]:
+        """A point for each of its nodes."""
+        return self.parts or (self,)
 
     @property
     def node(self) -> str:
-        kind = "i" if isinstance(self.identifier, int) else "s"
-        return f"nsu={self.namespace};{kind}={self.identifier}"
+        return f"nsu={self.namespace};{identifier_text(self.identifier)}"
 
     @property
     def usual_type(self) -> Type:
+        if self.is_register:
+            fits = _LARGEST_USUAL_VALUE / abs(self.scale) < INTEGERS[Type.Int16].stop
+            return Type.Int16 if fits else Type.Int32
         return _USUAL_TYPES.get(self.tag.quantity, Type.Float)
 
     def node_id(self, namespaces: list[str]) -> ua.NodeId | None:
+        if self.namespace == _STANDARD_NAMESPACE:
+            return self.node_at(0)
         if self.namespace not in namespaces:
             return None
         return self.node_at(namespaces.index(self.namespace))
@@ -75,12 +95,27 @@ class Point:
             return bool(wire) if wire in (0, 1) else None
         return int(wire)
 
+    def nearest(self, value: Value) -> Value:
+        """Round to what a register can hold, as an instrument does."""
+        if isinstance(value, tuple):
+            return tuple(map(self._nearest, value))
+        return self._nearest(value)
+
+    def _nearest(self, number: float) -> float:
+        if not self.is_register or not math.isfinite(number):
+            return number
+        return round((number - self.datum_m) / self.scale) * self.scale + self.datum_m
+
     def encode(self, value: Value, kind: Type) -> ua.Variant | None:
         """Convert to the node's unit and type; None if that type cannot hold the value."""
         if self.unit:
             items = value if isinstance(value, tuple) else (value,)
             wire = [(float(item) - self.datum_m) / self.scale for item in items]
-            if kind not in REALS or any(_LARGEST_FLOAT < abs(item) < math.inf for item in wire):
+            if self.is_register and kind in INTEGERS:
+                if not all(_is_count(item, kind) for item in wire):
+                    return None
+                wire = [round(item) for item in wire]
+            elif kind not in REALS or any(_LARGEST_FLOAT < abs(item) < math.inf for item in wire):
                 return None
             return ua.Variant(wire if isinstance(value, tuple) else wire[0], kind)
         if isinstance(value, tuple) or not math.isfinite(value):
@@ -92,6 +127,26 @@ class Point:
         if kind == Type.Double:
             return ua.Variant(float(value), kind)
         return ua.Variant(int(value), kind) if int(value) in INTEGERS.get(kind, ()) else None
+
+
+SERVER_CLOCK = Point(
+    Tag(CLOCK, "read", "time", "The server's clock"),
+    _STANDARD_NAMESPACE,
+    ObjectIds.Server_ServerStatus_CurrentTime,
+)
+
+
+def identifier_text(identifier: Identifier) -> str:
+    """Write an identifier as a site file and a NodeSet2 file do."""
+    if isinstance(identifier, bytes):
+        return f"b={b64encode(identifier).decode()}"
+    kind = "i" if isinstance(identifier, int) else "g" if isinstance(identifier, UUID) else "s"
+    return f"{kind}={identifier}"
+
+
+def _is_count(wire: float, kind: Type) -> bool:
+    whole = math.isfinite(wire) and abs(wire - round(wire)) <= _WHOLE_COUNT
+    return whole and round(wire) in INTEGERS[kind]
 
 
 def locate(site: Site) -> dict[str, Point]:
@@ -108,7 +163,9 @@ def mapping_problems(site: Site) -> list[str]:
         if name not in known:
             remedy = suggestion(name, known, "`mpcd check SITE --csv` lists them.")
             problems.append(f"tags: this site has no tag '{name}'. {remedy}")
-        elif problem := _unit_problem(known[name], mapping):
+        elif problem := _unit_problem(known[name], mapping) or _array_problem(
+            site, known[name], mapping
+        ):
             problems.append(f"tags.{name}: {problem}")
     return problems + _shared_nodes(site)
 
@@ -120,7 +177,29 @@ def _unit_problem(tag: Tag, mapping: TagMapping) -> str | None:
         return f"a {tag.quantity} is not measured in {mapping.unit}. {remedy}"
     if mapping.datum_m and units is not METRES_IN:
         return f"a {tag.quantity} has no datum. Leave datum_m out."
+    if mapping.scale is not None and not units:
+        return f"a {tag.quantity} has no scale. Leave it out."
     return None
+
+
+def _array_problem(site: Site, tag: Tag, mapping: TagMapping) -> str | None:
+    step_minutes = site.horizon.step_minutes
+    if tag.length is None:
+        is_misplaced = mapping.nodes or mapping.period_minutes
+        return "it is no array. Give it one node, and no period_minutes." if is_misplaced else None
+    if mapping.period_minutes and tag.access == "write":
+        return "mpcd writes one value for each step. Leave period_minutes out."
+    if mapping.period_minutes and mapping.period_minutes % step_minutes:
+        return f"make period_minutes a multiple of the step, {step_minutes} minutes."
+    if 0 < len(mapping.nodes) < (needed := values_needed(site, tag)):
+        return f"{len(mapping.nodes)} nodes do not cover the horizon. List {needed}."
+    return None
+
+
+def values_needed(site: Site, tag: Tag) -> int:
+    """Count the values with which an array covers the horizon."""
+    step_minutes, mapping = site.horizon.step_minutes, site.tags.get(tag.name) or TagMapping()
+    return math.ceil(site.horizon.steps * step_minutes / (mapping.period_minutes or step_minutes))
 
 
 def _shared_nodes(site: Site) -> list[str]:
@@ -128,16 +207,32 @@ def _shared_nodes(site: Site) -> list[str]:
     owners: dict[str, Tag] = {}
     problems = []
     for tag in all_tags(site):
-        owner = owners.setdefault(_point(site, tag).node, tag)
-        if owner is not tag and "write" in (owner.access, tag.access):
-            problems.append(f"tags: {owner.name} and {tag.name} share a node. Give each its own.")
+        found = (owners.setdefault(part.node, tag) for part in _point(site, tag).nodes)
+        for owner in dict.fromkeys(found):
+            if owner is not tag and "write" in (owner.access, tag.access):
+                remedy = "Give each its own."
+                problems.append(f"tags: {owner.name} and {tag.name} share a node. {remedy}")
     return problems
 
 
 def _point(site: Site, tag: Tag) -> Point:
     mapping = site.tags.get(tag.name) or TagMapping()
-    namespace, identifier = split_node(mapping.node) if mapping.node else (None, tag.name)
-    units = _UNITS.get(tag.quantity, {})
-    unit = mapping.unit or next(iter(units), "")
-    namespace = namespace or site.opcua.namespace
-    return Point(tag, namespace, identifier, unit, units.get(unit, 1.0), mapping.datum_m)
+
+    def at(node: str | None, tag: Tag) -> Point:
+        namespace, identifier = split_node(node) if node else (None, tag.name)
+        return Point(
+            tag,
+            namespace or site.opcua.namespace,
+            identifier,
+            unit=mapping.unit or next(iter(_UNITS.get(tag.quantity, ())), ""),
+            scale=mapping.factor,
+            datum_m=mapping.datum_m,
+            is_register=mapping.resolution is not None,
+            aged_by_server=mapping.age_by == "server",
+        )
+
+    parts = tuple(
+        at(node, replace(tag, name=f"{tag.name}[{place}]", length=None))
+        for place, node in enumerate(mapping.nodes)
+    )
+    return replace(at(mapping.nodes[0] if parts else mapping.node, tag), parts=parts)

@@ -5,29 +5,36 @@ from datetime import UTC, datetime, timedelta
 
 from asyncua import ua
 from asyncua.client.client import Client
-from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
+from asyncua.crypto import security_policies
 from asyncua.crypto.uacrypto import CertProperties
-from cryptography import x509
 
 from mpcd.control.ports import PlantError
 from mpcd.errors import InputError
 from mpcd.secrets import credential, secret
+from mpcd.site.plant import is_loopback
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.certificates import (
     Encoding,
     Identity,
-    parse_certificate,
+    parse_chain,
     read_certificate,
     read_identity,
     thumbprint,
 )
-from mpcd_adapters.opcua.trust import Trust, read_trust
+from mpcd_adapters.opcua.trust import Expiry, Trust, expiries, read_trust
 
 WARN_BEFORE = timedelta(days=60)
 PASSWORD = "opcua-password"
 KEY_PASSWORD = "opcua-key-password"
 
 _MODE = ua.MessageSecurityMode.SignAndEncrypt
+POLICIES: dict[str, type[security_policies.SecurityPolicy]] = {
+    "Aes256Sha256RsaPss": security_policies.SecurityPolicyAes256Sha256RsaPss,
+    "Basic256Sha256": security_policies.SecurityPolicyBasic256Sha256,
+    "Aes128Sha256RsaOaep": security_policies.SecurityPolicyAes128Sha256RsaOaep,
+}
+"""Strongest first. The policies that OPC UA has deprecated are never used."""
+_WARNED_SHARE = 0.25  # of a list's life: one that is issued weekly must not warn all the time
 
 
 @dataclass(frozen=True)
@@ -53,13 +60,13 @@ def load_credentials(site: Site) -> Credentials:
     if settings.server_certificate:
         trust = Trust(pinned=read_certificate(site.resolve(settings.server_certificate)))
     elif settings.trusted:
-        trust = read_trust(site.resolve(settings.trusted))
+        trust = read_trust(site.resolve(settings.trusted), settings.server_uris)
     user = _identity(site, settings.user_certificate, settings.user_private_key)
     return Credentials(application, trust, user, secret(PASSWORD) if settings.user else None)
 
 
-async def secure(client: Client, site: Site, credentials: Credentials) -> None:
-    """Prepare a client to connect, or raise `PlantError` if the server is not the trusted one."""
+async def secure(client: Client, site: Site, credentials: Credentials) -> str | None:
+    """Prepare a client to connect, and name its policy; raise `PlantError` for a wrong server."""
     if site.opcua.user is not None:
         client.set_user(site.opcua.user)
         client.set_password(credentials.password or "")
@@ -67,45 +74,62 @@ async def secure(client: Client, site: Site, credentials: Credentials) -> None:
         client.user_certificate = credentials.user.certificate
         client.user_private_key = credentials.user.key
     if not credentials.application or not credentials.trust:
-        return
+        return None
+    url = client.server_url
     endpoints = await client.connect_and_get_server_endpoints()
-    endpoint = Client.find_endpoint(endpoints, _MODE, SecurityPolicyBasic256Sha256.URI)
-    presented = parse_certificate(endpoint.ServerCertificate or b"")
-    if objection := credentials.trust.objection(presented, datetime.now(UTC)):
+    offered = {e.SecurityPolicyUri: e for e in endpoints if e.SecurityMode == _MODE}
+    policy = next((name for name, kind in POLICIES.items() if kind.URI in offered), None)
+    if policy is None:
         raise PlantError(
-            f"The server at {site.opcua.url} is not trusted: its certificate, with thumbprint"
+            f"The server at {url.geturl()} has no endpoint with Basic256Sha256, Aes128Sha256RsaOaep"
+            " or Aes256Sha256RsaPss, and SignAndEncrypt. Turn one on there."
+        )
+    presented, *_ = chain = parse_chain(offered[POLICIES[policy].URI].ServerCertificate or b"")
+    if objection := credentials.trust.objection(chain, url.hostname or "", datetime.now(UTC)):
+        raise PlantError(
+            f"The server at {url.geturl()} is not trusted: its certificate, with thumbprint"
             f" {thumbprint(presented)}, {objection}."
         )
     # Anyone can show a certificate. The channel is encrypted to it, which proves the key.
     client.application_uri = credentials.application.uri or ""
     await client.set_security(
-        SecurityPolicyBasic256Sha256,
+        POLICIES[policy],
         CertProperties(credentials.application.certificate_der, "der"),
         CertProperties(credentials.application.key_bytes(), "der"),
         server_certificate=CertProperties(presented.public_bytes(Encoding.DER), "der"),
         mode=_MODE,
     )
+    return policy
 
 
 def certificate_warning(site: Site, now: datetime) -> str | None:
-    """Name the certificate that expires first, if that is soon or past."""
-    found: list[tuple[x509.Certificate, str]] = []
+    """Name the certificate or revocation list that expires first, if that is soon or past."""
+    try:
+        due = [expiry for expiry in _expiries(site) if _is_due(expiry, now)]
+    except InputError as error:
+        return str(error)
+    if not due:
+        return None
+    first = min(due, key=lambda expiry: expiry.ends)
+    when = "expired" if first.ends < now else "expires"
+    remedy = "Replace it."
+    if first.what == "opcua.certificate":
+        remedy = "Run `mpcd certificate SITE --renew`, and have the server trust the new one."
+    return f"{first.what} {when} on {first.ends:%Y-%m-%d}. {remedy}"
+
+
+def _expiries(site: Site) -> list[Expiry]:
+    found = expiries(site.resolve(site.opcua.trusted)) if site.opcua.trusted else []
     for key in ("certificate", "server_certificate", "user_certificate"):
         if path := getattr(site.opcua, key):
-            try:
-                found.append((read_certificate(site.resolve(path)), key))
-            except InputError as error:
-                return str(error)
-    if not found:
-        return None
-    expiry, key = min((certificate.not_valid_after_utc, key) for certificate, key in found)
-    if expiry - now > WARN_BEFORE:
-        return None
-    when = "expired" if expiry < now else "expires"
-    remedy = "Replace it."
-    if key == "certificate":
-        remedy = "Run `mpcd certificate SITE --renew`, and have the server trust the new one."
-    return f"opcua.{key} {when} on {expiry:%Y-%m-%d}. {remedy}"
+            one = read_certificate(site.resolve(path))
+            found.append(Expiry(f"opcua.{key}", one.not_valid_after_utc))
+    return found
+
+
+def _is_due(expiry: Expiry, now: datetime) -> bool:
+    life = expiry.ends - expiry.issued if expiry.issued else None
+    return expiry.ends - now <= (min(WARN_BEFORE, _WARNED_SHARE * life) if life else WARN_BEFORE)
 
 
 def _unsafe(site: Site) -> str | None:
@@ -116,9 +140,10 @@ def _unsafe(site: Site) -> str | None:
     if not settings.certificate:
         if knows_server or settings.user_certificate:
             return "security needs certificate and private_key. Run `mpcd certificate`."
-        if not settings.on_loopback and not settings.allow_insecure:
+        remote = [url for url in settings.urls if not is_loopback(url)]
+        if remote and not settings.allow_insecure:
             return (
-                f"the connection to {settings.url} would be neither signed nor encrypted."
+                f"the connection to {remote[0]} would be neither signed nor encrypted."
                 " Run `mpcd certificate`, or set allow_insecure = true."
             )
     if settings.user is not None and secret(PASSWORD) is None:

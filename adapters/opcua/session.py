@@ -1,10 +1,9 @@
-"""One connection to a server: requests by the batch, with nothing remembered about nodes."""
+"""One connection to one server, with requests by the batch."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
-from typing import Self, TypeVar
+from typing import TypeVar
 
 from asyncua import ua
 from asyncua.client.client import Client
@@ -12,7 +11,7 @@ from asyncua.client.ua_client import UaClientState
 from asyncua.common.ua_utils import data_type_to_variant_type
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.object_ids import ObjectIds
-from asyncua.ua.uaerrors import UaError
+from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from mpcd.control.ports import PlantError
 from mpcd.site.schema import Site
@@ -20,11 +19,20 @@ from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.opcua.security import Credentials, secure
 
 T = TypeVar("T")
+Result = TypeVar("Result", ua.DataValue, ua.StatusCode)
+
+UNKNOWN = "BadNodeIdUnknown"
+HEALTHY_LEVEL = 200
+"""The ServiceLevel from which a server is fully operational (Part 4, 6.6.2.4)."""
 
 _SESSION_TIMEOUT_S = 60  # After a crash, the server frees the session's slot this soon.
 _GOODBYE_S = 1.0
 _DEFAULT_BATCH = 500
 _LAST_PLAIN_TYPE = ObjectIds.DateTime
+_TOO_MUCH = (
+    *("BadTooManyOperations", "BadEncodingLimitsExceeded"),
+    *("BadRequestTooLarge", "BadResponseTooLarge"),
+)
 _SHAPE = (
     AttributeIds.DataType,
     AttributeIds.ValueRank,
@@ -32,6 +40,20 @@ _SHAPE = (
     AttributeIds.UserAccessLevel,
     AttributeIds.Value,
 )
+_STATUS = (
+    ObjectIds.Server_NamespaceArray,
+    ObjectIds.Server_ServerStatus_State,
+    ObjectIds.Server_ServiceLevel,
+)
+_LIMITS = (
+    ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+)
+_STATES = {state.value: state.name for state in ua.ServerState}
+
+
+class Unfit(PlantError):
+    """The server says that it should not be used. Nothing has been written to it."""
 
 
 @dataclass(frozen=True)
@@ -43,85 +65,95 @@ class Shape:
     rank: int
     """-1 for a scalar, 1 for a flat array; 0, -2 and -3 leave it open."""
     length: int | None
-    """An array's length, where the server fixes one."""
+    """An array's length: the declared one, or else that of its value."""
+    most: int | None
+    """The declared length alone. Without one, an array may or may not grow."""
     readable: bool
     writable: bool
 
 
 class Session:
-    def __init__(self, site: Site) -> None:
+    """`opcua.timeout_s` bounds each request. Each read also asks how the server is."""
+
+    def __init__(self, site: Site, url: str) -> None:
         timeout_s = site.opcua.timeout_s
+        self.url = url
+        self.policy: str | None = None
+        self.service_level = HEALTHY_LEVEL
+        self.least_level = site.opcua.min_service_level
+        """Under this ServiceLevel, requests raise `Unfit`."""
         self._site = site
         # The health probe must be as patient as any request, or a short stall disconnects.
-        self._client = Client(site.opcua.url, timeout=timeout_s, watchdog_intervall=timeout_s)
-        self._client.name = self._client.description = f"mpcd {site.name}"
-        self._client.session_timeout = int(1000 * max(_SESSION_TIMEOUT_S, 3 * timeout_s))
-        self._per_read = 1
-        self._per_write = 1
+        self.client = Client(url, timeout=timeout_s, watchdog_intervall=timeout_s)
+        self.client.name = self.client.description = f"mpcd {site.name}"
+        self.client.session_timeout = int(1000 * max(_SESSION_TIMEOUT_S, 3 * timeout_s))
+        self._batch = {"read": _DEFAULT_BATCH, "write": _DEFAULT_BATCH}
+        self._namespaces: list[str] = []
+        self._abandoned = False
 
     @property
     def connected(self) -> bool:
-        return self._client.state is UaClientState.CONNECTED
+        return self.client.state is UaClientState.CONNECTED and not self._abandoned
 
-    async def open(self, credentials: Credentials) -> Self:
-        await secure(self._client, self._site, credentials)
+    @property
+    def nodes_per_read(self) -> int:
+        return self._batch["read"]
+
+    async def open(self, credentials: Credentials) -> None:
+        self.policy = await secure(self.client, self._site, credentials)
         try:
-            await self._client.connect()
+            await self.client.connect()
         except ConnectionError as error:
             if credentials.application and not error.errno:
                 # It has just listed its endpoints, so this is how it refuses a client.
                 raise PlantError(
-                    f"The server at {self._site.opcua.url} closed the secure channel."
+                    f"The server at {self.url} closed the secure channel."
                     " Have the server trust opcua.certificate."
                 ) from error
             raise
-        limits = [
-            await self._server_value(node)
-            for node in (
-                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-                ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
-            )
-        ]
-        self._per_read, self._per_write = (
-            limit if isinstance(limit, int) and limit > 0 else _DEFAULT_BATCH for limit in limits
-        )
-        return self
+        *status, per_read, per_write = await self._read(_standard(*_STATUS, *_LIMITS))
+        for service, limit in (("read", content(per_read)), ("write", content(per_write))):
+            if isinstance(limit, int) and limit > 0:
+                self._batch[service] = min(limit, self._batch[service])
+        self._note(status)
+
+    def abandon(self) -> None:
+        """Have the next request open another session, since this one is blocked."""
+        self._abandoned = True
 
     async def close(self) -> None:
         """Free the server's session if it answers soon, and the socket in any case."""
-        goodbye = asyncio.create_task(self._client.disconnect())
+        goodbye = asyncio.create_task(self.client.disconnect())
         try:
             await asyncio.wait([goodbye], timeout=_GOODBYE_S)
         finally:
             goodbye.cancel()
-            self._client.disconnect_socket()
+            self.client.disconnect_socket()
 
     async def namespaces(self) -> list[str]:
-        """Read the namespace table. A download to a PLC can change it under an open session."""
-        table = await self._server_value(ObjectIds.Server_NamespaceArray)
-        return table if isinstance(table, list) else []
-
-    async def server_time(self) -> datetime | None:
-        now = await self._server_value(ObjectIds.Server_ServerStatus_CurrentTime)
-        return now if isinstance(now, datetime) else None
-
-    async def node_ids(self, points: Sequence[Point]) -> dict[str, ua.NodeId]:
-        """Resolve the points whose namespace the server has."""
-        namespaces = await self.namespaces()
-        found = {point.tag.name: point.node_id(namespaces) for point in points}
-        return {name: node_id for name, node_id in found.items() if node_id is not None}
+        self._note(await self._read(_standard(*_STATUS)))
+        return self._namespaces
 
     async def read(
-        self, nodes: Sequence[ua.NodeId], attributes: Sequence[AttributeIds] = (AttributeIds.Value,)
-    ) -> list[ua.DataValue]:
-        wanted = [ua.ReadValueId(NodeId=node, AttributeId=a) for node in nodes for a in attributes]
-        results: list[ua.DataValue] = []
-        for batch in _batches(wanted, self._per_read):
-            request = ua.ReadParameters(
-                TimestampsToReturn=ua.TimestampsToReturn.Both, NodesToRead=batch
-            )
-            results += _one_each(await self._client.uaclient.read(request), batch)
-        return results
+        self, nodes: Sequence[ua.NodeId], attributes: Sequence[AttributeIds], max_age_s: float = 0
+    ) -> list[list[ua.DataValue]]:
+        """Return each node's attributes."""
+        results = await self._read(_wanted(nodes, attributes), max_age_s)
+        return list(_batches(results, len(attributes)))
+
+    async def values(
+        self, points: Sequence[Point], max_age_s: float = 0
+    ) -> dict[str, ua.DataValue]:
+        """Read the points whose namespace the server has. It may use a cache `max_age_s` old."""
+        found = await self._at(points, (AttributeIds.Value,), max_age_s)
+        return {name: value for name, (_, (value,)) in found.items()}
+
+    async def shapes(self, points: Sequence[Point], max_age_s: float = 0) -> dict[str, Shape | str]:
+        """Describe each point's node, or give the status that says why not."""
+        found: dict[str, Shape | str] = {point.tag.name: UNKNOWN for point in points}
+        for name, (node, attributes) in (await self._at(points, _SHAPE, max_age_s)).items():
+            found[name] = await self._shape(node, attributes)
+        return found
 
     async def write(self, values: Sequence[tuple[ua.NodeId, ua.Variant]]) -> list[ua.StatusCode]:
         # Many PLCs refuse a write that carries a status or a timestamp.
@@ -133,47 +165,101 @@ class Session:
             )
             for node, value in values
         ]
-        results: list[ua.StatusCode] = []
-        for batch in _batches(wanted, self._per_write):
-            request = ua.WriteParameters(NodesToWrite=batch)
-            results += _one_each(await self._client.uaclient.write(request), batch)
+
+        async def send(batch: list[ua.WriteValue]) -> list[ua.StatusCode]:
+            return await self.client.uaclient.write(ua.WriteParameters(NodesToWrite=batch))
+
+        return await self._in_batches("write", wanted, send)
+
+    async def _at(
+        self, points: Sequence[Point], attributes: Sequence[AttributeIds], max_age_s: float
+    ) -> dict[str, tuple[ua.NodeId, list[ua.DataValue]]]:
+        """Read with the namespace table, which a download to a PLC can change at any time."""
+        for _ in range(2):
+            table = self._namespaces
+            nodes = {p.tag.name: node for p in points if (node := p.node_id(table)) is not None}
+            wanted = _wanted(list(nodes.values()), attributes)
+            results = await self._read([*wanted, *_standard(*_STATUS)], max_age_s)
+            self._note(results[len(wanted) :])
+            if self._namespaces == table:
+                each = _batches(results[: len(wanted)], len(attributes))
+                return dict(zip(nodes, zip(nodes.values(), each, strict=True), strict=True))
+        raise Unfit(f"The server at {self.url} keeps changing its namespaces.")
+
+    def _note(self, status: Sequence[ua.DataValue]) -> None:
+        table, state, level = map(content, status)
+        self._namespaces = table if isinstance(table, list) else []
+        self.service_level = level if isinstance(level, int) else HEALTHY_LEVEL
+        if isinstance(state, int) and state != ua.ServerState.Running:
+            name = _STATES.get(state, state)
+            raise Unfit(f"The server at {self.url} is in the state {name}, not Running.")
+        if self.service_level < self.least_level:
+            raise Unfit(
+                f"The server at {self.url} has ServiceLevel {self.service_level}, as a standby"
+                " does. List its partner in opcua.standby_urls, or lower opcua.min_service_level."
+            )
+
+    async def _read(self, wanted: list[ua.ReadValueId], max_age_s: float = 0) -> list[ua.DataValue]:
+        async def send(batch: list[ua.ReadValueId]) -> list[ua.DataValue]:
+            both = ua.TimestampsToReturn.Both
+            request = ua.ReadParameters(1000 * max_age_s, both, batch)
+            return await self.client.uaclient.read(request)
+
+        return await self._in_batches("read", wanted, send)
+
+    async def _in_batches(
+        self, service: str, items: list[T], send: Callable[[list[T]], Awaitable[list[Result]]]
+    ) -> list[Result]:
+        """Halve the batch whenever the server finds it too large: not all advertise a limit."""
+        results: list[Result] = []
+        while batch := items[len(results) :][: self._batch[service]]:
+            try:
+                answers = await send(batch)
+                too_large = any(quality(answer) == _TOO_MUCH[0] for answer in answers)
+            except UaStatusCodeError as error:
+                if len(batch) == 1 or quality(ua.StatusCode(error.code)) not in _TOO_MUCH:
+                    raise
+                too_large = True
+            if too_large and len(batch) > 1:
+                self._batch[service] = len(batch) // 2
+            elif len(answers) != len(batch):
+                raise UaError(f"it gave {len(answers)} results for {len(batch)} nodes")
+            else:
+                results += answers
         return results
 
-    async def shapes(self, points: Sequence[Point]) -> dict[str, Shape | str]:
-        """Describe each point's node, or give the status that says why not."""
-        nodes = await self.node_ids(points)
-        results = await self.read(list(nodes.values()), _SHAPE)
-        found: dict[str, Shape | str] = {point.tag.name: "BadNodeIdUnknown" for point in points}
-        for (name, node), batch in zip(nodes.items(), _batches(results, len(_SHAPE)), strict=True):
-            found[name] = await self._shape(node, batch)
-        return found
-
     async def _shape(self, node: ua.NodeId, attributes: list[ua.DataValue]) -> Shape | str:
-        data_type, rank, dimensions, access, _ = map(content, attributes)
+        data_type, rank, dimensions, access, value = map(content, attributes)
         if not isinstance(data_type, ua.NodeId):
             status = quality(attributes[0])
             return "BadNodeClassInvalid" if status == "Good" else status
         access = access if isinstance(access, int) else 0
+        # A dimension of 0 means "unknown", and many servers give it for a fixed array.
+        declared = dimensions[0] if isinstance(dimensions, list) and dimensions else 0
         return Shape(
             node,
             await self._variant_type(data_type, attributes[-1].Value),
             rank if isinstance(rank, int) else ua.ValueRank.Any,
-            dimensions[0] or None if isinstance(dimensions, list) and dimensions else None,
+            declared or (len(value) if isinstance(value, list) else 0) or None,
+            declared or None,
             readable=bool(access & 1 << ua.AccessLevel.CurrentRead),
             writable=bool(access & 1 << ua.AccessLevel.CurrentWrite),
         )
 
     async def _variant_type(self, data_type: ua.NodeId, now: ua.Variant | None) -> ua.VariantType:
-        number = data_type.Identifier
-        if data_type.NamespaceIndex == 0 and isinstance(number, int) and number <= _LAST_PLAIN_TYPE:
-            return ua.VariantType(number)
+        if plain := plain_type(data_type):
+            return plain
         # A vendor's alias, such as a PLC's DINT, or an abstract type such as Number.
         if now is not None and now.VariantType != ua.VariantType.Null:
             return now.VariantType
-        return await data_type_to_variant_type(self._client.get_node(data_type))
+        return await data_type_to_variant_type(self.client.get_node(data_type))
 
-    async def _server_value(self, node: int) -> object:
-        return content((await self.read([ua.NodeId(ua.Int32(node))]))[0])
+
+def plain_type(data_type: ua.NodeId) -> ua.VariantType | None:
+    number = data_type.Identifier
+    if data_type.NamespaceIndex == 0 and isinstance(number, int) and number <= _LAST_PLAIN_TYPE:
+        return ua.VariantType(number)
+    return None
 
 
 def content(value: ua.DataValue) -> object:
@@ -189,11 +275,13 @@ def quality(value: ua.DataValue | ua.StatusCode) -> str:
     return ua.StatusCode(ua.UInt32(status.value & 0xFFFF0000)).name
 
 
+def _standard(*nodes: int) -> list[ua.ReadValueId]:
+    return _wanted([ua.NodeId(ua.Int32(node)) for node in nodes], (AttributeIds.Value,))
+
+
+def _wanted(nodes: Sequence[ua.NodeId], attributes: Sequence[AttributeIds]) -> list[ua.ReadValueId]:
+    return [ua.ReadValueId(NodeId=node, AttributeId=a) for node in nodes for a in attributes]
+
+
 def _batches(items: list[T], size: int) -> Iterator[list[T]]:
     return (items[first : first + size] for first in range(0, len(items), size))
-
-
-def _one_each(results: list[T], asked: Sequence[object]) -> list[T]:
-    if len(results) != len(asked):
-        raise UaError(f"it gave {len(results)} results for {len(asked)} nodes")
-    return results

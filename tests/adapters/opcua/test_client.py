@@ -74,7 +74,7 @@ async def test_quality_age_nan_and_length_come_through_unjudged():
     assert found[PRESSURE].quality == "UncertainLastUsableValue"
     assert found[PRESSURE].time == START - HOUR
     assert math.isnan(found["meter.V1.flow"].value)
-    assert found["meter.S2.flow"].quality == "Good"
+    assert found["meter.S2.flow"].quality == "GoodLocalOverride"
     assert found["zone.all.forecast"].value == (1.0, 2.0)
 
 
@@ -171,11 +171,11 @@ async def test_after_a_cut_connection_both_sides_agree_on_the_plan(tag, applied,
 
 
 @asynchronous
-async def test_tasks_share_one_session_and_closing_frees_it():
+async def test_tasks_share_a_session_for_control_and_one_for_measurements_and_closing_frees_them():
     async with served(village()) as (server, site):
         async with connected(site) as plant:
-            await asyncio.gather(*(plant.read([PRESSURE]) for _ in range(5)))
-            assert sessions(server) == 1
+            await asyncio.gather(*(plant.read([PRESSURE, tags.ALARM]) for _ in range(5)))
+            assert sessions(server) == 2
         assert sessions(server) == 0
 
 

@@ -39,7 +39,7 @@ def require_node_opcua():
     if shutil.which("node") and (FOLDER / "node_modules/node-opcua").is_dir():
         return
     if not os.environ.get("CI"):
-        pytest.skip("needs Node 18 or later, and `npm ci` in tests/plant/node")
+        pytest.skip("needs Node 18 or later, and `npm ci` in tests/adapters/opcua/node")
     if not (shutil.which("node") and shutil.which("npm")):
         apt = [*(["sudo"] if os.geteuid() else []), "apt-get", "-o", "DPkg::Lock::Timeout=300"]
         subprocess.run([*apt, "update", "-qq"], check=True)

@@ -1,6 +1,7 @@
 """Signed and encrypted sessions with the simulated plant."""
 
 import shutil
+import socket
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -16,6 +17,7 @@ from tests.support.kit import asynchronous, at, connected, run_cycles, served, v
 
 NOW = datetime.now(UTC)
 DAY = timedelta(days=1)
+HOST = socket.gethostname()
 
 
 def secure(pki, *overrides, own="client", server="server"):
@@ -109,7 +111,9 @@ async def test_a_certificate_can_be_the_login(pki, identities):
 async def test_an_authority_vouches_for_a_server_until_it_revokes_it(pki, identities):
     authority = issued(identities["user"], "CN=Works", identities["user"], authority=True)
     identity = issued(identities["server"], "CN=Works", authority)
-    site = secure(pki, f"opcua.trusted={pki}/trusted", server=None)
+    site = secure(
+        pki, f"opcua.trusted={pki}/trusted", f'opcua.server_uris=["{identity.uri}"]', server=None
+    )
     save_certificate(identities["stranger"].certificate, pki / "trusted/other.der")
     async with served(village(), identity=identity) as (server, _):
         with pytest.raises(PlantError, match=r"neither in opcua\.trusted"):
@@ -132,17 +136,17 @@ def test_trust_is_not_won_by_an_issuers_name_or_from_a_certificate_that_is_no_au
     )
     genuine = issued(server, "CN=Works", user).certificate
     lookalike = issued(server, "CN=Works", identities["stranger"]).certificate
-    assert Trust(trusted=(authority.certificate,)).objection(genuine, NOW) is None
-    assert Trust(trusted=(authority.certificate,)).objection(lookalike, NOW)
-    assert Trust(trusted=(plain.certificate,)).objection(genuine, NOW)
-    assert Trust().objection(genuine, NOW)
+    assert Trust(trusted=(authority.certificate,)).objection([genuine], HOST, NOW) is None
+    assert Trust(trusted=(authority.certificate,)).objection([lookalike], HOST, NOW)
+    assert Trust(trusted=(plain.certificate,)).objection([genuine], HOST, NOW)
+    assert Trust().objection([genuine], HOST, NOW)
 
 
 def test_a_self_signed_certificate_is_trusted_in_the_folder_until_it_expires(pki, identities):
     certificate = identities["server"].certificate
     for trust in (read_trust(pki), Trust(pinned=certificate)):
-        assert trust.objection(certificate, NOW + DAY) is None
-        assert "valid only" in trust.objection(certificate, NOW + 400 * DAY)
+        assert trust.objection([certificate], "any", NOW + DAY) is None
+        assert "valid only" in trust.objection([certificate], "any", NOW + 400 * DAY)
 
 
 def test_no_security_off_loopback_must_be_asked_for():

@@ -1,11 +1,22 @@
 // An OPC UA server that shares no code with mpcd, and a scanning PLC written from
 // docs/commissioning.md. Usage: node server.js SETTINGS.json. It stops when its input closes.
+// Each line of input is a JSON object of habits, which replaces the last and resets the PLC.
 const fs = require("node:fs");
 const path = require("node:path");
+const readline = require("node:readline");
 const ua = require("node-opcua");
 
 const settings = JSON.parse(fs.readFileSync(process.argv[2], "utf8"));
-const memory = Object.fromEntries(settings.tags.map((tag) => [tag.name, tag.value]));
+let memory, habits;
+
+function adopt(wanted) {
+  habits = { aheadS: 0, ageS: {}, status: {}, answerLagMs: 0, standard: {}, ...wanted };
+  const first = (tag) => (tag.type === "DateTime" ? new Date(0) : tag.value);
+  memory = Object.fromEntries(settings.tags.map((tag) => [tag.name, first(tag)]));
+  Object.assign(memory, habits.values);
+}
+
+const now = () => new Date(Date.parse(settings.now) + 1000 * habits.aheadS);
 
 const seconds = (time) => (time instanceof Date ? Math.round(time.getTime() / 1000) : time);
 
@@ -27,23 +38,36 @@ function scan() {
     Array.from(memory[tag.name].slice(0, steps), (value) => Math.round(1000 * tag.scale * value)),
   );
   const whole = checksum([...times, ...words]) === memory["plan.checksum"];
-  if (whole) memory["plan.active"] = memory["plan.checksum"];
-  memory["plan.refusal"] = whole ? 0 : 1;
+  const answer = { "plan.refusal": whole ? 0 : 1 };
+  if (whole) answer["plan.active"] = memory["plan.checksum"];
+  if (habits.answerLagMs) setTimeout(Object.assign, habits.answerLagMs, memory, answer);
+  else Object.assign(memory, answer);
   memory["plan.acknowledged"] = memory["plan.commit"];
+}
+
+// node-opcua stamps with the host's clock, and binds the standard nodes itself.
+function amend(node, change) {
+  const read = node.readAttribute.bind(node);
+  node.readAttribute = (context, attribute, ...rest) => {
+    const data = read(context, attribute, ...rest);
+    if (attribute !== ua.AttributeIds.Value) return data;
+    const copy = data.clone();
+    change(copy);
+    return copy;
+  };
 }
 
 function addTag(namespace, folder, tag) {
   const dataType = ua.DataType[tag.type];
   const arrayType = tag.length ? ua.VariantArrayType.Array : ua.VariantArrayType.Scalar;
   const accessLevel = tag.access === "write" ? "CurrentRead | CurrentWrite" : "CurrentRead";
-  if (tag.type === "DateTime") memory[tag.name] = new Date(0);
-  namespace.addVariable({
+  const node = namespace.addVariable({
     componentOf: folder,
     browseName: tag.name,
-    nodeId: `s=${tag.name}`,
+    nodeId: tag.node ?? `s=${tag.name}`,
     dataType: tag.type,
     valueRank: tag.length ? 1 : -1,
-    arrayDimensions: tag.length ? [tag.length] : null,
+    arrayDimensions: tag.length ? [tag.declared ?? tag.length] : null,
     accessLevel,
     userAccessLevel: accessLevel,
     minimumSamplingInterval: 100,
@@ -51,7 +75,8 @@ function addTag(namespace, folder, tag) {
       timestamped_get: () =>
         new ua.DataValue({
           value: { dataType, arrayType, value: memory[tag.name] },
-          sourceTimestamp: new Date(settings.now),
+          statusCode: ua.StatusCodes[habits.status[tag.name] ?? "Good"],
+          sourceTimestamp: new Date(now() - 1000 * (habits.ageS[tag.name] ?? 0)),
         }),
       timestamped_set: async (data) => {
         memory[tag.name] = data.value.value;
@@ -59,9 +84,16 @@ function addTag(namespace, folder, tag) {
       },
     },
   });
+  amend(node, (data) => (data.serverTimestamp = now()));
+  if (tag.unit) {
+    const value = { dataType: "ExtensionObject", value: ua.standardUnits[tag.unit] };
+    const browseName = { name: "EngineeringUnits", namespaceIndex: 0 };
+    namespace.addVariable({ propertyOf: node, browseName, dataType: "EUInformation", value });
+  }
 }
 
 async function main() {
+  adopt({});
   const manager = (name) =>
     new ua.OPCUACertificateManager({
       rootFolder: path.join(settings.folder, name),
@@ -72,14 +104,16 @@ async function main() {
     hostname: "127.0.0.1",
     port: settings.port,
     securityModes: [ua.MessageSecurityMode.SignAndEncrypt],
-    securityPolicies: [ua.SecurityPolicy.Basic256Sha256],
+    securityPolicies: [ua.SecurityPolicy.Aes128_Sha256_RsaOaep, ua.SecurityPolicy.Aes256_Sha256_RsaPss],
     serverCertificateManager: manager("server"),
     userCertificateManager: manager("users"),
     allowAnonymous: false,
     userManager: {
       isValidUser: (user, password) => user === settings.user && password === settings.password,
     },
-    serverCapabilities: { operationLimits: { maxNodesPerRead: 7, maxNodesPerWrite: 3 } },
+    serverCapabilities: {
+      operationLimits: { maxNodesPerRead: 7, maxNodesPerWrite: 3, maxNodesPerBrowse: 5 },
+    },
   });
   await server.initialize();
   await server.serverCertificateManager.trustCertificate(fs.readFileSync(settings.client));
@@ -89,10 +123,23 @@ async function main() {
   const folder = namespace.addObject({ organizedBy: space.rootFolder.objects, browseName: "PLC" });
   for (const tag of settings.tags) addTag(namespace, folder, tag);
   setInterval(scan, 20);
+  const standard = (name) => space.findNode(ua.VariableIds[`Server_${name}`]);
+  amend(standard("ServerStatus_CurrentTime"), (data) => {
+    data.value.value = data.sourceTimestamp = data.serverTimestamp = now();
+  });
+  const limit = (service) => `ServerCapabilities_OperationLimits_MaxNodesPer${service}`;
+  for (const name of ["ServiceLevel", "ServerStatus_State", limit("Read"), limit("Write")]) {
+    const short = name.split("_").at(-1);
+    amend(standard(name), (data) => (data.value.value = habits.standard[short] ?? data.value.value));
+  }
 
   await server.start();
   console.log(`READY ${server.certificateFile}`);
-  process.stdin.on("end", () => process.exit(0)).resume();
+  for await (const line of readline.createInterface({ input: process.stdin })) {
+    adopt(JSON.parse(line));
+    console.log("ADOPTED");
+  }
+  process.exit(0);
 }
 
 main().catch((error) => {

@@ -1,0 +1,134 @@
+"""Read measurements on sessions of their own, so that a dead device holds up nothing else.
+
+A gateway may wait seconds for each device that does not answer, and most servers answer one
+session's requests in turn. So when a read is slow, its points are set aside and asked for one by
+one in the background. Each rejoins the others as soon as it answers promptly.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import groupby
+from typing import TypeVar
+
+from asyncua import ua
+from asyncua.ua.status_codes import StatusCodes
+
+from mpcd.control.ports import PlantError
+from mpcd.site.schema import Site
+from mpcd_adapters.opcua.connection import Connection, NoRoom
+from mpcd_adapters.opcua.points import Point
+from mpcd_adapters.opcua.session import Session, quality
+
+T = TypeVar("T")
+Values = dict[str, ua.DataValue]
+
+PATIENCE_S = 2.0
+"""How much longer than an empty request a read may take. Gateways wait 3 s for a device."""
+PAUSE_S = 5.0
+"""The rest between two rounds of the points that are set aside."""
+CACHED_S = 2**31 / 1000
+"""The age that asks a server for whatever it has in its cache (Part 4, 5.10.2)."""
+_MAX_AGE_S = 5.0
+_NO_ANSWER = ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(StatusCodes.BadTimeout)))
+
+
+class Telemetry:
+    """`control`, the main connection, serves too if the server has no session to spare."""
+
+    def __init__(self, site: Site, control: Connection) -> None:
+        self._control = control
+        self._connections = {"prompt": Connection(site), "aside": Connection(site)}
+        self._max_age_s = _MAX_AGE_S / site.simulation.speed
+        self._aside: dict[str, Point] = {}
+        self._latest: Values = {}
+        """The last answer for each point that is set aside."""
+        self._rounds: asyncio.Task[None] | None = None
+
+    async def read(self, points: Sequence[Point]) -> Values:
+        found = {p.tag.name: self._latest[p.tag.name] for p in points if p.tag.name in self._aside}
+        prompt = [point for point in points if point.tag.name not in found]
+        values = await self._call("prompt", partial(_promptly, prompt, self._max_age_s))
+        if values is None:
+            values = await self._cached(prompt)
+            self._set_aside([point for point in prompt if point.tag.name in values], values)
+        return found | values
+
+    async def close(self) -> None:
+        if self._rounds:
+            self._rounds.cancel()
+            await asyncio.wait([self._rounds])
+        self._aside.clear()
+        await asyncio.gather(*(each.close() for each in self._connections.values()))
+
+    async def _cached(self, points: Sequence[Point]) -> Values:
+        """Ask kind by kind: even with no cache, dead loggers must not cost a plan its forecast."""
+        values: Values = {}
+        for _, group in groupby(sorted(points, key=_kind), key=_kind):
+            alike = list(group)
+            cached = await self._call("prompt", partial(_promptly, alike, CACHED_S))
+            values |= {p.tag.name: _NO_ANSWER for p in alike} if cached is None else cached
+        return values
+
+    def _set_aside(self, points: Sequence[Point], values: Values) -> None:
+        self._aside |= {point.tag.name: point for point in points}
+        self._latest |= values
+        if self._rounds is None or self._rounds.done():
+            self._rounds = asyncio.create_task(self._ask_in_turn())
+
+    async def _ask_in_turn(self) -> None:
+        while True:
+            # Those that were good in the cache are the likeliest to rejoin, so they go first.
+            for name in sorted(self._aside, key=lambda name: quality(self._latest[name]) != "Good"):
+                answer, prompt = _NO_ANSWER, False
+                with suppress(PlantError):
+                    answer, prompt = await self._call("aside", partial(_alone, self._aside[name]))
+                self._latest[name] = answer
+                if prompt:
+                    del self._aside[name]
+            if not self._aside:
+                return
+            await asyncio.sleep(PAUSE_S)
+
+    async def _call(self, lane: str, request: Callable[[Session], Awaitable[T]]) -> T:
+        if not self._control.connected:  # It has the first claim on the server's sessions.
+            await self._control.call(Session.namespaces, repeatable=True)
+        try:
+            return await self._connections[lane].call(request, repeatable=True)
+        except NoRoom:
+            if self._connections[lane] is self._control:
+                raise
+            self._connections[lane] = self._control
+            return await self._call(lane, request)
+
+
+def _kind(point: Point) -> str:
+    return point.tag.name.partition(".")[0]
+
+
+async def _promptly(points: Sequence[Point], max_age_s: float, session: Session) -> Values | None:
+    """Return None if the read is slow, and abandon the session that it blocks."""
+    round_trip_s = await _round_trip_s(session)
+    requests = math.ceil(len(points) / session.nodes_per_read) + 1
+    try:
+        async with asyncio.timeout(PATIENCE_S + requests * round_trip_s):
+            return await session.values(points, max_age_s)
+    except TimeoutError:
+        session.abandon()
+        return None
+
+
+async def _alone(point: Point, session: Session) -> tuple[ua.DataValue, bool]:
+    """Return the device's own answer, and whether it came promptly."""
+    round_trip_s, began = await _round_trip_s(session), time.monotonic()
+    answer = (await session.values([point])).get(point.tag.name, _NO_ANSWER)
+    return answer, time.monotonic() - began < PATIENCE_S / 4 + 2 * round_trip_s
+
+
+async def _round_trip_s(session: Session) -> float:
+    began = time.monotonic()
+    await session.namespaces()
+    return time.monotonic() - began
