@@ -11,6 +11,7 @@ from asyncua.common.callback import CallbackType
 from asyncua.server.server import Server
 
 from mpcd.control.ports import Reading, Value
+from mpcd.site.habits import Habits
 from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.simulator.server import PlantServer
 
@@ -32,6 +33,11 @@ class FaultyServer(PlantServer):
         self._rejections.clear()
         self._published.clear()
         self._cut = None
+        self.plant.plc.habits = self.plant.site.simulation.habits
+
+    def adopt(self, **habits: object) -> None:
+        """Take up more of `[simulation.habits]`. Those that shape the nodes need a `restart`."""
+        self.plant.plc.habits = Habits.model_validate(dict(self.plant.plc.habits) | habits)
 
     def stall(self) -> None:
         """Accept connections, but hold every read and write until `resume`."""
@@ -73,7 +79,7 @@ class FaultyServer(PlantServer):
         if point.tag.name not in self._published:
             return reading
         value, quality, age = self._published[point.tag.name]
-        reading = replace(reading, quality=quality, time=now - age)
+        reading = replace(reading, quality=quality, time=now - age, confirmed=None)
         return reading if value is None else replace(reading, value=value)
 
     async def put(self, point: Point, wanted: ua.WriteValue) -> str:
@@ -93,9 +99,12 @@ class FaultyServer(PlantServer):
 
     async def _build(self) -> Server:
         server = await super()._build()
-        for moment in (CallbackType.PreRead, CallbackType.PreWrite):
-            server.subscribe_server_callback(moment, self._hold)
+        server.subscribe_server_callback(CallbackType.PreWrite, self._hold)
         return server
+
+    async def _before_read(self, event: Any, _: object) -> None:
+        await self._hold(event, _)
+        await super()._before_read(event, _)
 
     async def _hold(self, event: Any, _: object) -> None:
         if event.is_external:

@@ -50,6 +50,7 @@ class Plc:
         self.registers: dict[str, Value] = {tag.name: _blank(tag) for tag in own}
         self.registers |= {f"{valve}enabled": True for valve in self._valves}
         self.remote = False
+        self.habits = site.simulation.habits
         self._outputs: dict[Actuator, float] = {}
         self.accepted: deque[Schedule] = deque(maxlen=_REMEMBERED_PLANS)
         """The latest schedules that took effect."""
@@ -70,7 +71,10 @@ class Plc:
             return "BadNotWritable"
         if fault := _misfit(self._writable[name], value):
             return fault
-        is_scalar = self._site.control.handover == "scalar"
+        if self.habits.ignores_setpoints:
+            self.registers[name] = value
+            return GOOD
+        now, is_scalar = self.own_time(now), self._site.control.handover == "scalar"
         if is_scalar and name.endswith(".setpoint"):
             return self._take_setpoint(name.removesuffix("setpoint"), cast(float, value), now)
         changed = value != self.registers[name]
@@ -86,8 +90,15 @@ class Plc:
                 self._hear(now)
         return GOOD
 
+    def own_time(self, now: datetime) -> datetime:
+        return now + timedelta(seconds=self.habits.clock_ahead_s)
+
     def scan(self, now: datetime) -> None:
-        if self._silent(now) or (self._plan and _step_at(self._plan, now) is None):
+        now = self.own_time(now)
+        if tags.CLOCK in self._site.tags:
+            self.registers[tags.CLOCK] = int(now.timestamp())
+        expired = self._plan is not None and _step_at(self._plan, now) is None
+        if self._silent(now) or expired or self.habits.ignores_setpoints:
             self._shed()
         enabled = self._enabled()
         self._following &= enabled

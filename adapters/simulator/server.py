@@ -8,6 +8,7 @@ from typing import Any, Self, cast
 from urllib.parse import urlsplit
 
 from asyncua import ua
+from asyncua.common.callback import CallbackType
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AttributeService
@@ -21,20 +22,23 @@ from mpcd.control.ports import Clock, Reading
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
 from mpcd.records.tags import all_tags
-from mpcd_adapters.opcua.certificates import Identity
+from mpcd_adapters.opcua.certificates import Encoding, Identity
 from mpcd_adapters.opcua.points import Point, locate
 from mpcd_adapters.opcua.security import Credentials
+from mpcd_adapters.opcua.wire import LIMIT_FLAGS
+from mpcd_adapters.simulator.habits import Gateway
 from mpcd_adapters.simulator.local import LocalPlant
+from mpcd_adapters.simulator.relay import SlowLine
 
 MAX_NODES_PER_REQUEST = 100
 _REFRESH_S = 1.0
-_CURRENT_TIME = ua.NodeId(ua.Int32(ObjectIds.Server_ServerStatus_CurrentTime))
+_DATA_VALUE_FLAGS = 0x400  # says that the low bits of a status are a value's flags
 
 
 class PlantServer:
     """Serves on loopback while it is entered; port 0 picks a free one.
 
-    With an `identity` it offers only Basic256Sha256 with SignAndEncrypt. With `client` it admits
+    With an `identity` it offers only SignAndEncrypt. With `client` it admits
     only that application, and only with that login.
     """
 
@@ -54,13 +58,16 @@ class PlantServer:
         self.plant = LocalPlant(
             model, clock, heartbeat_timeout_s=heartbeat_timeout_s, history=history
         )
+        self.gateway = Gateway(self.plant)
         self._points = [located[tag.name] for tag in all_tags(site)]
         self._host = "::1" if urlsplit(site.opcua.url).hostname == "::1" else "127.0.0.1"
         self._port = port
         self._identity = identity
         self._gatekeeper = _Gatekeeper(site.opcua.user, client or Credentials())
         self._spare_namespaces = 0
-        self._nodes: dict[ua.NodeId, Point] = {}
+        self._nodes: dict[ua.NodeId, tuple[Point, int | None]] = {}
+        """Each node's tag and, if the tag is spread over nodes, its place there."""
+        self._line: SlowLine | None = None
         self._server: Server | None = None
         self._refresher: asyncio.Task[None] | None = None
 
@@ -78,15 +85,25 @@ class PlantServer:
 
     async def start(self) -> None:
         server = await self._build()
+        is_slow = self.gateway.habits.message_delay_s > 0
+        server.socket_address = self._host, 0 if is_slow else self._port
         try:
             await server.start()
+            assert server.bserver is not None
+            port = server.bserver.port
+            if is_slow:
+                self._line = SlowLine(self._host, port, lambda: self.gateway.habits.message_delay_s)
+                port = await self._line.listen(self._port)
         except OSError as error:
+            if self._line:
+                await server.stop()
             remedy = "Stop what is there, or change opcua.url."
             raise MpcdError(f"Cannot listen on {self.url}: {error.strerror}. {remedy}") from None
-        assert server.bserver is not None
-        self._server, self._port = server, server.bserver.port
+        self._server, self._port = server, port
         for endpoint in server.iserver.endpoints:
             endpoint.EndpointUrl = self.url
+            for issuer in self._identity.issuers if self._identity else ():
+                endpoint.ServerCertificate += issuer.public_bytes(Encoding.DER)
         self._refresher = asyncio.create_task(self._refresh(server))
 
     async def stop(self) -> None:
@@ -96,10 +113,13 @@ class PlantServer:
         self._refresher.cancel()
         with suppress(asyncio.CancelledError):
             await self._refresher
+        line, self._line = self._line, None
+        if line:
+            line.close()
         await server.stop()
 
     def reading(self, point: Point, now: datetime) -> Reading:
-        return self.plant.reading(point.tag.name, now)
+        return self.gateway.reading(point, now)
 
     async def put(self, point: Point, wanted: ua.WriteValue) -> str:
         """Take one value as strictly as a PLC's server does, and return its status."""
@@ -109,7 +129,13 @@ class PlantServer:
         if data.Value is None or data.Value.VariantType != point.usual_type:
             return "BadTypeMismatch"
         value = point.decode(data.Value.Value)
-        return "BadTypeMismatch" if value is None else self.plant.put(point.tag.name, value)
+        if value is None:
+            return "BadTypeMismatch"
+        now, (_, place) = self.plant.catch_up(), self._nodes[wanted.NodeId]
+        if place is not None and isinstance(value, float):
+            array = cast(tuple[float, ...], self.gateway.reading(point, now).value)
+            value = (*array[:place], value, *array[place + 1 :])
+        return self.gateway.put(point, value, now)
 
     async def _build(self) -> Server:
         server = Server(user_manager=self._gatekeeper)
@@ -123,17 +149,31 @@ class PlantServer:
         if self._identity:
             server.iserver.certificate = self._identity.certificate
             server.iserver.private_key = self._identity.key
-            server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
+            names = (f"{name}_SignAndEncrypt" for name in self.gateway.habits.policies)
+            server.set_security_policy([ua.SecurityPolicyType[name] for name in names])
+        advertised = 0 if self.gateway.habits.hidden_node_limit else MAX_NODES_PER_REQUEST
         for limit in (
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
             ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
         ):
-            await server.get_node(limit).write_value(MAX_NODES_PER_REQUEST, ua.VariantType.UInt32)
+            await server.get_node(limit).write_value(advertised, ua.VariantType.UInt32)
         for spare in range(self._spare_namespaces):
             await server.register_namespace(f"urn:mpcd:spare:{spare}")
         await self._add_nodes(server)
         server.iserver.attribute_service = _Attributes(server, self)
+        server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
         return server
+
+    async def _before_read(self, event: Any, _: object) -> None:
+        """Wait for the devices that do not answer."""
+        request: ua.ReadParameters = event.request_params
+        names = [
+            self._nodes[wanted.NodeId][0].tag.name
+            for wanted in request.NodesToRead
+            if wanted.AttributeId == AttributeIds.Value and wanted.NodeId in self._nodes
+        ]
+        if wait_s := self.gateway.wait_s(names, request.MaxAge / 1000):
+            await asyncio.sleep(wait_s)
 
     async def _add_nodes(self, server: Server) -> None:
         index = await server.register_namespace(self.plant.site.opcua.namespace)
@@ -141,19 +181,25 @@ class PlantServer:
         self._nodes = {}
         now = self.plant.catch_up()
         for point in self._points:
-            index = await server.register_namespace(point.namespace)
-            node_id = point.node_at(index)
-            if node_id in self._nodes:  # Two tags may read one node.
-                continue
-            self._nodes[node_id] = point
-            value = _data_value(point, self.plant.reading(point.tag.name, now)).Value
-            node = await folder.add_variable(
-                node_id, ua.QualifiedName(point.tag.name, index), value
-            )
-            await node.set_writable(point.tag.access == "write")
-            if point.tag.length is not None:
-                await node.write_value_rank(ua.ValueRank.OneDimension)
-                await node.write_array_dimensions([point.tag.length])  # type: ignore[arg-type]
+            reading = self.gateway.reading(point, now)
+            for number, part in enumerate(point.nodes):
+                index = await server.register_namespace(part.namespace)
+                node_id, place = part.node_at(index), number if point.parts else None
+                if node_id in self._nodes:  # Two tags may read one node.
+                    continue
+                self._nodes[node_id] = point, place
+                node = await folder.add_variable(
+                    node_id,
+                    ua.QualifiedName(part.tag.name, index),
+                    _data_value(point, place, reading).Value,
+                    datatype=ua.NodeId(ua.Int32(point.usual_type.value)),
+                )
+                await node.set_writable(point.tag.access == "write")
+                await node.write_value_rank(1 if part.tag.length else ua.ValueRank.Scalar)
+                if part.tag.length:
+                    is_hidden = self.gateway.habits.hidden_array_length
+                    length = len(reading.value) if isinstance(reading.value, tuple) else 0
+                    await node.write_array_dimensions([0 if is_hidden else length])  # type: ignore[arg-type]
 
     async def _refresh(self, server: Server) -> None:
         """Keep the PLC scanning while nobody asks, and give subscribers fresh values."""
@@ -161,8 +207,8 @@ class PlantServer:
             await asyncio.sleep(_REFRESH_S)
             now = self.plant.catch_up()
             if server.iserver.subscription_service.subscriptions:
-                for node_id, point in self._nodes.items():
-                    value = _data_value(point, self.reading(point, now))
+                for node_id, (point, place) in self._nodes.items():
+                    value = _data_value(point, place, self.reading(point, now))
                     await server.write_attribute_value(node_id, value)
 
 
@@ -173,32 +219,47 @@ class _Attributes(AttributeService):
         super().__init__(server.iserver.aspace)
         self._owner = owner
         self._nodes = owner._nodes
+        self._plc = owner.plant.plc
 
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        _require_few(params.NodesToRead)
+        self._require_few(params.NodesToRead)
         now = self._owner.plant.catch_up()
-        results = super().read(params)
+        results, own_status = super().read(params), self._own_status(now)
         for place, wanted in enumerate(params.NodesToRead):
             if wanted.AttributeId != AttributeIds.Value:
                 continue
-            if point := self._nodes.get(wanted.NodeId):
-                results[place] = _data_value(point, self._owner.reading(point, now))
-            elif wanted.NodeId == _CURRENT_TIME:
-                results[place] = ua.DataValue(ua.Variant(now, ua.VariantType.DateTime))
+            if wanted.NodeId in self._nodes:
+                point, part = self._nodes[wanted.NodeId]
+                results[place] = _data_value(point, part, self._owner.reading(point, now))
+            elif wanted.NodeId in own_status:
+                results[place] = ua.DataValue(own_status[wanted.NodeId])
         return results
 
     async def write(self, params: ua.WriteParameters, user: Any = None) -> list[ua.StatusCode]:
         if user is None or user.role == UserRole.Admin:  # the server's own housekeeping
             return await super().write(params)
-        _require_few(params.NodesToWrite)
+        self._require_few(params.NodesToWrite)
         results = []
         for wanted in params.NodesToWrite:
-            point = self._nodes.get(wanted.NodeId)
+            point, _ = self._nodes.get(wanted.NodeId, (None, None))
             if point and wanted.AttributeId == AttributeIds.Value:
                 results.append(_status(await self._owner.put(point, wanted)))
             else:
                 results.append(_status("BadNotWritable" if point else "BadNodeIdUnknown"))
         return results
+
+    def _own_status(self, now: datetime) -> dict[ua.NodeId, ua.Variant]:
+        habits, kind = self._owner.gateway.habits, ua.VariantType
+        values = {
+            ObjectIds.Server_ServerStatus_CurrentTime: (self._plc.own_time(now), kind.DateTime),
+            ObjectIds.Server_ServerStatus_State: (ua.ServerState[habits.state], kind.Int32),
+            ObjectIds.Server_ServiceLevel: (habits.service_level, kind.Byte),
+        }
+        return {ua.NodeId(ua.Int32(node)): ua.Variant(*value) for node, value in values.items()}
+
+    def _require_few(self, nodes: list[Any]) -> None:
+        if len(nodes) > (self._owner.gateway.habits.hidden_node_limit or MAX_NODES_PER_REQUEST):
+            raise ServiceError(StatusCodes.BadTooManyOperations)
 
 
 class _Gatekeeper(UserManager):
@@ -224,19 +285,21 @@ class _Gatekeeper(UserManager):
         return User(role=UserRole.User)
 
 
-def _require_few(nodes: list[Any]) -> None:
-    if len(nodes) > MAX_NODES_PER_REQUEST:
-        raise ServiceError(StatusCodes.BadTooManyOperations)
-
-
 def _status(name: str) -> ua.StatusCode:
-    return ua.StatusCode(getattr(StatusCodes, name))
+    flags = {flagged: bits for bits, flagged in LIMIT_FLAGS.items()}
+    code = flags[name] | _DATA_VALUE_FLAGS if name in flags else getattr(StatusCodes, name)
+    return ua.StatusCode(ua.UInt32(code))
 
 
-def _data_value(point: Point, reading: Reading) -> ua.DataValue:
-    value = None if reading.value is None else point.encode(reading.value, point.usual_type)
+def _data_value(point: Point, place: int | None, reading: Reading) -> ua.DataValue:
+    value, variant = reading.value, None
+    if place is not None and isinstance(value, tuple):
+        value = value[place] if place < len(value) else None
+    if value is not None:
+        variant = point.encode(point.nearest(value), point.usual_type)
     return ua.DataValue(
-        value or ua.Variant(),
+        variant or ua.Variant(),
         StatusCode=_status(reading.quality),
         SourceTimestamp=cast(ua.DateTime, reading.time),
+        ServerTimestamp=cast(ua.DateTime, reading.confirmed),
     )
