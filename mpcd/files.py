@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -60,6 +61,19 @@ def _decode_line(line: bytes) -> str:
 def without_fence(text: str) -> str:
     """Blank the code fence of text that was copied from a page, and keep the lines' numbers."""
     return re.sub(r"(?m)^```\w* *$", "", text) if "```" in text else text
+
+
+def refuse_to_overwrite(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Check, before any long work, that each output can be written and is no other file."""
+    taken = {path.resolve() for path in inputs if path}
+    for output in filter(None, outputs):
+        if output.resolve() in taken:
+            raise InputError(
+                f"{output}: this file is read or written already. Choose another name."
+            )
+        if not output.parent.is_dir():
+            raise InputError(f"{output.parent}: no such folder. Create it, or choose another.")
+        taken.add(output.resolve())
 
 
 def write_text(path: Path, text: str) -> None:

@@ -127,9 +127,11 @@ def _long(table: Table, tag: int, value: int, times: tuple[int, ...]) -> Iterato
     usual_unit = split_unit(table.header[value])[1]
     bad = {row for k in _headed(table, _QUALITY) for row in _bad_rows(table.columns[k])}
     rows = defaultdict[tuple[str, object], list[int]](list)
-    for row, name in enumerate(table.columns[tag]):
-        if name != "" and row not in bad:
-            rows[str(name), (units and units[0][row]) or usual_unit].append(row)
+    spellings: dict[str, str] = {}  # tags are the same in any case
+    for row, cell in enumerate(table.columns[tag]):
+        if cell != "" and row not in bad:
+            name = spellings.setdefault(str(cell).casefold(), str(cell))
+            rows[name, (units and units[0][row]) or usual_unit].append(row)
     for (name, unit), found in rows.items():
         yield Placed(f"{name} ({unit})" if unit else name, value, tuple(found), times)
 

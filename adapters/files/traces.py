@@ -49,19 +49,22 @@ class TraceFile:
 def read_traces(
     path: Path,
     what: str,
-    is_wanted: Callable[[str], bool],
+    is_wanted: Callable[[str], bool] | None,
     zone: tzinfo | None,
     order: DateOrder | None = None,
 ) -> TraceFile:
-    """`what` names the kind of file in errors. With no `zone`, times are their clock faces."""
-    is_wanted = cache(is_wanted)
-    table = read_table(path, what, lambda text: is_structural(text) or is_wanted(text))
+    """Read the tags that are wanted, or else all. `what` names the kind of file in errors.
+
+    With no `zone`, times are their clock faces.
+    """
+    is_name = cache(is_wanted or (lambda text: text[:1].isalpha()))
+    table = read_table(path, what, lambda text: is_structural(text) or is_name(text))
     if not table.lines:
         raise InputError(f"{path}: there are no rows under the header. Give one for each time.")
     found = TraceFile()
     wanted = []
-    for tag in find_tags(table, is_wanted, path):
-        if is_wanted(tag.heading):
+    for tag in find_tags(table, is_name, path):
+        if not is_wanted or is_name(tag.heading):
             wanted.append(tag)
         else:
             found.ignored.append(tag.heading)

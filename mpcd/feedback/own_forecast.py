@@ -1,33 +1,44 @@
-"""mpcd's own forecast: the model's pattern, scaled by the meters for each hour and type of day."""
+"""mpcd's own forecast of a zone: the forecaster, started from the model and fed by the meters."""
 
+from collections.abc import Sequence
 from datetime import datetime
+from statistics import fmean
 
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.forecast.forecaster import ForecastState, predict, untrained, updated
+from mpcd.forecast.terms import Calendar
 from mpcd.records.learned import Sample
-from mpcd.site.planning import Horizon
+from mpcd.site.schema import Site
 
-Profile = dict[str, tuple[float, float]]
-
-_MODEL_IS_WORTH_DAYS = 1.0
-_MEMORY_DAYS = 10.0
-_RATIO_BOUNDS = (0.2, 5.0)
-_METERED_WITHIN = 0.2  # of typical demand
+_LEAST_DEMAND = 0.02  # of the model's: a zone with no demand could not be scaled up again
 
 
-def ratio(profile: Profile, horizon: Horizon, time: datetime) -> float:
-    return profile.get(_slot(horizon, time), (1.0, 0.0))[0]
+def calendar_of(site: Site) -> Calendar:
+    return Calendar(site.horizon.tz, frozenset(site.control.holidays))
 
 
-def update(profile: Profile, horizon: Horizon, sample: Sample) -> Profile:
-    if sample.modelled <= 0 or sample.error > _METERED_WITHIN * sample.typical:
-        return profile
-    slot, share_of_hour = _slot(horizon, sample.time), min(horizon.step_minutes / 60, 1)
-    old, days = profile.get(slot, (1.0, 0.0))
-    days += share_of_hour
-    seen = min(max(sample.measured / sample.modelled, _RATIO_BOUNDS[0]), _RATIO_BOUNDS[1])
-    rate = share_of_hour / min(days + _MODEL_IS_WORTH_DAYS, _MEMORY_DAYS)
-    return profile | {slot: (round(old + rate * (seen - old), 4), round(days, 3))}
+def learn(state: ForecastState | None, site: Site, sample: Sample) -> ForecastState:
+    """Fold in one step's demand."""
+    return updated(
+        state or untrained(sample.time, sample.typical, modelled=True),
+        calendar_of(site),
+        sample.time,
+        site.horizon.step_minutes / 60,
+        sample.measured,
+        sample.error,
+        sample.modelled,
+    )
 
 
-def _slot(horizon: Horizon, time: datetime) -> str:
-    local = time.astimezone(horizon.tz)
-    return f"{'weekend' if local.weekday() >= 5 else 'weekday'} {local.hour:02}"
+def expected(
+    state: ForecastState | None, site: Site, times: Sequence[datetime], modelled: Sequence[float]
+) -> tuple[Floats, Floats]:
+    """Return each step's demand and the standard deviation of its error, in L/s."""
+    if not any(modelled):  # the model has no customer to give a demand to
+        return np.zeros(len(times)), np.zeros(len(times))
+    state = state or untrained(times[0], fmean(modelled), modelled=True)
+    hours = site.horizon.step_minutes / 60
+    mean, error = predict(state, calendar_of(site), times, hours, modelled)
+    return np.maximum(mean, _LEAST_DEMAND * np.array(modelled)), error

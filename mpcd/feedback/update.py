@@ -113,18 +113,16 @@ def inform(model: SiteModel, known: FeedbackState, conditions: Conditions) -> Co
     forecasts, corrections, errors = {}, {}, {}
     for zone, forecast in conditions.zone_demand_l_s.items():
         if site.control.forecast == "own":
-            ratios = (
-                own_forecast.ratio(learned.profiles.get(zone, {}), site.horizon, time)
-                for time in times
+            mean, error = own_forecast.expected(learned.forecasts.get(zone), site, times, forecast)
+            forecast, correction = tuple(mean.round(3).tolist()), 0 * mean
+        else:
+            correction, error = demand_filter.predict(
+                _filter(learned, zone, conditions.start),
+                times,
+                forecast,
+                fmean(forecast),
+                _step_hours(site),
             )
-            forecast = tuple(value * ratio for value, ratio in zip(forecast, ratios, strict=True))
-        correction, error = demand_filter.predict(
-            _filter(learned, zone, conditions.start),
-            times,
-            forecast,
-            fmean(forecast),
-            _step_hours(site),
-        )
         if burst:  # until it ends, plans must supply it too
             correction += max(burst.excess_l_s.get(zone, 0), 0)
         forecasts[zone] = forecast
@@ -155,15 +153,15 @@ def outran(site: Site, learned: Learned, planned: Conditions) -> bool:
 
 def _committed(site: Site, learned: Learned, unless_at: datetime | None = None) -> Learned:
     """Fold the pending samples in, unless they are of the step that is being read again."""
-    filters, profiles = dict(learned.filters), dict(learned.profiles)
+    filters, forecasts = dict(learned.filters), dict(learned.forecasts)
     for zone, sample in learned.pending.items():
         if sample.time != unless_at:
             filters[zone] = demand_filter.update(
                 _filter(learned, zone, sample.time), sample, _step_hours(site)
             )
             if site.control.forecast == "own":
-                profiles[zone] = own_forecast.update(profiles.get(zone, {}), site.horizon, sample)
-    return replace(learned, filters=filters, profiles=profiles, pending={})
+                forecasts[zone] = own_forecast.learn(forecasts.get(zone), site, sample)
+    return replace(learned, filters=filters, forecasts=forecasts, pending={})
 
 
 def _accepting_old_flow(learned: Learned, typical_l_s: dict[str, float], now: datetime) -> Learned:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from mpcd.forecast.forecaster import ForecastState
 from mpcd.records.schedule import Series
 
 
@@ -59,7 +60,10 @@ class Event:
 class Learned:
     filters: dict[str, DemandFilter] = field(default_factory=dict)
     profiles: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
-    """By zone and by type of day and hour: demand over the model's, and the days seen."""
+    """By zone and by type of day and hour: demand over the model's, and the days seen.
+    Only old logs have it."""
+    forecasts: dict[str, ForecastState] = field(default_factory=dict)
+    """By zone, for mpcd's own forecast."""
     pending: dict[str, Sample] = field(default_factory=dict)
     """The latest step's samples, which a later reading in that step may still replace."""
     still: dict[str, UnchangedReading] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """The section that governs the control cycle."""
 
+from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -21,6 +22,8 @@ class Control(Section):
     """Whether the plant takes whole schedules, or one setpoint at each step boundary."""
     forecast: Literal["scada", "own"] = "scada"
     """Whether zone forecasts come from tags, or from mpcd's own record of the meters."""
+    holidays: tuple[date, ...] = ()
+    """Days that mpcd's own forecast takes for Sundays, such as `[2026-12-25, 2027-01-01]`."""
     takeover: Literal["gradual", "immediate"] = "gradual"
     """Whether the range limit counts the hours before mpcd took control, or only those since."""
     heartbeat_s: Positive = 30

@@ -3,8 +3,11 @@
 import re
 from datetime import time
 from typing import Annotated, Literal, get_args, get_origin
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from mpcd.errors import suggestion
 
 
 class Section(BaseModel):
@@ -35,6 +38,14 @@ class Section(BaseModel):
             else value
             for key, value in table.items()
         }
+
+
+def time_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        remedy = suggestion(name, available_timezones(), "Use a name such as Europe/London.")
+        raise ValueError(f"no time zone is called '{name}'. {remedy}") from None
 
 
 def _number_as_text(value: object) -> object:

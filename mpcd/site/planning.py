@@ -1,12 +1,20 @@
 """The sections that define the control problem and how it is solved."""
 
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from mpcd.errors import suggestion
-from mpcd.site.fields import Id, Limit, NonNegative, Positive, Section, TimeOfDay, Weekday
+from mpcd.site.fields import (
+    Id,
+    Limit,
+    NonNegative,
+    Positive,
+    Section,
+    TimeOfDay,
+    Weekday,
+    time_zone,
+)
 
 MAX_STEPS = 2016
 DEFAULT_THRESHOLD_M_S = 0.2
@@ -38,12 +46,7 @@ class Horizon(Section):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            remedy = suggestion(name, available_timezones(), "Use a name such as Europe/London.")
-            raise ValueError(f"no time zone is called '{name}'. {remedy}") from None
-        return name
+        return time_zone(name).key
 
     @property
     def tz(self) -> ZoneInfo:

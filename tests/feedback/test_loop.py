@@ -221,10 +221,10 @@ async def test_the_own_forecast_starts_from_the_model_and_learns_from_the_meters
         truth = rig.plant.simulation.truth(runs[0].conditions.start).zone_demand_l_s["all"]
         assert modelled[0] == pytest.approx(12 * 0.75)
         assert "zone.all.forecast" not in [found.tag for found in runs[0].inputs]
-        # Tomorrow at 06:00 lies halfway from the model to what was metered today.
-        assert runs[3].conditions.zone_demand_l_s["all"][22] == pytest.approx(
-            (modelled[1] + truth[1]) / 2, rel=0.02
-        )
+        # Tomorrow at 06:00 is nearer to what was metered today than the model is.
+        tomorrow = runs[3].conditions.zone_demand_l_s["all"][22]
+        assert abs(tomorrow - truth[1]) < 0.5 * abs(modelled[1] - truth[1])
+        assert min(runs[3].conditions.demand_error_l_s["all"]) > 0
 
 
 @asynchronous

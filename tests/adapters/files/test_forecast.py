@@ -220,3 +220,7 @@ def test_the_unit_that_a_heading_left_out_is_suggested(model, tmp_path, unit, si
     demand = np.array(modelled_conditions(model, START).zone_demand_l_s["all"])
     _, (warning,) = forecast_of(model, tmp_path, "all", demand / size)
     assert re.search(f"would fit in {unit}[ .]", warning)
+
+
+def test_a_tag_is_the_same_in_any_case(read):
+    assert_is_the_clean_forecast(read(LONG.replace("all,", "ALL,", 1)))

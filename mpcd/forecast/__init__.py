@@ -1,0 +1,1 @@
+"""One forecaster, for the daemon's own forecast and for `mpcd forecast`."""
