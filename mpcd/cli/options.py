@@ -18,3 +18,8 @@ DateOrderOption = Annotated[
     Literal["dmy", "mdy"] | None,
     typer.Option("--date-order", help="How the file writes a date such as 01/02/2026."),
 ]
+
+
+def listed_ids(text: str) -> list[str]:
+    """Split an option such as `A,B` into its IDs, each once."""
+    return list(dict.fromkeys(filter(None, (part.strip(" ") for part in text.split(",")))))

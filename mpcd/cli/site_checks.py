@@ -14,6 +14,7 @@ from mpcd.control.clock import FastClock
 from mpcd.control.ports import PlantError
 from mpcd.control.read.validate import InputReader
 from mpcd.errors import MpcdError
+from mpcd.model.metered_zones import meter_warnings, zone_warnings
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.tags import all_tags
 from mpcd.runlog.writer import probe
@@ -57,6 +58,7 @@ def check_site(path: Path, overrides: Iterable[str] | None) -> Iterator[Finding]
         size = f"{len(model.junctions):,} junctions and {len(model.links):,} links."
         yield Finding("model", "ok", size)
         yield from (Finding("model", "warning", warning) for warning in model.warnings)
+        yield from _zones(model)
     yield _ipopt()
     yield from _verdict("database", probe(site), "The run log can be written.")
     security = list(_security(site))
@@ -70,6 +72,15 @@ def check_site(path: Path, overrides: Iterable[str] | None) -> Iterator[Finding]
 def _verdict(area: str, problems: list[str], otherwise: str) -> list[Finding]:
     found = [Finding(area, "problem", problem) for problem in problems]
     return found or [Finding(area, "ok", otherwise)]
+
+
+def _zones(model: SiteModel) -> Iterator[Finding]:
+    if not model.site.meter:
+        return
+    warnings = [*meter_warnings(model), *zone_warnings(model)]
+    yield from (Finding("zones", "warning", warning) for warning in warnings)
+    if not warnings:
+        yield Finding("zones", "ok", "Every inlet of every zone has a meter.")
 
 
 def _ipopt() -> Finding:

@@ -8,7 +8,7 @@ import numpy as np
 from mpcd.arrays import Bools, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.network.codes import LinkKind, NodeKind
-from mpcd.network.hydraulics.graph import components
+from mpcd.network.hydraulics.graph import areas_between, components
 from mpcd.network.network import Network
 from mpcd.site.schema import Site
 
@@ -89,20 +89,26 @@ def _check_pcv(site: Site, k: int, network: Network, junctions: Sequence[str]) -
         )
 
 
-def zone_members(site: Site, junctions: Sequence[str]) -> dict[str, Ints]:
+def zone_members(site: Site, network: Network) -> dict[str, Ints]:
     """Return each zone's places among the junctions."""
+    junctions = network.node_ids[: network.junction_count]
+    area = areas_between(network, (meter.link for meter in site.meter))[: len(junctions)]
     owner = np.full(len(junctions), -1)
-    for k, zone in sorted(enumerate(site.zones), key=lambda entry: not entry[1].junctions):
+    for k, zone in sorted(enumerate(site.zones), key=lambda z: not (z[1].junctions or z[1].around)):
         key = f"zone.{k}.junctions"
         members = select(site, key, zone.junctions, "junction", junctions)
-        if not zone.junctions:
+        if zone.around:
+            key = f"zone.{k}.around"
+            members |= np.isin(area, area[select(site, key, zone.around, "junction", junctions)])
+        elif not zone.junctions:
             members = owner < 0
             if not members.any():
                 raise InputError(f"{site.path}: {key}: no junction is left for it. List some.")
         if len(shared := np.flatnonzero(members & (owner >= 0))):
+            remedy = "Meter or close every link between them." if zone.around else "Keep it in one."
             raise InputError(
                 f"{site.path}: {key}: '{junctions[shared[0]]}' is in zone "
-                f"'{site.zones[owner[shared[0]]].name}' too. Keep it in one."
+                f"'{site.zones[owner[shared[0]]].name}' too. {remedy}"
             )
         owner[members] = k
     return {zone.name: np.flatnonzero(owner == k) for k, zone in enumerate(site.zones)}

@@ -133,7 +133,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
     if cut_off := [network.node_ids[node] for node in np.flatnonzero(~has_supply[:count])]:
         warnings.append(f"{path}: closed links cut off {_some(cut_off)}, which plans leave out.")
     junctions = network.node_ids[:count]
-    zones = zone_members(site, junctions)
+    zones = zone_members(site, network)
     draws_water = _draws_water(demands, patterns, count)
     minimum, no_worse = _min_pressures(site, junctions, draws_water, zones)
     if exempt := [junctions[k] for k in supplied if draws_water[k] and minimum[k] == -np.inf]:

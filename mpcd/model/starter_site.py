@@ -9,6 +9,7 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.errors import InputError
+from mpcd.model.metered_zones import zone_section
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
@@ -43,6 +44,7 @@ range_margin_m = 0.5
 {overrides}
 # {why} Remove any that you cannot control.
 {valves}
+{zones}
 # To clean pipes, give a daily window and the flushing valves:
 #
 # [cleaning]
@@ -89,6 +91,7 @@ def propose_site(model: SiteModel, inp: str) -> tuple[str, int]:
             f"[[pcv]]\nlink = {_quoted(link)}\noutlet = {_quoted(outlet)}\n"
             for link, outlet in valves
         ),
+        zones=zone_section(model, [link for link, _ in valves]),
         example=_quoted(model.junctions[-1]),
     )
     return text, len(valves)

@@ -176,7 +176,11 @@ class Zone(Section):
     name: Id
     """The name in tags and forecast files."""
     junctions: tuple[Id, ...] = ()
-    """Its junctions, with `*` and `?` as wildcards; if empty, those of no other zone."""
+    """Its junctions, with `*` and `?` as wildcards. With neither these nor `around`, it has
+    those of no other zone."""
+    around: tuple[Id, ...] = ()
+    """One junction of each metered area that it covers. An area is all that water can reach from
+    there without passing a `[[meter]]`, a closed link, a reservoir or a tank."""
 
 
 class Solver(Section):

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from mpcd.cli.options import listed_ids
 from mpcd.errors import InputError
 
 
@@ -20,9 +21,13 @@ def init(
         Path | None,
         typer.Option("--output", "-o", help="The site file to write. [default: ./MODEL.toml]"),
     ] = None,
+    meters: Annotated[
+        str, typer.Option(metavar="ID,ID", help="The links with flow meters, to find the zones.")
+    ] = "",
 ) -> None:
     """Write a commented site file for a model, with valves and limits that plan as they are."""
     from mpcd.files import write_text
+    from mpcd.model.metered_zones import meter_warnings
     from mpcd.model.site_model import load_model
     from mpcd.model.starter_site import USUAL_MINIMUM_M, propose_site
     from mpcd.site.load import site_from_table
@@ -31,8 +36,9 @@ def init(
     if output.exists():
         raise InputError(f"{output}: this file exists. Move it, or name another with --output.")
     table = {"network": {"inp": str(model_path)}, "limits": {"min_pressure_m": USUAL_MINIMUM_M}}
-    model = load_model(site_from_table(table, Path(output.name)))
-    for warning in model.warnings:
+    metered = [{"link": link} for link in listed_ids(meters)]
+    model = load_model(site_from_table({**table, "meter": metered}, Path(output.name)))
+    for warning in (*model.warnings, *meter_warnings(model)):
         typer.echo(f"warning: {warning}", err=True)
     inp = (
         model_path

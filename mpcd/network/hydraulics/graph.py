@@ -4,6 +4,7 @@ Its nodes are the junctions that have a supply. Its branches are the links betwe
 then one for each outflow that depends on pressure, which runs to the open air.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,14 +48,26 @@ class HydraulicGraph:
     """The pattern of the upper triangle of the nodal matrix."""
 
 
-def supplied_nodes(network: Network) -> Bools:
-    """Mark the nodes that some open path joins to a reservoir or a tank."""
+def passable_links(network: Network) -> Bools:
+    """Mark the links that are open, or that a control may open."""
     throttled_shut = (network.link_kind == LinkKind.TCV) & (
         network.initial.setting >= SHUT_LOSS_COEFFICIENT
     )
-    passable = ~(network.initial.closed | throttled_shut) | network.switched
-    component = components(len(network.node_ids), network.link_ends[passable])
+    passable: Bools = ~(network.initial.closed | throttled_shut) | network.switched
+    return passable
+
+
+def supplied_nodes(network: Network) -> Bools:
+    """Mark the nodes that some open path joins to a reservoir or a tank."""
+    component = components(len(network.node_ids), network.link_ends[passable_links(network)])
     return np.isin(component, component[network.junction_count :])
+
+
+def areas_between(network: Network, boundary: Iterable[str]) -> Ints:
+    """Number each node's area, where these links, closed links and fixed heads part the areas."""
+    inner = passable_links(network) & (network.link_ends < network.junction_count).all(axis=1)
+    inner[[network.link_index[link] for link in boundary]] = False
+    return components(len(network.node_ids), network.link_ends[inner])
 
 
 def components(node_count: int, link_ends: Ints) -> Ints:
