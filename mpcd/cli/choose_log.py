@@ -13,6 +13,7 @@ from mpcd.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.records.run import Run
+    from mpcd.reports.status import Status
     from mpcd.runlog.reader import LogReader
 
 SiteArgument = Annotated[
@@ -49,6 +50,22 @@ class ChosenLog:
     reader: LogReader
     site: str | None
     """None means every site in the log."""
+
+    def statuses(self) -> list[Status]:
+        from mpcd.reports.status import status_of
+
+        names = [self.site] if self.site else self.reader.sites()
+        return [status_of(self.reader, name) for name in names]
+
+    def status(self) -> Status:
+        """For a command that is about one site."""
+        statuses = self.statuses()
+        if not statuses:
+            raise InputError(f"{self.reader.address.name} has no runs yet. Start `mpcd run`.")
+        if len(statuses) > 1:
+            names = ", ".join(status.site for status in statuses)
+            raise InputError(f"the log has several sites. Choose one with --site: {names}.")
+        return statuses[0]
 
     def run(self, run_id: str | None, *, solved: bool = False) -> Run:
         """Find a run by its id, or else the latest that has finished."""

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import getpass
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -18,6 +19,26 @@ DateOrderOption = Annotated[
     Literal["dmy", "mdy"] | None,
     typer.Option("--date-order", help="How the file writes a date such as 01/02/2026."),
 ]
+AsCsv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
+Since = Annotated[
+    str | None,
+    typer.Option(metavar="TIME", help="From this local date or time, or an age such as 6h or 7d."),
+]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")]
+Limit = Annotated[
+    int, typer.Option(min=0, max=10**9, metavar="N", help="The most to list; 0 for all.")
+]
+OperatorName = Annotated[
+    str | None,
+    typer.Option("--name", metavar="NAME", help="Who you are. Default: your login name."),
+]
+
+
+def name_or_login(name: str | None) -> str:
+    try:
+        return name or getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        return ""
 
 
 def listed_ids(text: str) -> list[str]:

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Literal
 
 from mpcd.records.operation.overrides import TimedOverride, title_of
+from mpcd.reports.units import Units
 from mpcd.runlog.operations import overrides_of
 from mpcd.runlog.reader import Filter, LogReader
 
@@ -35,6 +36,10 @@ class ListedOverride(TimedOverride):
     @property
     def state_text(self) -> str:
         return STATE_WORDS[self.state]
+
+    def problem_text(self, units: Units) -> str:
+        opening = "Not met" if self.state == "unmet" else "Not always met"
+        return f"{opening}: {units.sentence(self.problem)}." if self.problem else ""
 
 
 def listed_overrides(reader: LogReader, wanted: Filter, now: datetime) -> list[ListedOverride]:

@@ -10,7 +10,7 @@ from mpcd.records.actuators import (
     ActuatorKind,
     scheduled,
 )
-from mpcd.records.field import FieldState
+from mpcd.records.field import FieldState, Suspect
 from mpcd.records.operation.responses import urgency
 from mpcd.records.plan import Plan, SetpointReason
 from mpcd.records.run import ADOPTED, Alarm, DaemonStatus, Run
@@ -99,6 +99,10 @@ class Status:
     @property
     def units(self) -> Units:
         return Units.logged({"display": self.display or {}})
+
+    @property
+    def suspects(self) -> tuple[Suspect, ...]:
+        return self.field.suspects if self.field and self.alive else ()
 
     @property
     def last_heard(self) -> datetime:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
-from mpcd.records.field import FieldState, Suspect
+from mpcd.records.field import FieldState, GuardAct, Suspect
 from mpcd.records.operation.readings import STALE_AFTER, is_logger, sensor_id
 from mpcd.reports.formatting import duration_text
 from mpcd.reports.units import Units
@@ -20,7 +20,6 @@ _HEADLINES: dict[SupplyState, str] = {
     "unknown": "Pressure is unknown",
     "not_measured": "Pressure is not measured",
 }
-HOLDERS = {"plan": "the plan", "guard": "the guard", "operator": "an operator", "plc": "the PLC"}
 
 
 @dataclass(frozen=True)
@@ -92,12 +91,20 @@ def supply_of(
 def suspect_text(suspect: Suspect, units: Units) -> str:
     element, size = suspect.element, suspect.size
     zone = f" in zone {suspect.zone}" if suspect.zone else ""
-    off_by = units.pressure(abs(size), 1)
+    near = f" near junction {element}" if element else ""
+    pressure, flow = units.pressure(abs(size), 1), units.flow(abs(size), 1)
+    too, side = ("too high", "under") if size > 0 else ("too low", "over")
     return {
-        "burst": f"A burst of about {units.flow(size, 1)} near junction {element}{zone}",
-        "closed_link": f"Link {element}{zone} is shut",
-        "valve_droop": f"PCV {element} is {off_by} off its setpoint",
-        "valve_stuck": f"PCV {element} is stuck",
-        "logger": f"The logger at {element} is {off_by} out",
-        "meter": f"The meter on {element} reads {size:.2f} times the flow",
+        "burst": f"a burst of about {flow}{near}{zone}",
+        "closed_link": f"link {element}{zone} is shut",
+        "valve_droop": f"PCV {element} is {pressure} {side} its setpoint",
+        "valve_stuck": f"PCV {element} is stuck at {pressure}",
+        "logger": f"the logger at {element} reads {pressure} {too}",
+        "meter": f"the meter on {element} reads {flow} {too}",
     }.get(suspect.kind, f"{suspect.kind} at {element}")
+
+
+def guard_text(act: GuardAct, units: Units) -> str:
+    floors = ", ".join(f"{link} {units.pressure(m, 1)}" for link, m in act.setpoint_m.items())
+    text = f"{units.sentence(act.message).rstrip('.')}."
+    return f"{text} Least setpoints: {floors}." if floors else text

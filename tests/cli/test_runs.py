@@ -1,13 +1,11 @@
 import csv
 import io
 import json
-import sys
 from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
-from mpcd.cli.app import run
 from mpcd.model.site_model import load_model
 from mpcd.records.run import Alarm
 from mpcd.reports.export import TABLES
@@ -16,24 +14,6 @@ from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from tests.support.samples import VILLAGE, sample_run
 from tests.support.scenes import FORMULA, IMAGE, SCRIPT, give_beat
-
-
-@pytest.fixture
-def mpcd(scene, monkeypatch, capsys):
-    """Run a command in the site's folder, and return what it printed."""
-    monkeypatch.chdir(scene.site.path.parent)
-    for name in ("MPCD_SITE", "MPCD_LOG"):
-        monkeypatch.delenv(name, raising=False)
-
-    def mpcd(*arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["mpcd", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            run()
-        printed = capsys.readouterr()
-        assert ended.value.code == code, printed
-        return printed.err if code == 2 else printed.out
-
-    return mpcd
 
 
 def ids(text):
@@ -46,7 +26,7 @@ def save(scene, run):
 
 
 def test_status_tells_scripts_by_its_exit_code(scene, mpcd):
-    assert "In control." in mpcd("status").splitlines()[0]
+    assert "In control." in mpcd("status").splitlines()[1]
     assert json.loads(mpcd("status", "--json"))["sites"][0]["state"] == "in_control"
     give_beat(scene.site, scene.beat, alarms=(Alarm("bad_input", "[red]A\x1b[2Jtag[/] is bad."),))
     assert "[red]A [2Jtag[/] is bad." in mpcd("status", code=3)

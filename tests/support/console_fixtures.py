@@ -1,9 +1,11 @@
 import shutil
+import sys
 from types import SimpleNamespace
 
 import httpx
 import pytest
 
+from mpcd.cli.app import run
 from mpcd.site.load import load_site
 from tests.support.scenes import control, give_beat, hostile_site, serving
 
@@ -36,3 +38,21 @@ def url(scene):
 def client(url):
     with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
         yield client
+
+
+@pytest.fixture
+def mpcd(scene, monkeypatch, capsys):
+    """Run a command in the site's folder, and return what it printed."""
+    monkeypatch.chdir(scene.site.path.parent)
+    for name in ("MPCD_SITE", "MPCD_LOG"):
+        monkeypatch.delenv(name, raising=False)
+
+    def mpcd(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["mpcd", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            run()
+        printed = capsys.readouterr()
+        assert ended.value.code == code, printed
+        return printed.err if code == 2 else printed.out
+
+    return mpcd

@@ -127,8 +127,8 @@ class TamperedPlanner(Planner):
 class Bench:
     """A controller that the test drives, on a clock that the test moves."""
 
-    def __init__(self, path, settings, start):
-        self.path, self.settings = path, settings
+    def __init__(self, path, settings, start, amend=lambda conditions: conditions):
+        self.path, self.settings, self.amend = path, settings, amend
         self.clock = ManualClock(start)
         self.tamper = lambda plan: plan
         self.has_lock = True
@@ -159,13 +159,19 @@ class Bench:
         self.model, self.site = model, model.site
         solver = AsyncPlanner(model, make_planner)
         self.controller = Controller(
-            model, self.plant, self.log, self.clock, solver=solver, has_lock=has_lock
+            model,
+            self.plant,
+            self.log,
+            self.clock,
+            solver=solver,
+            has_lock=has_lock,
+            amend=self.amend,
         )
 
 
 @asynccontextmanager
-async def bench(folder, *settings, start=START, more=""):
-    made = Bench(write_site(folder, more), settings, start)
+async def bench(folder, *settings, start=START, more="", **options):
+    made = Bench(write_site(folder, more), settings, start, **options)
     try:
         yield made
     finally:

@@ -14,14 +14,18 @@ from mpcd.console.server import configure, listen
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.control.ports import PlantError, Reading
+from mpcd.daemon.readings import IntervalRecorder
 from mpcd.model.site_model import load_model
-from mpcd.records.run import DaemonStatus
+from mpcd.records.field import FieldState, GuardAct, SensorState, Suspect, ValveState
+from mpcd.records.operation.episodes import EpisodeTracker
+from mpcd.records.run import Alarm, DaemonStatus
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.simulator.local import LocalPlant
 from tests.support.samples import HOUR, START, VILLAGE
 
+MINUTE = timedelta(minutes=1)
 SCRIPT = "<script>alert(1)</script>"
 FORMULA = "=1+1"
 IMAGE = "<img/src=x/onerror=alert(2)>"
@@ -85,6 +89,30 @@ def give_beat(site, beat, age_s=0, **changes):
     with closing(SqlRunLog(site)) as log:
         log.save_beat(beat)
     return beat
+
+
+def give_burst(site, beat):
+    """Log a burst that began ten minutes ago, with its readings and the guard. Return its alarm."""
+    began = beat.time - timedelta(minutes=10)
+    alarms = (
+        Alarm("unexplained_flow", "Zone all draws 9.5 L/s more than expected.", "all", 9.5),
+        Alarm("low_pressure", f"The logger at {SCRIPT} reads 12.0 m.", SCRIPT, 3.0),
+    )
+    act = GuardAct(began, "raise", SCRIPT, "The guard raised the valves by 4.0 m.", {IMAGE: 24.0})
+    valves = (ValveState("pcv", IMAGE, 24.0, 20.0, "guard"),)
+    suspects = (Suspect("burst", "E", 9.5, began, "all"),)
+    recorder, tracker = IntervalRecorder(site.name), EpisodeTracker(site.name)
+    records = [*tracker.update(alarms[:1], began), *tracker.update(alarms, began + MINUTE)]
+    for time in (beat.time - minutes * MINUTE for minutes in range(60, -1, -5)):
+        pressure_m = 16.5 if time < began else 12.0
+        sensors = (SensorState(f"logger.{SCRIPT}.pressure", time, pressure_m, 16.0, 1.0, 15.0),)
+        field = FieldState(time, sensors, valves, suspects, (act,))
+        records += recorder.update(field, True, time)
+    with closing(SqlRunLog(site)) as log:
+        for record in (*records, *recorder.finish()):
+            log.enter(record)
+    give_beat(site, beat, alarms=alarms, field=field)
+    return records[0]
 
 
 @contextmanager

@@ -20,11 +20,10 @@ class Figures:
 
 def figures_of(verdict: Verdict) -> Figures:
     ours, own = verdict.performance, verdict.no_control
-    azp_m, own_azp_m = (getattr(one, "next_azp_m", None) or one.mean_azp_m for one in (ours, own))
-    cleaned = getattr(ours, "cleaned_m", {})
+    azp_m, own_azp_m = (one.next_azp_m or one.mean_azp_m for one in (ours, own))
     return Figures(
         None if azp_m is None or own_azp_m is None else (azp_m, own_azp_m),
         (ours.widest_range_m, own.widest_range_m),
-        cleaned,
-        tuple(pipe for pipe in cleaned if pipe in getattr(own, "cleaned_m", {})),
+        ours.cleaned_m,
+        tuple(pipe for pipe in ours.cleaned_m if pipe in own.cleaned_m),
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from mpcd.errors import InputError, suggestion
-from mpcd.records.actuators import PCV
+from mpcd.records.actuators import KINDS, PCV
 from mpcd.records.operation.overrides import OVERRIDE_KINDS, TimedOverride, title_of
 from mpcd.reports.formatting import parse_duration, parse_time, time_text
 from mpcd.reports.operation.alarms import ListedAlarm, find_alarm
@@ -150,7 +150,7 @@ def _target(
         if any(valve.link == link for valve in site.pcv):
             raise InputError(f"{link} is a PCV. Hold it, or clear its enable tag.")
         return link, None
-    if not site.afv:
+    if not any(getattr(site, kind.name) for kind in KINDS if kind.quantity == "flow"):
         raise InputError(f"{site.name} has no flushing valves.")
     return None, None
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from mpcd.errors import InputError, suggestion
 from mpcd.records import alarms as alarm_codes
 from mpcd.records.operation.episodes import REJOIN_WITHIN, Episode
 from mpcd.records.operation.responses import PRIORITIES, response_to, urgency
+from mpcd.reports.status import Status
 from mpcd.reports.units import Units
 from mpcd.runlog.operations import episodes_of
 from mpcd.runlog.reader import Filter, LogReader, NotFound
@@ -16,6 +17,10 @@ COLUMNS = (
     *("id", "site", "code", "priority", "place", "raised", "cleared", "value", "unit", "message"),
     *("action", "cause", "acknowledged", "acknowledged_by", "note"),
 )
+RECENT = timedelta(days=7)
+"""How long a cleared alarm asks to be acknowledged: past any weekend or holiday."""
+_MOST_OLDER_RUNS = 200
+"""Of revision 0001. A page that refreshes itself cannot wait for more to be unpacked."""
 _CODES = [code for name, code in vars(alarm_codes).items() if name.isupper()]
 
 
@@ -36,11 +41,9 @@ class ListedAlarm(Episode):
         return max(((self.cleared or now) - self.raised).total_seconds(), 0)
 
 
-def alarms_of(
-    reader: LogReader, wanted: Filter, *, most_older: int | None = None
-) -> list[ListedAlarm]:
+def alarms_of(reader: LogReader, wanted: Filter) -> list[ListedAlarm]:
     """List the alarms that were open at any time in the span, newest first."""
-    return listed(episodes_of(reader, wanted, most_older=most_older))
+    return listed(episodes_of(reader, wanted))
 
 
 def listed(episodes: Sequence[Episode]) -> list[ListedAlarm]:
@@ -86,22 +89,38 @@ def _with_first_causes(alarms: list[ListedAlarm]) -> list[ListedAlarm]:
 def grouped(alarms: Iterable[ListedAlarm]) -> list[list[ListedAlarm]]:
     """Put each alarm after its cause, if that is among them. The groups keep their order."""
     alarms = list(alarms)
-    ids = {alarm.id for alarm in alarms}
-    groups = {alarm.id: [alarm] for alarm in alarms if alarm.cause not in ids}
+    ids = {alarm.id for alarm in alarms if alarm.id}
+    groups = {alarm.id or alarm: [alarm] for alarm in alarms if alarm.cause not in ids}
     for alarm in sorted(alarms, key=lambda alarm: (urgency(alarm.code), alarm.raised)):
-        if alarm.cause in groups:
+        if alarm.cause and alarm.cause in groups:
             groups[alarm.cause].append(alarm)
     return list(groups.values())
 
 
-def needing_attention(alarms: Iterable[ListedAlarm]) -> list[list[ListedAlarm]]:
-    """Group those that are open or not acknowledged: open first, and then by priority."""
+def needing_attention(reader: LogReader, status: Status) -> list[list[ListedAlarm]]:
+    """Group those that are open, or recent and not acknowledged: open first, then by priority."""
 
     def rank(group: list[ListedAlarm]) -> tuple[bool, int]:
         return all(one.cleared for one in group), min(urgency(one.code) for one in group)
 
-    waiting = (alarm for alarm in alarms if not (alarm.cleared and alarm.acknowledged))
+    wanted = Filter(status.site, since=status.last_heard - RECENT)
+    episodes = _as_they_stand(episodes_of(reader, wanted, most_older=_MOST_OLDER_RUNS), status)
+    waiting = (one for one in listed(episodes) if not (one.cleared and one.acknowledged))
     return sorted(grouped(waiting), key=rank)
+
+
+def _as_they_stand(episodes: Sequence[Episode], status: Status) -> list[Episode]:
+    """Give open episodes their present words. One that the history lacks so far has no id."""
+    found, unmatched = [], list(status.alarms)
+    for episode in episodes:
+        same = (a for a in unmatched if a.code == episode.code and not episode.cleared)
+        if alarm := min(same, key=lambda alarm: alarm.place != episode.place, default=None):
+            unmatched.remove(alarm)
+        found.append(replace(episode, message=alarm.message) if alarm else episode)
+    return found + [
+        Episode("", status.site, a.code, status.last_heard, None, a.place, a.value, a.message)
+        for a in unmatched
+    ]
 
 
 def narrowed(

@@ -17,14 +17,9 @@ from mpcd.cli.choose_log import (
     open_for_run,
     open_source,
 )
-from mpcd.cli.options import AsJson
+from mpcd.cli.options import AsJson, Limit, Since, Until
 from mpcd.errors import InputError
 
-Since = Annotated[
-    str | None,
-    typer.Option(metavar="TIME", help="From this local date or time, or an age such as 6h or 7d."),
-]
-Until = Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")]
 Outcomes = Annotated[
     list[str] | None,
     typer.Option(
@@ -58,14 +53,12 @@ def list_runs(
     since: Since = None,
     until: Until = None,
     outcomes: Outcomes = None,
-    limit: Annotated[
-        int, typer.Option(min=0, max=10**9, metavar="N", help="The most runs to list; 0 for all.")
-    ] = 24,
+    limit: Limit = 24,
     as_json: AsJson = False,
 ) -> None:
     """List runs, newest first."""
-    from mpcd.cli.views.runs import print_entries, print_json
-    from mpcd.reports.formatting import zone_of
+    from mpcd.cli.views.runs import print_entries
+    from mpcd.cli.views.terminal import print_json
     from mpcd.reports.status import filter_of
 
     source = open_source(site, log, argument)
@@ -77,7 +70,7 @@ def list_runs(
         print_json({"total": total, "runs": entries})
     elif entries:
         fingerprints = {entry.fingerprint for entry in entries}
-        print_entries(entries, {key: zone_of(reader.settings(key)) for key in fingerprints}, total)
+        print_entries(entries, {key: reader.settings(key) for key in fingerprints}, total)
     else:
         print("No runs match." if since or until or outcomes else "No runs yet.")
 
@@ -89,7 +82,8 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """Explain one run: the latest, unless an id is given."""
-    from mpcd.cli.views.runs import print_json, print_run
+    from mpcd.cli.views.runs import print_run
+    from mpcd.cli.views.terminal import print_json
     from mpcd.reports.explain import explain
 
     source, run_id = open_for_run(site, log, arguments)
@@ -149,9 +143,11 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Solve a run again from the log alone, and show the difference. Writes nothing."""
-    from mpcd.cli.views.runs import print_json, print_replay
+    from mpcd.cli.views.runs import print_replay
+    from mpcd.cli.views.terminal import print_json
     from mpcd.reports.formatting import zone_of
     from mpcd.reports.replay import replay
+    from mpcd.reports.units import Units
 
     source, run_id = open_for_run(site, log, arguments)
     run = source.run(run_id, solved=True)
@@ -161,7 +157,8 @@ def replay(
     if as_json:
         print_json(result)
     else:
-        print_replay(result, zone_of(source.reader.settings(run.fingerprint)))
+        settings = source.reader.settings(run.fingerprint)
+        print_replay(result, zone_of(settings), Units.logged(settings))
 
 
 def _write(path: Path, pieces: Iterable[str]) -> None:

@@ -22,7 +22,7 @@ def console(
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Serve the operator's pages, the JSON API and metrics from the run log. Read-only."""
+    """Serve the operator's pages, the JSON API and metrics from the run log."""
     from mpcd.cli import logging_setup
     from mpcd.console.server import serve
     from mpcd.site.load import load_site

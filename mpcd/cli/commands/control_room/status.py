@@ -19,16 +19,17 @@ def status(
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say whether mpcd is in control, and what the valves do next.
+    """Say whether customers have pressure, mpcd is in control, and what happens next.
 
     Exits with 0 if all is well, 1 if it is not ready, and 3 if it is ready but has open alarms.
     """
-    from mpcd.cli.views.runs import print_json, print_status
-    from mpcd.reports.status import status_of, summary_of
+    from mpcd.cli.views.status import print_status
+    from mpcd.cli.views.terminal import print_json
+    from mpcd.reports.operation.alarms import needing_attention
+    from mpcd.reports.status import summary_of
 
     source = open_source(site, log, argument)
-    names = [source.site] if source.site else source.reader.sites()
-    statuses = [status_of(source.reader, name) for name in names]
+    statuses = source.statuses()
     summary = summary_of(statuses)
     if as_json:
         print_json(summary)
@@ -38,7 +39,7 @@ def status(
         for number, one in enumerate(statuses):
             if number:
                 print()
-            print_status(one)
+            print_status(one, needing_attention(source.reader, one))
     if not summary["ready"]:
         raise typer.Exit(NOT_READY)
     if any(one.alarms for one in statuses):

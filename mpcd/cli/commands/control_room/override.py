@@ -1,0 +1,192 @@
+"""`mpcd override raise|hold|stop-flushing|shut|list|end`"""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mpcd.cli.choose_log import ChosenLog, LogOption, SiteArgument, SiteOption, open_source
+from mpcd.cli.options import AsCsv, AsJson, Limit, OperatorName, Since, Until, name_or_login
+
+if TYPE_CHECKING:
+    from mpcd.reports.overrides import ListedOverride
+
+_LOOK_EVERY_S = 0.25
+
+End = Annotated[
+    str,
+    typer.Option(
+        "--end", "--for", metavar="TIME", help="When it ends: 2h, 18:00 or 2026-06-01T07:00."
+    ),
+]
+Start = Annotated[str, typer.Option(metavar="TIME", help="When it begins.")]
+Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")]
+Wait = Annotated[
+    float,
+    typer.Option(min=0, metavar="SECONDS", help="How long to wait to hear whether it can be met."),
+]
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(help="Change what the plans may do, for a time.", no_args_is_help=True)
+    group.command("raise")(raise_minimum)
+    for command in (hold, stop_flushing, shut):
+        group.command()(command)
+    group.command("list")(list_overrides)
+    group.command("end")(end_early)
+    app.add_typer(group, name="override")
+
+
+def raise_minimum(
+    zone: Annotated[str, typer.Argument(help="A zone's name; `all` if the site names none.")],
+    pressure: Annotated[str, typer.Argument(help="In the site's unit, or such as 2.5bar.")],
+    end: End,
+    reason: Reason,
+    start: Start = "now",
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Raise a zone's minimum pressure."""
+    asked = ("raise", zone, pressure, start, end, name_or_login(name), reason)
+    _set(open_source(site, log), asked, wait, as_json)
+
+
+def hold(
+    pcv: Annotated[str, typer.Argument(help="The valve's link.")],
+    end: End,
+    reason: Reason,
+    pressure: Annotated[str, typer.Argument(help="Default: its setpoint now.")] = "",
+    start: Start = "now",
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Hold a pressure control valve at one setpoint."""
+    asked = ("hold", pcv, pressure, start, end, name_or_login(name), reason)
+    _set(open_source(site, log), asked, wait, as_json)
+
+
+def stop_flushing(
+    end: End,
+    reason: Reason,
+    start: Start = "now",
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Keep every flushing valve shut."""
+    asked = ("stop-flushing", "", "", start, end, name_or_login(name), reason)
+    _set(open_source(site, log), asked, wait, as_json)
+
+
+def shut(
+    link: Annotated[str, typer.Argument(help="The pipe or valve, as the model names it.")],
+    end: End,
+    reason: Reason,
+    start: Start = "now",
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Tell mpcd that a pipe is shut."""
+    asked = ("shut", link, "", start, end, name_or_login(name), reason)
+    _set(open_source(site, log), asked, wait, as_json)
+
+
+def list_overrides(
+    argument: SiteArgument = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    since: Since = None,
+    until: Until = None,
+    limit: Limit = 24,
+    as_csv: AsCsv = False,
+    as_json: AsJson = False,
+) -> None:
+    """List overrides, past and present, the latest first."""
+    from dataclasses import replace
+
+    from mpcd.cli.views.operation import print_overrides
+    from mpcd.cli.views.terminal import print_json, say
+    from mpcd.reports.export import listed_as_csv
+    from mpcd.reports.overrides import COLUMNS, listed_overrides
+    from mpcd.reports.status import filter_of
+
+    source = open_source(site, log, argument)
+    wanted = filter_of(source.reader, source.site, since, until, [])
+    statuses = {status.site: status for status in source.statuses()}
+    found = [
+        override
+        for name, status in statuses.items()
+        for override in listed_overrides(source.reader, replace(wanted, site=name), status.time)
+    ]
+    shown = sorted(found, key=lambda one: one.start, reverse=True)[: limit or None]
+    if as_json:
+        print_json({"total": len(found), "overrides": shown})
+    elif as_csv:
+        sys.stdout.write(listed_as_csv(shown, COLUMNS))
+    elif shown:
+        print_overrides(shown, statuses, len(found))
+    else:
+        say("No overrides match." if since or until else "No overrides.")
+
+
+def end_early(
+    override_id: Annotated[str, typer.Argument(metavar="ID", help="Its id, or the start of it.")],
+    name: OperatorName = None,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """End an override before its time."""
+    from mpcd.reports.operation.actions import end_override
+
+    source = open_source(site, log)
+    ended = end_override(source.reader, source.site, override_id, name_or_login(name))
+    _print(source, ended, as_json)
+
+
+def _set(source: ChosenLog, asked: tuple[str, ...], wait_s: float, as_json: bool) -> None:
+    from mpcd.reports.operation.actions import OverrideRequest, set_override
+
+    status = source.status()
+    override = set_override(source.reader, status, OverrideRequest(*asked))
+    if not status.alive:
+        print("The daemon is not reporting. It will plan for this when it is.", file=sys.stderr)
+    elif wait_s and (status.plan is None or override.start < status.plan.end):
+        print(f"Override {override.id} is set. Waiting for a plan...", file=sys.stderr)
+        override = _once_planned(source, override, wait_s)
+    _print(source, override, as_json)
+    if override.unmet:
+        raise typer.Exit(1)
+
+
+def _once_planned(source: ChosenLog, override: ListedOverride, wait_s: float) -> ListedOverride:
+    deadline = time.monotonic() + wait_s
+    while not override.planned and time.monotonic() < deadline:
+        time.sleep(_LOOK_EVERY_S)
+        override = next((o for o in source.status().overrides if o.id == override.id), override)
+    return override
+
+
+def _print(source: ChosenLog, override: ListedOverride, as_json: bool) -> None:
+    from mpcd.cli.views.operation import print_overrides
+    from mpcd.cli.views.terminal import print_json
+    from mpcd.reports.status import status_of
+
+    if as_json:
+        print_json(override)
+    else:
+        print_overrides([override], {override.site: status_of(source.reader, override.site)}, 1)
