@@ -1,6 +1,7 @@
 """The JSON API and the health routes."""
 
 import json
+from collections.abc import Sequence
 
 from starlette.requests import Request
 from starlette.responses import Response
@@ -8,7 +9,11 @@ from starlette.responses import Response
 from mpcd.console.context import context_of, whole_number
 from mpcd.control.ports import LogError
 from mpcd.reports.explain import explain
-from mpcd.reports.export import TABLES, as_csv
+from mpcd.reports.export import TABLES, as_csv, listed_as_csv
+from mpcd.reports.operation.alarms import COLUMNS as ALARM_COLUMNS
+from mpcd.reports.operation.report import report_of
+from mpcd.reports.overrides import COLUMNS as OVERRIDE_COLUMNS
+from mpcd.reports.overrides import listed_overrides
 from mpcd.reports.status import summary_of
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import NotFound
@@ -46,6 +51,32 @@ def table(request: Request) -> Response:
         raise NotFound(f"there is no such table. The tables are {', '.join(TABLES)}.")
     found = context_of(request).reader.run(request.path_params["id"])
     return Response("".join(as_csv([found], name)), media_type="text/csv")
+
+
+def alarms(request: Request) -> Response:
+    return _listed(request, "alarms", context_of(request).alarms(request), ALARM_COLUMNS)
+
+
+def overrides(request: Request) -> Response:
+    context = context_of(request)
+    found = listed_overrides(context.reader, context.filter(request), context.status(request).time)
+    return _listed(request, "overrides", found, OVERRIDE_COLUMNS)
+
+
+def report(request: Request) -> Response:
+    context = context_of(request)
+    status = context.status(request)
+    return json_response(report_of(context.reader, status, *context.span(request, status, "month")))
+
+
+def _listed(
+    request: Request, name: str, found: Sequence[object], columns: Sequence[str]
+) -> Response:
+    if request.scope["path"].endswith(".csv"):
+        return Response(listed_as_csv(found, columns), media_type="text/csv")
+    limit = whole_number(request, "limit", 100, 1, 10_000)
+    offset = whole_number(request, "offset", 0, 0, 10**9)
+    return json_response({"total": len(found), name: found[offset : offset + limit]})
 
 
 async def live(request: Request) -> Response:

@@ -1,4 +1,4 @@
-"""The console's routes. All of them only read."""
+"""The console's routes. Only those that take POST write, and only to the run log."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,17 +11,20 @@ from starlette.responses import Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from mpcd.console import api, metrics, pages
+from mpcd.console import api, metrics, operator_pages, pages
 from mpcd.console.context import Context
 from mpcd.console.guard import Guard, Login
 from mpcd.console.hydraulics import PictureCache
+from mpcd.console.write_access import WriteAccess, WriteRefused
 from mpcd.errors import InputError, MpcdError
 from mpcd.runlog.address import address_of
 from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.site.schema import Site
 
 
-def create_app(site: Site, login: Login | None = None) -> Starlette:
+def create_app(
+    site: Site, login: Login | None = None, write_password: str | None = None
+) -> Starlette:
     app = Starlette(
         routes=[
             Route("/", pages.overview),
@@ -29,6 +32,20 @@ def create_app(site: Site, login: Login | None = None) -> Starlette:
             Route("/runs", pages.history),
             Route("/runs/{id}", pages.run),
             Route("/sites", pages.sites),
+            Route("/alarms", operator_pages.alarms),
+            Route("/alarms/{id}", operator_pages.alarm),
+            Route("/alarms/{id}/acknowledge", operator_pages.acknowledge, methods=["POST"]),
+            Route("/overrides", operator_pages.overrides),
+            Route("/overrides", operator_pages.set_override, methods=["POST"]),
+            Route("/overrides/{id}/end", operator_pages.ending),
+            Route("/overrides/{id}/end", operator_pages.end_override, methods=["POST"]),
+            Route("/model", operator_pages.accuracy),
+            Route("/report", operator_pages.report),
+            Route("/api/v1/alarms", api.alarms),
+            Route("/api/v1/alarms.csv", api.alarms),
+            Route("/api/v1/overrides", api.overrides),
+            Route("/api/v1/overrides.csv", api.overrides),
+            Route("/api/v1/report", api.report),
             Route("/api/v1/sites", api.sites),
             Route("/api/v1/status", api.status),
             Route("/api/v1/runs", api.runs),
@@ -49,7 +66,8 @@ def create_app(site: Site, login: Login | None = None) -> Starlette:
         exception_handlers={MpcdError: _explain, HTTPException: _explain},
     )
     reader = LogReader(address_of(site))
-    app.state.context = Context(reader, PictureCache(reader), site.name)
+    writing = WriteAccess(site.name, write_password)
+    app.state.context = Context(reader, PictureCache(reader), site.name, writing)
     return app
 
 
@@ -64,6 +82,8 @@ def _plotly(request: Request) -> Response:
 def _explain(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         code, message = error.status_code, f"{error.detail}."
+    elif isinstance(error, WriteRefused):
+        code, message = error.code, str(error)
     else:
         code = 404 if isinstance(error, NotFound) else 400 if isinstance(error, InputError) else 503
         message = str(error)

@@ -1,7 +1,7 @@
 """The numbers behind each chart. `static/charts.js` decides how each role is drawn."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Literal
 
@@ -21,6 +21,7 @@ from mpcd.records.schedule import Schedule
 from mpcd.reports.explain import schedule_of
 from mpcd.reports.formatting import hold_text
 from mpcd.reports.status import FINISHED, Status
+from mpcd.reports.units import Unit, Units
 from mpcd.runlog.reader import Filter, LogReader
 
 Role = Literal["plan", "past", "before", "measured", "reported", "low", "high", "bars", "line"]
@@ -56,6 +57,23 @@ class Chart:
     x_title: str | None = None
     """None for time."""
     log: bool = False
+    least_span: float = 2.0
+    """Of the values' axis, so that a flat line's last decimal does not look like an event."""
+
+    def shown_in(self, unit: Unit) -> "Chart":
+        """Convert the values from m or L/s."""
+
+        def converted(line: Line) -> Line:
+            return replace(line, points=[(x, y and y * unit.factor) for x, y in line.points])
+
+        marks = [
+            replace(mark, at=mark.at * unit.factor)
+            if mark.axis == "y" and not isinstance(mark.at, datetime)
+            else mark
+            for mark in self.marks
+        ]
+        lines, span = [converted(line) for line in self.lines], self.least_span * unit.factor
+        return replace(self, unit=unit.name, lines=lines, marks=marks, least_span=span)
 
 
 @dataclass(frozen=True)
@@ -78,7 +96,7 @@ def trends(reader: LogReader, status: Status) -> Trends:
         status.site, last.started - _PAST, last.started + timedelta(seconds=1), FINISHED
     )
     runs = reader.runs(reader.entries(wanted, _MOST_RUNS)[::-1])
-    settings = reader.settings(last.fingerprint)
+    settings, units = reader.settings(last.fingerprint), status.units
     interval = timedelta(minutes=settings.get("control", {}).get("interval_minutes", 60))
     now = status.time.replace(second=0, microsecond=0)
     marks = [Mark("x", now, "now")] if now - last.started < _PAST else []
@@ -90,7 +108,8 @@ def trends(reader: LogReader, status: Status) -> Trends:
             Line("Plan", "plan", _steps(plan, kind, name, now, plan.end) if plan else ()),
             Line("Plant reports", "reported", _readings(runs, kind.tag(name, "in_force"))),
         ]
-        return Chart(kind.label(name), kind.unit, [*lines, *more], marks)
+        chart = Chart(kind.label(name), kind.unit, [*lines, *more], marks)
+        return chart.shown_in(units.in_place_of(kind.unit))
 
     def measured(tag: str) -> Line:
         return Line("Measured", "measured", _readings(runs, tag))
@@ -102,18 +121,26 @@ def trends(reader: LogReader, status: Status) -> Trends:
             outlet = [measured(tags.logger_pressure(entry["outlet"]))] if "outlet" in entry else []
             valves[kind.name, name] = valve(kind, name, *outlet)
     sensors = [
-        Chart(f"{title} {entry[key]}", unit, [measured(tag(entry[key]))], marks)
+        Chart(f"{title} {entry[key]}", unit.name, [measured(tag(entry[key]))], marks).shown_in(unit)
         for section, key, title, unit, tag in (
-            ("logger", "junction", "Pressure at junction", "m", tags.logger_pressure),
-            ("meter", "link", "Flow in link", "L/s", tags.meter_flow),
-            ("tank", "node", "Level of tank", "m", tags.tank_level),
+            (
+                "logger",
+                "junction",
+                "Pressure at junction",
+                units.pressure_unit,
+                tags.logger_pressure,
+            ),
+            ("meter", "link", "Flow in link", units.flow_unit, tags.meter_flow),
+            ("tank", "node", "Level of tank", Unit("m"), tags.tank_level),
         )
         for entry in settings.get(section, ())
     ]
     return Trends(valves, sensors)
 
 
-def schedule_charts(run: Run, earlier: Schedule | None) -> dict[tuple[str, str], Chart]:
+def schedule_charts(
+    run: Run, earlier: Schedule | None, units: Units
+) -> dict[tuple[str, str], Chart]:
     if run.plan is None or (schedule := schedule_of(run)) is None:
         return {}
     charts = {}
@@ -124,7 +151,8 @@ def schedule_charts(run: Run, earlier: Schedule | None) -> dict[tuple[str, str],
             Line("Plan before", "before", _steps(earlier, *span) if earlier else ()),
             Line("This plan", "plan", _steps(schedule, *span), [hold_text(h) for h in holds]),
         ]
-        charts[kind.name, name] = Chart(kind.label(name), kind.unit, lines)
+        chart = Chart(kind.label(name), kind.unit, lines)
+        charts[kind.name, name] = chart.shown_in(units.in_place_of(kind.unit))
     return charts
 
 
@@ -135,7 +163,7 @@ def convergence(plan: Plan, tolerance_m: float | None) -> Chart:
     return Chart("ADMM's residual", "m", lines, marks, "Iteration", log=True)
 
 
-def envelope(picture: Picture) -> Chart:
+def envelope(picture: Picture, units: Units) -> Chart:
     """Chart the lowest, average and highest pressure where customers draw water."""
     model, schedule = picture.model, picture.schedule
     served = np.flatnonzero(model.min_pressure_m > 0)
@@ -153,22 +181,29 @@ def envelope(picture: Picture) -> Chart:
         line("Average zone pressure", "plan", picture.azp_m),
     ]
     minimum_m = model.site.limits.min_pressure_m
-    marks = [Mark("y", minimum_m, f"minimum {minimum_m:g} m")]
-    return Chart("Pressure envelope", "m", lines, marks)
+    marks = [Mark("y", minimum_m, f"minimum {units.pressure(minimum_m, 1)}")]
+    return Chart("Pressure envelope", "m", lines, marks).shown_in(units.pressure_unit)
 
 
-def range_distribution(picture: Picture) -> Chart:
+def range_distribution(picture: Picture, units: Units) -> Chart:
     limit_m = picture.model.site.limits.max_range_m
     # Rounded, and with an edge on the limit, so that a junction on it is not drawn past it.
     range_m = np.maximum(picture.range_m.round(2) - 1e-9, 0)
     widest_m = max(float(range_m.max()), limit_m or 1)
     width_m = limit_m / np.ceil(20 * limit_m / widest_m) if limit_m else widest_m / 20
     counts = np.bincount((range_m // width_m).astype(int))
-    points = [((n + 0.5) * width_m, int(count)) for n, count in enumerate(counts)]
-    notes = [f"{n * width_m:.1f} to {(n + 1) * width_m:.1f} m" for n in range(len(counts))]
-    marks = [Mark("x", limit_m, f"limit {limit_m:g} m")] if limit_m else []
-    lines = [Line("Junctions", "bars", points, notes)]
-    return Chart("Range distribution", "junctions", lines, marks, "Range over 24 hours (m)")
+    unit = units.pressure_unit
+    points = [((n + 0.5) * width_m * unit.factor, int(count)) for n, count in enumerate(counts)]
+    notes = [
+        f"{unit.number(n * width_m, 1)} to {unit.text((n + 1) * width_m, 1)}"
+        for n in range(len(counts))
+    ]
+    marks = [Mark("x", limit_m * unit.factor, f"limit {unit.text(limit_m, 1)}")] if limit_m else []
+    lines, x_title = (
+        [Line("Junctions", "bars", points, notes)],
+        f"Range over 24 hours ({unit.name})",
+    )
+    return Chart("Range distribution", "junctions", lines, marks, x_title)
 
 
 def _steps(

@@ -2,12 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 
 from starlette.requests import Request
 
 from mpcd.console.hydraulics import PictureCache
+from mpcd.console.write_access import WriteAccess
 from mpcd.errors import InputError, MpcdError
 from mpcd.records.run import ADOPTED
+from mpcd.reports.operation.alarms import ListedAlarm, alarms_of, narrowed
+from mpcd.reports.operation.periods import span_of
 from mpcd.reports.status import Status, filter_of, status_of
 from mpcd.runlog.reader import Filter, LogReader
 
@@ -18,6 +22,7 @@ class Context:
     hydraulics: PictureCache
     home: str
     """The site that a request means if it names none."""
+    writing: WriteAccess
 
     def warm_up(self) -> None:
         """Load the model before anyone asks for the map. A page will report what fails here."""
@@ -41,6 +46,23 @@ class Context:
         query = request.query_params
         times = query.get("since"), query.get("until")
         return filter_of(self.reader, self.site(request), *times, query.getlist("outcome"))
+
+    def alarms(self, request: Request) -> list[ListedAlarm]:
+        query = request.query_params
+        only = set(query.getlist("only"))
+        if only - {"open", "unacknowledged"}:
+            raise InputError("only: choose open or unacknowledged.")
+        return narrowed(
+            alarms_of(self.reader, self.filter(request)),
+            query.getlist("code"),
+            query.getlist("priority"),
+            only_open="open" in only,
+            only_unacknowledged="unacknowledged" in only,
+        )
+
+    def span(self, request: Request, status: Status, usual: str) -> tuple[datetime, datetime]:
+        period, since, until = map(request.query_params.get, ("period", "since", "until"))
+        return span_of(status, period or (None if since else usual), since, until)
 
 
 def context_of(request: Request) -> Context:

@@ -10,12 +10,15 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from mpcd.console.throttle import Throttle
+
 _HEADERS = {
     # Plotly styles its plots inline. No script may be inline, and nothing may come from elsewhere.
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline';"
     " img-src 'self' data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
+    # With no-referrer, a browser would send a form with the origin "null".
+    "Referrer-Policy": "same-origin",
 }
 
 
@@ -41,6 +44,7 @@ def is_loopback(host: str) -> bool:
 class Guard:
     app: ASGIApp
     login: Login | None
+    throttle: Throttle = field(default_factory=Throttle)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -63,7 +67,12 @@ class Guard:
             if is_loopback(re.sub(r":\d+$", "", headers.get("host", "")).strip("[]")):
                 return None
             return PlainTextResponse("Use localhost, or give the console a password.\n", 403)
-        if self.login.matches(headers.get("authorization", "")):
-            return None
+        if given := headers.get("authorization"):
+            client, right = (scope.get("client") or [""])[0], self.login.matches(given)
+            if wait_s := self.throttle.wait_s(client, given, right=right):
+                text = f"Too many wrong passwords. Try again in {wait_s} s.\n"
+                return PlainTextResponse(text, 429, {"Retry-After": str(wait_s)})
+            if right:
+                return None
         challenge = {"WWW-Authenticate": 'Basic realm="mpcd", charset="UTF-8"'}
         return PlainTextResponse("Sign in to see the console.\n", 401, challenge)

@@ -12,6 +12,7 @@ from mpcd.control.ports import LogError
 from mpcd.records.actuators import (
     KINDS,
 )
+from mpcd.records.operation.responses import response_to
 from mpcd.records.run import Run
 from mpcd.reports.formatting import OUTCOMES
 from mpcd.reports.status import FINISHED, Status
@@ -27,7 +28,10 @@ METRICS = {
     "in_control": ("Whether the valves follow the plan",),
     "mode": ("1 for the daemon's mode", "mode"),
     "beat_age_seconds": ("Time since the daemon's last sign of life",),
-    "alarm": ("1 for each open alarm", "code"),
+    "alarm": ("1 for each open alarm", "code", "priority", "place"),
+    "logger_pressure_meters": ("Each logger's latest reading, unless it is stale", "junction"),
+    "logger_margin_meters": ("How far that is over its minimum", "junction"),
+    "overrides": ("Overrides that are not over", "state"),
     "logged_runs": ("Runs in the log; pruning lowers it", "outcome"),
     "last_run_outcome": ("1 for the last finished run's outcome", "outcome"),
     "last_run_age_seconds": ("Time since the last finished run began",),
@@ -72,7 +76,13 @@ def _state(status: Status) -> Iterator[Sample]:
     if status.beat_age_s is not None:
         yield "beat_age_seconds", status.beat_age_s
     for alarm in status.alarms:
-        yield "alarm", 1, alarm.code
+        yield "alarm", 1, alarm.code, response_to(alarm.code).priority, alarm.place or ""
+    for logger in status.supply.loggers if status.alive else ():
+        if not logger.stale:
+            yield "logger_pressure_meters", logger.pressure_m, logger.junction
+            yield "logger_margin_meters", logger.margin_m, logger.junction
+    for state in ("waiting", "scheduled", "in_force", "unmet"):
+        yield "overrides", sum(one.state == state for one in status.overrides), state
     end = status.plan.end if status.plan else status.time
     yield "plan_remaining_seconds", (end - status.time).total_seconds()
     for valve in status.valves:

@@ -1,10 +1,13 @@
-"""The numbers behind the map: the network once, then one step at a time."""
+"""The numbers behind the map: the network once, then a step at a time, in the site's units."""
 
 from typing import Any
 
 import numpy as np
 
 from mpcd.console.hydraulics import Picture
+from mpcd.reports.status import Status
+from mpcd.reports.supply import suspect_text
+from mpcd.reports.units import Units
 from mpcd.runlog.reader import NotFound
 
 _AT_JUNCTIONS = {"min_pressure_m": "minimum pressure", "max_range_m": "pressure range"}
@@ -12,12 +15,14 @@ _MOST_VIOLATIONS = 3
 _TOLERANCE_M = 0.01
 
 
-def network(picture: Picture) -> dict[str, Any]:
+def network(picture: Picture, units: Units) -> dict[str, Any]:
     """Junctions come first among the nodes, so one index serves both."""
     model, site, schedule = picture.model, picture.model.site, picture.schedule
     nodes = [*model.junctions, *model.sources, *model.tanks]
     index = {node: number for number, node in enumerate(nodes)}
+    per_m = units.pressure_unit.factor
     return {
+        "units": {"pressure": units.pressure_unit.name, "flow": units.flow_unit.name},
         "nodes": nodes,
         "xy": [model.coordinates.get(node) for node in nodes],
         "links": model.links,
@@ -27,28 +32,33 @@ def network(picture: Picture) -> dict[str, Any]:
         "pcvs": [{"id": pcv.link, "node": index.get(pcv.outlet)} for pcv in site.pcv],
         "afvs": [{"id": afv.node, "node": index.get(afv.node)} for afv in site.afv],
         "times": [schedule.time_of(step) for step in range(schedule.steps)],
-        "range": picture.range_m.round(2),
+        "range": (picture.range_m * per_m).round(2),
         "spans": {
-            "pressure": np.nanpercentile(picture.pressure_m, [2, 98]),
-            "range": [picture.range_m.min(), picture.range_m.max()],
+            "pressure": np.nanpercentile(picture.pressure_m, [2, 98]) * per_m,
+            "range": [picture.range_m.min() * per_m, picture.range_m.max() * per_m],
         },
         "cleaning_m_s": site.cleaning.threshold_m_s if site.cleaning else 0.2,
     }
 
 
-def frame(picture: Picture, step: int) -> dict[str, Any]:
+def frame(picture: Picture, units: Units, step: int) -> dict[str, Any]:
     schedule, limits = picture.schedule, picture.model.site.limits
     if step >= schedule.steps:
         raise NotFound(f"the schedule has only {schedule.steps} steps.")
     pressure_m, speed_m_s = picture.pressure_m[step], picture.speed_m_s[step]
     violations = picture.run.plan.violations if picture.run.plan else ()
     too_fast = {v.element for v in violations if v.limit == "max_velocity_m_s"}
+    per_m, per_l_s = units.pressure_unit.factor, units.flow_unit.factor
     return {
-        "pressure": pressure_m.round(2),
+        "pressure": (pressure_m * per_m).round(2),
         "velocity": speed_m_s.round(3),
-        "pcvs": {link: values[step] for link, values in schedule.pressure_m.items()},
-        "afvs": {node: values[step] for node, values in schedule.flow_l_s.items()},
-        "critical": _critical(picture, step),
+        "pcvs": {
+            link: round(values[step] * per_m, 3) for link, values in schedule.pressure_m.items()
+        },
+        "afvs": {
+            node: round(values[step] * per_l_s, 3) for node, values in schedule.flow_l_s.items()
+        },
+        "critical": _critical(picture, units, step),
         "breaches": {
             "pressure": np.flatnonzero(pressure_m < picture.model.min_pressure_m - _TOLERANCE_M),
             "range": np.flatnonzero(
@@ -63,14 +73,38 @@ def frame(picture: Picture, step: int) -> dict[str, Any]:
     }
 
 
-def _critical(picture: Picture, step: int) -> list[dict[str, Any]]:
+def marks(status: Status) -> dict[str, Any]:
+    """Give what the field shows now, to be drawn over the model."""
+    loggers = status.supply.loggers if status.alive else ()
+    return {
+        "loggers": [
+            {
+                "id": one.junction,
+                "text": status.units.pressure(one.pressure_m, 1),
+                "state": one.state,
+            }
+            for one in loggers
+        ],
+        "suspects": [
+            {
+                "id": one.element,
+                "among": "nodes" if one.kind in ("burst", "logger") else "links",
+                "label": f"{one.kind.replace('_', ' ').capitalize()}?",
+                "text": suspect_text(one, status.units),
+            }
+            for one in status.suspects
+        ],
+    }
+
+
+def _critical(picture: Picture, units: Units, step: int) -> list[dict[str, Any]]:
     """List the junctions that hold a setpoint, break a limit or are nearest the minimum."""
     model, plan = picture.model, picture.run.plan
     index = {junction: number for number, junction in enumerate(model.junctions)}
     margin_m = picture.pressure_m[step] - model.min_pressure_m
     # Junctions without customers often sit near 0 m whatever the valves do.
     nearest = int(np.argmin(np.where(model.min_pressure_m > 0, margin_m, np.inf)))
-    notes = {nearest: [f"Least margin over the minimum: {margin_m[nearest]:z.2f} m"]}
+    notes = {nearest: [f"Least margin over the minimum: {units.pressure(margin_m[nearest])}"]}
     for link, holds in plan.holds.items() if plan else ():
         for hold in holds[step : step + 1]:
             if hold.limit in _AT_JUNCTIONS and hold.element in index:
@@ -79,6 +113,6 @@ def _critical(picture: Picture, step: int) -> list[dict[str, Any]]:
     for violation in plan.violations[:_MOST_VIOLATIONS] if plan else ():
         if violation.limit in _AT_JUNCTIONS and violation.element in index:
             limit = _AT_JUNCTIONS[violation.limit]
-            text = f"At worst, {violation.amount:.2f} m past its {limit} limit"
+            text = f"At worst, {units.pressure(violation.amount)} past its {limit} limit"
             notes.setdefault(index[violation.element], []).append(text)
     return [{"node": node, "notes": texts} for node, texts in notes.items()]

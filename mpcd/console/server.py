@@ -42,8 +42,10 @@ def configure(site: Site, host: str) -> uvicorn.Config:
             )
         if not certificate:
             log.warning("The password crosses the network in clear. Set console.certificate.")
+    login = Login(site.console.user, password) if password else None
     config = uvicorn.Config(
-        create_app(site, Login(site.console.user, password) if password else None),
+        create_app(site, login, _write_password(site, password)),
+        proxy_headers=False,  # or a client could name its own address, and escape the throttle
         ssl_certfile=certificate or None,
         ssl_keyfile_password="",  # or OpenSSL would wait at a prompt
         log_config=None,
@@ -59,6 +61,18 @@ def configure(site: Site, host: str) -> uvicorn.Config:
         remedy = "It must be one PEM file, with the chain and an unencrypted key."
         raise InputError(f"console.certificate: cannot use {certificate}. {remedy}") from None
     return config
+
+
+def _write_password(site: Site, read_password: str | None) -> str | None:
+    if not site.console.writable:
+        return None
+    password = secret("console-write-password")
+    if not password or password == read_password:
+        raise InputError(
+            "console.writable needs a password of its own. Set MPCD_CONSOLE_WRITE_PASSWORD or the"
+            " credential console-write-password, to something other than the password for reading."
+        )
+    return password
 
 
 def listen(host: str, port: int) -> socket.socket:

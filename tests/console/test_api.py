@@ -12,7 +12,7 @@ from mpcd.console.metrics import METRICS
 from mpcd.records.run import Alarm
 from mpcd.runlog.writer import SqlRunLog
 from tests.support.samples import sample_run, site_at
-from tests.support.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
+from tests.support.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, give_burst, serving
 
 ROOT = Path(__file__).parents[2]
 
@@ -50,6 +50,8 @@ def test_the_api_gives_status_runs_and_one_run(scene, client):
         ("/api/v1/runs?since=yesterday-ish", 400, "is not a time"),
         ("/api/v1/runs?limit=-1", 400, "whole number"),
         ("/api/v1/runs?outcome=faild", 400, "Did you mean 'failed'"),
+        ("/api/v1/alarms?code=burst", 400, "no alarm is called"),
+        ("/api/v1/report?period=june", 400, "is not a period"),
         ("/api/v2", 404, "Not Found"),
     ],
 )
@@ -107,9 +109,23 @@ def test_metrics_give_the_state_and_keep_names_as_text(scene, client):
     assert found["mpcd_ready",] == found["mpcd_in_control",] == found["mpcd_log_up",] == 1
     assert found["mpcd_pcv_setpoint_meters", IMAGE] == setpoint
     assert found["mpcd_afv_flow_liters_per_second", FORMULA] == 0
-    assert found["mpcd_alarm", odd] == 1
+    assert found["mpcd_alarm", odd, "", "medium"] == 1
     assert found["mpcd_logged_runs", "ok"] == 2
     assert found["mpcd_plan_remaining_seconds",] == pytest.approx(24 * 3600 - 720, abs=90)
+
+
+def test_alarms_and_loggers_reach_the_api_and_the_metrics(scene, client):
+    burst = give_burst(scene.site, scene.beat)
+    found = scrape(client)
+    assert found["mpcd_alarm", "unexplained_flow", "all", "high"] == 1
+    assert found["mpcd_logger_margin_meters", SCRIPT] == -3
+    assert client.get("/api/v1/status").json()["supply"]["state"] == "low"
+    listed = client.get("/api/v1/alarms?priority=high&only=open").json()["alarms"]
+    assert [(one["code"], one["cause"]) for one in listed] == [
+        ("low_pressure", burst.id),
+        ("unexplained_flow", None),
+    ]
+    assert client.get("/api/v1/report?period=day").json()["alarm_counts"]["unexplained_flow"] == 1
 
 
 def test_readiness_fails_when_solves_fail_but_liveness_does_not(scene, client):

@@ -8,7 +8,7 @@ from mpcd.records.run import Alarm
 from mpcd.runlog.writer import SqlRunLog
 from tests.console.chromium import launch, visit, watched_page
 from tests.support.samples import HOUR, sample_beat, sample_run, site_at
-from tests.support.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, serving
+from tests.support.scenes import FORMULA, IMAGE, SCRIPT, SITE_NAME, give_beat, give_burst, serving
 
 expect.set_options(timeout=60_000)
 
@@ -40,13 +40,18 @@ def fits(page):
 @pytest.mark.parametrize("width", [1920, 390])
 def test_every_page_draws_and_fits_with_no_error_and_no_outside_request(page, scene, url, width):
     page.set_viewport_size({"width": width, "height": 900})
+    burst = give_burst(scene.site, scene.beat)
     for path, heading, least_plots in (
-        ("/", "In control", 5),
+        ("/", "Customers are short of pressure", 5),
         ("/map", "Map", 1),
         ("/runs", "History", 0),
         (f"/runs/{scene.runs[1].id}", "Run of 2026-06-01 02:00 BST", 5),
         (f"/runs/{scene.runs[2].id}", "Run of 2026-06-01 03:00 BST", 0),
         ("/sites", "Sites", 0),
+        ("/alarms", "Alarms", 0),
+        (f"/alarms/{burst.id}", "Alarm unexplained_flow", 0),
+        ("/overrides", "Overrides", 0),
+        ("/model", "Model against measurement", 0),
     ):
         visit(page, url + path)
         assert page.inner_text("h1") == heading
@@ -58,7 +63,7 @@ def test_every_page_draws_and_fits_with_no_error_and_no_outside_request(page, sc
 
 def test_every_page_of_an_empty_log_says_so(page, tmp_path):
     with serving(site_at(tmp_path / "runs.sqlite")) as url:
-        for path in ("/", "/map", "/runs", "/sites"):
+        for path in ("/", "/map", "/runs", "/sites", "/alarms", "/overrides", "/model"):
             visit(page, url + path)
             assert ("no plan" if path == "/map" else "No runs yet") in page.inner_text("main")
         page.goto("about:blank")
@@ -67,17 +72,31 @@ def test_every_page_of_an_empty_log_says_so(page, tmp_path):
 
 def test_the_overview_gives_the_three_answers_and_refreshes_itself(page, scene, url):
     visit(page, url)
-    valve = page.locator(".valve").first
+    valve = page.locator("#settings tbody tr").first
     setpoint = scene.runs[-1].in_force.pressure_m[IMAGE][0]
-    assert valve.locator("h3").inner_text() == f"PCV {IMAGE}"
-    assert valve.locator(".setting b").inner_text() == f"{setpoint:.2f}"
+    assert valve.locator("b").inner_text() == f"PCV {IMAGE}"
+    assert valve.locator("[data-label=Planned]").inner_text() == f"{setpoint:.2f} m"
     assert valve.locator(".reason").inner_text()
     give_beat(scene.site, scene.beat, in_control=False, alarms=(Alarm("no_plan", SCRIPT),))
-    expect(page.locator("h1")).to_have_text("Not in control")
+    expect(page.locator("#control h3")).to_have_text("Not in control")
     expect(page.locator(".alarms span")).to_have_text(SCRIPT)
     give_beat(scene.site, scene.beat, age_s=600)
-    expect(page.locator("h1")).to_have_text("No sign of life")
-    expect(page.locator("#valves .badge").first).to_contain_text("Stale")
+    expect(page.locator("#control h3")).to_have_text("No sign of life")
+    expect(page.locator("#answer .heading .badge")).to_contain_text("Stale")
+
+
+def test_a_burst_is_one_click_from_the_overview_and_is_on_the_map(page, scene, url):
+    give_burst(scene.site, scene.beat)
+    visit(page, f"{url}/map")
+    assert {"12.0 m, low", "Burst?"} <= set(page.locator("#map .textpoint").all_text_contents())
+    visit(page, url)
+    assert "read 12.0 m" in page.inner_text("#supply")
+    assert "the guard" in page.locator("#settings tbody tr").first.inner_text()
+    assert "The guard raised" in page.inner_text(".acts")
+    expect(page.locator(".episodes li")).to_have_count(1)
+    page.click(".episodes .message a")
+    expect(page.locator("#alarm")).to_contain_text("9.5 L/s")
+    assert "The guard raised" in page.inner_text(".acts")
 
 
 def test_a_page_whose_console_has_gone_is_marked_stale(browser, scene):

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from mpcd.console import server
+from mpcd.console.throttle import Throttle
 from mpcd.errors import InputError, MpcdError
 from mpcd.site.records import Console
 from tests.support.samples import VILLAGE, site_at
@@ -61,6 +62,26 @@ def test_a_password_guards_everything_but_liveness(site, monkeypatch):
             assert get(url, auth=wrong).status_code == 401
         assert get(url, headers={"Authorization": b"Basic \xff"}).status_code == 401
         assert get(f"{url}/health/live").status_code == 200
+
+
+def test_guessing_the_password_is_throttled_but_an_outdated_one_is_not(site, monkeypatch):
+    monkeypatch.setenv("MPCD_CONSOLE_PASSWORD", "sésame")
+    with serving(site) as url, httpx.Client(base_url=url, trust_env=False) as client:
+
+        def codes(*passwords):
+            return [client.get("/metrics", auth=("operator", one)).status_code for one in passwords]
+
+        assert codes(*["outdated"] * 6, "sésame") == [*[401] * 6, 200]
+        assert codes(*"abcde", "sésame") == [*[401] * 4, 429, 429]
+
+
+def test_the_throttle_holds_back_one_client_for_a_minute():
+    now = 0
+    throttle = Throttle(lambda: now)
+    assert [throttle.wait_s("a", guess, right=False) for guess in "123456"] == [0] * 5 + [60]
+    assert throttle.wait_s("b", "right", right=True) == 0
+    now = 60
+    assert throttle.wait_s("a", "right", right=True) == 0
 
 
 def test_without_a_password_it_answers_only_to_loopback_names(site):

@@ -75,7 +75,7 @@ function valueAxis(values, chart) {
   }
   if (chart.x_title) return {};
   const [low, high] = [Math.min(...values), Math.max(...values)];
-  const pad = Math.max((high - low) * 0.1, 1 - (high - low) / 2);
+  const pad = Math.max((high - low) * 0.1, (chart.least_span - (high - low)) / 2);
   return { range: [low >= 0 ? Math.max(low - pad, -(high + pad) / 20) : low - pad, high + pad] };
 }
 

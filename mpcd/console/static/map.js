@@ -4,14 +4,11 @@ import { asText, baseLayout, colour, config, fetchJson, fullTimeText } from "./s
 
 const CLASSES = 6;
 const ROOMY = 600; // Up to this many nodes, each junction gets a dot.
-const QUANTITIES = {
-  pressure: { title: "Pressure", unit: "m" },
-  range: { title: "Range over 24 hours", unit: "m" },
-  velocity: { title: "Velocity", unit: "m/s" },
-};
+const TITLES = { pressure: "Pressure", range: "Range over 24 hours", velocity: "Velocity" };
 
 const byId = (id) => document.getElementById(id);
 const slider = byId("step");
+const fieldMarks = () => byId("field")?.dataset.marks ?? '{"loggers": [], "suspects": []}';
 let shown = null; // The run's id and its network.
 let chosenTime = null; // null follows the clock.
 let wanted = "";
@@ -84,7 +81,7 @@ function coloured(network, frame, quantity, classOf) {
   const atEnds = (ends) => mean(ends.filter((node) => node in values).map((node) => values[node]));
   const junctions = frame.pressure.map((pressure, node) => ({
     xy: network.xy[node],
-    hover: `Junction ${network.nodes[node]}: ${pressure} m, range ${network.range[node]} m`,
+    hover: `Junction ${network.nodes[node]}: ${pressure} ${network.units.pressure}, range ${network.range[node]} ${network.units.pressure}`,
   }));
   const scale = Array.from({ length: CLASSES }, (_, n) => colour(`scale-${n}`));
   const color = values.filter((_, node) => network.xy[node]).map((value) => scale[classOf(value)]);
@@ -137,15 +134,34 @@ function symbols(network, frame, quantity) {
     });
   };
   const named = (kind) => (node) => at(node, `${kind} ${network.nodes[node]}`);
-  const pcvs = network.pcvs.map(({ id, node }) => at(node, `PCV ${id}`, `PCV ${id}: ${frame.pcvs[id]} m`));
+  const pcvs = network.pcvs.map(({ id, node }) => at(node, `PCV ${id}`, `PCV ${id}: ${frame.pcvs[id]} ${network.units.pressure}`));
   const afvs = (open) =>
     network.afvs
       .filter(({ id }) => frame.afvs[id] > 0 === open)
-      .map(({ id, node }) => at(node, `AFV ${id}`, `AFV ${id}: ${frame.afvs[id]} L/s`));
+      .map(({ id, node }) => at(node, `AFV ${id}`, `AFV ${id}: ${frame.afvs[id]} ${network.units.flow}`));
   const critical = frame.critical.map(({ node }) => at(node, network.nodes[node], `Junction ${network.nodes[node]}`));
   const breaches = frame.breaches[quantity]
     .map((n) => (quantity === "velocity" ? network.ends[n] : [n]))
     .map((ends) => ({ xy: placed(network, ends) && middle(network, ends) }));
+  // The field's labels are placed first, so that they are the last to be left out.
+  const { loggers, suspects } = JSON.parse(fieldMarks());
+  const suspected = suspects.map(({ id, among, label, text }) => {
+    const n = network[among].indexOf(id);
+    const ends = among === "links" ? (network.ends[n] ?? [-1]) : [n];
+    return { xy: placed(network, ends) && middle(network, ends), label, hover: `Suspected: ${text}` };
+  });
+  const read = (states, fill) => {
+    const chosen = loggers.filter(({ state }) => states.includes(state));
+    const label = ({ state, text }) => (state === "unknown" ? "stale" : state === "low" ? `${text}, low` : text);
+    const item = (one) => at(network.nodes.indexOf(one.id), label(one), `Logger ${one.id}: ${label(one)}`);
+    return labelled(chosen.map(item), "diamond", 12, fill);
+  };
+  const measured = [
+    labelled(suspected, "star", 20, colour("warn")),
+    read(["low"], colour("bad")),
+    read(["good", "marginal"], colour("accent")),
+    read(["unknown"], card),
+  ];
   return [
     points(breaches, { marker: { symbol: "x", size: 8, color: colour("bad") } }),
     labelled(pcvs, "bowtie", 13, ink),
@@ -154,6 +170,7 @@ function symbols(network, frame, quantity) {
     labelled(afvs(false), "triangle-down", 13, card),
     labelled(afvs(true), "triangle-down", 13, ink),
     labelled(critical, "circle", 20, "rgba(0,0,0,0)"),
+    ...measured,
   ];
 }
 
@@ -162,15 +179,15 @@ function list(network, frame, quantity, bounds) {
     element("li", "", element("span", name), element("b", value), ...notes.map((n) => element("small", n)));
   byId("critical").replaceChildren(
     ...frame.critical.map(({ node, notes }) =>
-      row(`Junction ${network.nodes[node]}`, `${frame.pressure[node].toFixed(2)} m`, ...notes),
+      row(`Junction ${network.nodes[node]}`, `${frame.pressure[node].toFixed(2)} ${network.units.pressure}`, ...notes),
     ),
   );
   byId("settings").replaceChildren(
-    ...Object.entries(frame.pcvs).map(([id, m]) => row(`PCV ${id}`, `${m.toFixed(2)} m`)),
-    ...Object.entries(frame.afvs).map(([id, q]) => row(`AFV ${id}`, q ? `${q.toFixed(2)} L/s` : "shut")),
+    ...Object.entries(frame.pcvs).map(([id, m]) => row(`PCV ${id}`, `${m.toFixed(2)} ${network.units.pressure}`)),
+    ...Object.entries(frame.afvs).map(([id, q]) => row(`AFV ${id}`, q ? `${q.toFixed(2)} ${network.units.flow}` : "shut")),
   );
-  const { title, unit } = QUANTITIES[quantity];
-  byId("scale-title").textContent = `${title} (${unit})`;
+  const unit = quantity === "velocity" ? "m/s" : network.units.pressure;
+  byId("scale-title").textContent = `${TITLES[quantity]} (${unit})`;
   const classes = Array.from({ length: CLASSES }, (_, n) => {
     const swatch = element("i", "");
     swatch.style.borderTop = `${Math.round(1 + lineWidth(n, network))}px solid var(--scale-${n})`;
@@ -214,12 +231,13 @@ async function show() {
   const step = over ? 0 : Math.max(begun, 0);
   const quantity = document.querySelector("[name=colour]:checked").value;
   const view = `${run} ${step} ${quantity}`;
-  if (view === wanted) return;
-  wanted = view;
+  const drawing = view + fieldMarks();
+  if (drawing === wanted) return;
+  wanted = drawing;
   Object.assign(slider, { max: network.times.length - 1, value: step, times: network.times });
   byId("step-time").textContent = slider.ariaValueText = fullTimeText(network.times[step]);
   const frame = await fetchJson(`${parts}/steps/${step}`);
-  if (view !== wanted) return; // The slider has moved on.
+  if (drawing !== wanted) return; // The slider has moved on.
   byId("map-note").hidden = true;
   byId("map-page").hidden = false;
   await draw(network, frame, quantity);
