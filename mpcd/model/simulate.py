@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd.arrays import Bools, Floats
+from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import MpcdError
 from mpcd.model.epanet_scenario import at_own_demand, network_of, open_scenario
 from mpcd.model.extremes import HydraulicEvent, Snapshot, StepExtremes, Swing, step_extremes
@@ -32,6 +32,9 @@ class EpanetResults:
     states: list[LinkStates]
     """Of every link that ran, added PRVs included; empty if they never change."""
     tank_level_m: Floats
+    tank_course_m: Floats
+    """With `tank_seconds`, each tank's level at every event, and at the horizon's very end."""
+    tank_seconds: Ints
     tank_reserve: Floats
     """The least share of its working depth that each tank holds, at any time to the very end."""
     balanced: Bools
@@ -71,7 +74,8 @@ def simulate(
         empty, full = (
             project.node_values(code)[tanks] for code in (Node.MIN_LEVEL, Node.MAX_LEVEL)
         )
-        lowest, seconds = np.full(len(tanks), np.inf), 0
+        course: dict[int, Floats] = {}
+        seconds = 0
         _begin(project)
         shut, holder = shut_links(model, conditions, steps), ShutLinks(project)
         while len(found) < steps:
@@ -80,14 +84,15 @@ def simulate(
                 with at_own_demand(project):
                     step.append(_solve(project, model, network))
             step.append(_solve(project, model, network))
-            lowest = np.minimum(lowest, step[-1].event.fixed_heads[fixed] - bottom)
+            course[seconds] = step[-1].event.fixed_heads[fixed]
             if not (elapsed := project.seconds("nextH")):
                 raise MpcdError(f"EPANET stopped {seconds / 3600:.2f} h into the horizon")
             seconds += elapsed
             if seconds >= (len(found) + 1) * model.site.horizon.step_s:
                 found.append(step_extremes(model, step))
                 step = []
-        lowest = np.minimum(lowest, project.node_values(Node.HEAD)[tanks] - bottom)
+        course[seconds] = project.node_values(Node.HEAD)[tanks]
+    levels = np.array(list(course.values())) - bottom
     own = [extremes.own for extremes in found]
     fixed_heads = np.array([snapshot.event.fixed_heads for snapshot in own])
     return EpanetResults(
@@ -97,7 +102,9 @@ def simulate(
         fixed_heads=fixed_heads,
         states=[snapshot.event.states for snapshot in own if snapshot.event.states],
         tank_level_m=fixed_heads[:, fixed] - bottom,
-        tank_reserve=(lowest - empty) / np.maximum(full - empty, 1e-9),
+        tank_course_m=levels,
+        tank_seconds=np.array(list(course)),
+        tank_reserve=(levels.min(axis=0) - empty) / np.maximum(full - empty, 1e-9),
         balanced=np.array([extremes.balanced for extremes in found]),
         fall=Swing.stacked([extremes.fall for extremes in found]),
         rise=Swing.stacked([extremes.rise for extremes in found]),
@@ -109,7 +116,7 @@ def simulate(
 def _solve(project: Project, model: SiteModel, network: Network) -> Snapshot:
     seconds = _balance(project)
     heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
-    states = _link_states(project, network) if model.has_tanks_or_controls else None
+    states = _link_states(project, network, flows) if model.has_tanks_or_controls else None
     flows, area = flows[: len(model.links)], model.network.flow_at_1_m_s
     return Snapshot(
         HydraulicEvent(seconds, heads[network.junction_count :].copy(), states),
@@ -144,7 +151,7 @@ def _balance(project: Project) -> int:
     return seconds
 
 
-def _link_states(project: Project, network: Network) -> LinkStates:
+def _link_states(project: Project, network: Network, flows: Floats) -> LinkStates:
     """Read what controls, pumps and tanks have done; what valves do of themselves is left to us."""
     state, setting = project.link_values(Link.STATE), project.link_values(Link.SETTING)
     kind = network.link_kind
@@ -152,10 +159,10 @@ def _link_states(project: Project, network: Network) -> LinkStates:
     # EPANET reports no setting as 0.
     fixed_valve = is_valve & (setting == 0) & (state <= LinkState.OPEN)
     shuts_itself = (kind == LinkKind.CHECK_VALVE) | (
-        np.isin(kind, (LinkKind.PRV, LinkKind.PSV)) & ~fixed_valve
+        ((kind == LinkKind.PRV) | (kind == LinkKind.PSV)) & ~fixed_valve
     )
     closed = (state < LinkState.CLOSED) | ((state == LinkState.CLOSED) & ~shuts_itself)
     # EPANET leaves a constant-power pump open once it has stalled against a shut valve.
-    closed |= (network.power_kw > 0) & (np.abs(project.link_values(Link.FLOW)) < 1e-3)
+    closed |= (network.power_kw > 0) & (np.abs(flows) < 1e-3)
     setting = np.where(fixed_valve, np.nan, setting)
     return LinkStates(closed, np.where(network.switched, setting, network.initial.setting))

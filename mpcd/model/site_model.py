@@ -15,7 +15,13 @@ from mpcd.model.element_names import check_elements, find, node_ids, select, zon
 from mpcd.network.codes import Count, Link, Node, NodeKind
 from mpcd.network.demands import Demands, Patterns
 from mpcd.network.epanet.edit import close_link, fit_prv, set_aside_controls
-from mpcd.network.epanet.read import read_coordinates, read_demands, read_network, read_patterns
+from mpcd.network.epanet.read import (
+    read_coordinates,
+    read_demands,
+    read_network,
+    read_patterns,
+    read_refill_levels,
+)
 from mpcd.network.epanet.tidy_inp import tidy
 from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
 from mpcd.network.hydraulics.graph import HydraulicGraph, build_graph, supplied_nodes
@@ -32,6 +38,18 @@ _NOT_FINGERPRINTED: dict[str, bool | dict[str, bool]] = {
     "network": {"inp": True},
     "solver": {"workers": True, "scheduler": True},
 }
+
+
+@dataclass(frozen=True, eq=False)
+class TankLevels:
+    """By tank, above its floor."""
+
+    initial_m: Floats
+    depth_m: Floats
+    """From empty to full."""
+    reserve_m: Floats
+    refill_m: Floats
+    """The lowest level at which one of the model's controls acts; NaN if none watches the tank."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +77,7 @@ class SiteModel:
     min_pressure_m: Floats
     no_worse: Bools
     """The weak customers, who need only what no control gives them where that is less."""
+    tank_levels: TankLevels
     azp_weights: Floats
     scc_weights: Floats
     droop_m: Floats
@@ -123,6 +142,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         check_elements(site, network, has_supply)
         demands, patterns = read_demands(project, count), read_patterns(project)
         head_patterns = project.node_values(Node.PATTERN)[count:].astype(np.intp)
+        tank_levels = _tank_levels(site, project, network)
         prvs, set_aside = fit_pcvs(site, project)
         fitted = read_network(project)
 
@@ -157,6 +177,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         draws_water=draws_water[supplied],
         min_pressure_m=minimum[supplied],
         no_worse=no_worse[supplied],
+        tank_levels=tank_levels,
         azp_weights=_azp_weights(network, supplied),
         scc_weights=_scc_weights(site, network),
         droop_m=np.zeros(len(site.pcv)),
@@ -236,6 +257,23 @@ def _min_pressures(
         minimum[chosen] = -np.inf if override.exempt else own
         no_worse[chosen] = override.no_worse
     return minimum, no_worse
+
+
+def _tank_levels(site: Site, project: Project, network: Network) -> TankLevels:
+    tanks, names = network.node_kind == NodeKind.TANK, node_ids(network, NodeKind.TANK)
+    reserve, full = np.full(len(names), -np.inf), project.node_values(Node.MAX_LEVEL)[tanks]
+    for k, entry in enumerate(site.limits.reserve):
+        key = f"limits.reserve.{k}"
+        chosen = select(site, f"{key}.tanks", entry.tanks, "tank", names)
+        for tank in np.flatnonzero(chosen & (entry.level_m > full)):
+            raise InputError(
+                f"{site.path}: {key}.level_m: tank '{names[tank]}' is full at {full[tank]:g} m. "
+                "Give a level above its floor, not a head."
+            )
+        reserve[chosen] = entry.level_m
+    refill = read_refill_levels(project, [valve.link for valve in site.pcv])
+    initial, empty = (project.node_values(code)[tanks] for code in (Node.LEVEL, Node.MIN_LEVEL))
+    return TankLevels(initial, full - empty, reserve, refill[tanks])
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:

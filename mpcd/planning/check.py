@@ -15,16 +15,16 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.baseline import Baseline, build_baseline
 from mpcd.planning.flushing import flushing_steps
+from mpcd.planning.tanks import LEVEL_TOLERANCE_M, drained_tanks, shortfalls
 from mpcd.records.conditions import Conditions
-from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
-from mpcd.records.plan import Performance, Verdict, Violation
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
+from mpcd.records.plan import Performance, TankCourse, Verdict, Violation
 from mpcd.records.schedule import Schedule
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 
 HEAD_TOLERANCE_M = 0.02
 VELOCITY_TOLERANCE_M_S = 0.01
-TANK_RESERVE = 0.1
 _ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floats
 
 
@@ -72,12 +72,6 @@ def _emptied(run: EpanetResults, dry: Bools) -> EpanetResults:
 def _supplied_extremes(run: EpanetResults, dry: Bools) -> tuple[Floats, Floats]:
     """Return the lowest and highest pressures that count towards a range."""
     return np.where(dry, np.inf, run.lowest_m), np.where(dry, -np.inf, run.highest_m)
-
-
-def drained_tanks(planned: EpanetResults, unchanged: EpanetResults) -> list[int]:
-    """List the tanks that the plan takes into their reserve, and lower than no control does."""
-    allowed = np.minimum(TANK_RESERVE, unchanged.tank_reserve - 0.01)
-    return [int(tank) for tank in np.flatnonzero(planned.tank_reserve < allowed)]
 
 
 def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list[str]:
@@ -135,9 +129,11 @@ def _violations(
         too_wide = np.maximum(too_wide, highest - ceiling)
         widest_s = np.where(floor - lowest > too_wide, run.fall.seconds, widest_s)
         too_wide = np.maximum(too_wide, floor - lowest)
+    too_empty, empty_s = shortfalls(model, run, baseline.no_control)
     found = []
     for limit, elements, excess, seconds, tolerance in (
         (MIN_PRESSURE, model.junctions, too_low, run.fall.seconds, HEAD_TOLERANCE_M),
+        (TANK_LEVEL, model.tanks, too_empty[None], empty_s[None], LEVEL_TOLERANCE_M),
         (MAX_VELOCITY, model.links, too_fast, run.speed_up.seconds, VELOCITY_TOLERANCE_M_S),
         (MAX_RANGE, model.junctions, too_wide, widest_s, HEAD_TOLERANCE_M),
     ):
@@ -176,5 +172,9 @@ def _performance(
         cleaned_m={
             model.links[pipe]: round(float(model.network.length[pipe]), 1)
             for pipe in np.flatnonzero(cleaned & (model.scc_weights > 0))
+        },
+        tanks={
+            tank: TankCourse(levels[0], min(levels), levels[-1])
+            for tank, levels in zip(model.tanks, run.tank_course_m.T.round(3).tolist(), strict=True)
         },
     )

@@ -88,7 +88,9 @@ def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
         solution.iterations,
         timed_out=isinstance(solution.interruption, OutOfTime),
         residuals_m=tuple(solution.residuals),
-        holds=holds(model, baseline.conditions, best.problem, solution, best.blended_for),
+        holds=holds(
+            model, baseline.conditions, best.problem, solution, best.blended_for, best.floors
+        ),
         tank_level_m={
             tank: tuple(best.run.tank_level_m[:, k].round(4).tolist())
             for k, tank in enumerate(model.tanks)

@@ -5,6 +5,7 @@ mpcd takes the course of tanks and controls from EPANET, and that course depends
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -17,11 +18,13 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.baseline import Baseline
-from mpcd.planning.check import drained_tanks, judge
-from mpcd.planning.formulate import formulate
+from mpcd.planning.check import judge
+from mpcd.planning.formulate import at_least, formulate
 from mpcd.planning.margins import backed_off, has_margins, with_margins
+from mpcd.planning.tanks import TankFloors, deepest_cut, feeding_pcvs, short_tanks, to_make_up_m
 from mpcd.planning.to_schedule import to_schedule
-from mpcd.records.limits import LIMITS
+from mpcd.records.actuators import PCV, actuators
+from mpcd.records.limits import LIMITS, TANK_LEVEL
 from mpcd.records.plan import SetpointReason, Verdict
 from mpcd.records.schedule import Schedule
 
@@ -44,10 +47,13 @@ class CheckedSolution:
     verdict: Verdict
     blended_for: SetpointReason | None = None
     """Why the schedule lies nearer to no control than the solution."""
+    floors: TankFloors | None = None
 
     @property
     def as_solved(self) -> bool:
         """Whether EPANET finds the limits kept about as well as the optimiser did."""
+        if any(one.limit == TANK_LEVEL.key for one in self.verdict.violations):
+            return False
         beyond_help = set(self.verdict.cut_off)
         found = max(
             (one.amount for one in self.verdict.violations if one.element not in beyond_help),
@@ -67,6 +73,7 @@ def solve_until_epanet_agrees(
     baseline: Baseline, settings: Settings, start: Start | None, context: SolveContext
 ) -> CheckedSolution:
     assumed, trials = baseline.no_control, []
+    floors: TankFloors | None = None
     for count in range(_MAX_ROUNDS):
         problem = formulate(baseline, assumed)
         # With no earlier plan to find the margins at, the first round supplies one.
@@ -75,18 +82,23 @@ def solve_until_epanet_agrees(
             problem = with_margins(
                 problem, baseline.calibration, baseline.conditions, start.controls
             )
+        if floors:
+            problem = _above(baseline.model, problem, floors)
         if start and count >= _FREE_ROUNDS:
             problem = _never_below(problem, start.controls)
         solution = solve(problem, settings, start, context)
         controls = solution.candidate.controls
         if has_margins(baseline.calibration):
             controls = backed_off(solution.candidate.at_starts, solution.candidate)
-        trial = _try(baseline, problem, solution, controls, context)
+        trial = replace(_try(baseline, problem, solution, controls, context), floors=floors)
+        trial = _holding_tanks_up(baseline, trial, controls, context)
+        raised, floors = trial.floors is not floors, trial.floors
         if not lacks_margins or solution.interruption:
             trials.append(trial)
         unforeseen = _not_among(baseline.model, trial.run.critical, assumed.critical)
         settled = (count >= _FREE_ROUNDS and trial.as_solved) or (
             _agree(baseline.model, assumed, trial.run)
+            and not raised
             and not (unforeseen and (trial.verdict.violations or trial.verdict.faults))
         )
         if solution.interruption or (settled and not lacks_margins):
@@ -150,22 +162,77 @@ def _never_below(problem: Problem, controls: Floats) -> Problem:
     return replace(problem, lower=lower)
 
 
-def _blend_to_no_control(
-    baseline: Baseline, failed: CheckedSolution, context: SolveContext
+def _above(model: SiteModel, problem: Problem, floors: TankFloors) -> Problem:
+    lower = problem.lower.copy()
+    for k, valve in enumerate(actuators(model.site, PCV)):
+        lower[:, k], _ = at_least(valve, lower[:, k], problem.upper[:, k], floors.setpoint_m[:, k])
+    return replace(problem, lower=lower)
+
+
+def _holding_tanks_up(
+    baseline: Baseline, trial: CheckedSolution, controls: Floats, context: SolveContext
 ) -> CheckedSolution:
-    """Go back towards no control until EPANET is content; failing that, take the least bad."""
-    model, problem, controls = baseline.model, failed.problem, failed.solution.candidate.controls
-    drained = drained_tanks(failed.run, baseline.no_control)
-    reason = SetpointReason("tank", model.tanks[drained[0]]) if drained else SetpointReason("check")
-    target = np.zeros_like(controls)
+    """Let the PCVs that feed a short tank go only so far under no control as leaves it whole.
+
+    The cut is the same in every step. A plan that drew the tank down first and refilled it last
+    would put the refill off at every cycle.
+    """
+    model, unchanged = baseline.model, baseline.no_control
+    short = [k for k in short_tanks(model, trial.run, unchanged) if feeding_pcvs(model, k).any()]
+    feeders = {
+        valve: model.tanks[tank]
+        for tank in short
+        for valve in np.flatnonzero(feeding_pcvs(model, tank)).tolist()
+    }
+    valves, usual = list(feeders), _no_control_setpoints(baseline)
+    most_m = (usual - controls[:, : usual.shape[1]])[:, valves].max(initial=0)
+    if not most_m:
+        return trial
+    earlier = trial.floors or TankFloors(np.zeros_like(usual), {})
+
+    @cache
+    def with_cut(cut_m: float) -> CheckedSolution:
+        setpoints = earlier.setpoint_m.copy()
+        setpoints[:, valves] = np.maximum(setpoints, usual - cut_m)[:, valves]
+        floors = TankFloors(setpoints, earlier.tanks | feeders)
+        raised = _above(model, trial.problem, floors).allowed(controls)
+        found = _try(baseline, trial.problem, trial.solution, raised, context)
+        return replace(found, floors=floors)
+
+    def shortfall_m(cut_m: float) -> float:
+        out_of_time = cut_m and context.time_left_s() <= 0
+        run = trial.run if cut_m >= most_m or out_of_time else with_cut(cut_m).run
+        return float(to_make_up_m(model, run, unchanged)[short].max())
+
+    return with_cut(deepest_cut(most_m, shortfall_m))
+
+
+def _no_control_setpoints(baseline: Baseline) -> Floats:
+    """Return the setpoints that would do what the model's own valves do, as [step, PCV]."""
+    model = baseline.model
+    pressure = baseline.no_control.highest_m - baseline.calibration.offset_m
+    setpoints = np.zeros((len(pressure), len(model.site.pcv)))
     for k, valve in enumerate(model.site.pcv):
         link, outlet = model.network.link_index[valve.link], model.junction_index[valve.outlet]
         own = model.network.initial.setting[link]
         keeps_own = (
             model.network.link_kind[link] == LinkKind.PRV and not model.network.switched[link]
         )
-        pressure = baseline.no_control.highest_m[:, outlet] - baseline.calibration.offset_m[outlet]
-        target[:, k] = own if keeps_own and np.isfinite(own) else pressure
+        delivering = pressure[:, outlet] + model.droop_m[k]
+        setpoints[:, k] = own if keeps_own and np.isfinite(own) else delivering
+    return setpoints
+
+
+def _blend_to_no_control(
+    baseline: Baseline, failed: CheckedSolution, context: SolveContext
+) -> CheckedSolution:
+    """Go back towards no control until EPANET is content; failing that, take the least bad."""
+    model, problem = baseline.model, failed.problem
+    controls = np.array([valve.series(failed.schedule) for valve in actuators(model.site)]).T
+    short = short_tanks(model, failed.run, baseline.no_control)
+    reason = SetpointReason("tank", model.tanks[short[0]]) if short else SetpointReason("check")
+    target = np.zeros_like(controls)
+    target[:, problem.layout.setpoints] = _no_control_setpoints(baseline)
     trials = [failed]
     for share in _BLENDS:
         between = problem.allowed(controls + share * (target - controls))

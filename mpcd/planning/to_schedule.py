@@ -8,6 +8,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Solution
 from mpcd.planning.formulate import round_up
+from mpcd.planning.tanks import TankFloors
 from mpcd.records.actuators import (
     PCV,
     Actuator,
@@ -43,6 +44,7 @@ def holds(
     problem: Problem,
     solution: Solution,
     blended_for: SetpointReason | None,
+    floors: TankFloors | None,
 ) -> dict[str, tuple[SetpointReason, ...]]:
     """Say for each setpoint why it is no lower. `blended_for` overrides the solve's reasons."""
     layout, controls = problem.layout, solution.candidate.controls
@@ -54,6 +56,8 @@ def holds(
             return SetpointReason("disabled")
         if blended_for:
             return blended_for
+        if floors and k in floors.tanks and setpoint <= round_up(valve, floors.setpoint_m[step, k]):
+            return SetpointReason("tank", floors.tanks[k])
         if solution.candidate.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
             return SetpointReason("shut")
         if setpoint <= round_up(valve, valve.travel.lowest):

@@ -8,7 +8,7 @@ from typing import Literal
 class LimitDescription:
     key: str
     """Its name in the site file, in violations and in the reasons for setpoints."""
-    element: Literal["junction", "pipe"]
+    element: Literal["junction", "pipe", "tank"]
     unit: str
     breach: str
     """What follows the amount and the unit, in a sentence about a violation."""
@@ -23,6 +23,13 @@ MIN_PRESSURE = LimitDescription(
     "under the minimum pressure",
     "held by the minimum pressure{place}",
 )
+TANK_LEVEL = LimitDescription(
+    "tank_level_m",
+    "tank",
+    "m",
+    "under the level that it must keep",
+    "held by the level of tank {element}",
+)
 MAX_VELOCITY = LimitDescription(
     "max_velocity_m_s",
     "pipe",
@@ -34,7 +41,7 @@ MAX_RANGE = LimitDescription(
     "max_range_m", "junction", "m", "over the range limit", "held by the pressure range{place}"
 )
 
-LIMITS = {limit.key: limit for limit in (MIN_PRESSURE, MAX_VELOCITY, MAX_RANGE)}
+LIMITS = {limit.key: limit for limit in (MIN_PRESSURE, TANK_LEVEL, MAX_VELOCITY, MAX_RANGE)}
 """By key, the highest rank first."""
 
 

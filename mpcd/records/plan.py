@@ -11,12 +11,21 @@ Status = Literal["feasible", "relaxed", "failed"]
 
 @dataclass(frozen=True)
 class Violation:
-    """One element's worst breach of one limit; `limit` is its key in `[limits]`."""
+    """One element's worst breach of one limit; `limit` is its key in `LIMITS`."""
 
     limit: str
     element: str
     time: datetime
     amount: float
+
+
+@dataclass(frozen=True)
+class TankCourse:
+    """A tank's level over a horizon."""
+
+    start_m: float
+    least_m: float
+    end_m: float
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Performance:
     """The mean over the steps until the next cycle is due."""
     cleaned_m: dict[str, float] = field(default_factory=dict)
     """The lengths of the pipes that reach the cleaning velocity in a cleaning step before then."""
+    tanks: dict[str, TankCourse] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """The section that governs the control cycle."""
 
 from datetime import date
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
 from mpcd.site.fields import NonNegative, Positive, Section
 
 Mode = Literal["shadow", "advisory", "control"]
-LimitName = Literal["min_pressure_m", "max_velocity_m_s", "max_range_m"]
+LimitName = Literal["min_pressure_m", "tank_level_m", "max_velocity_m_s", "max_range_m"]
 
 
 class Control(Section):
@@ -34,7 +34,7 @@ class Control(Section):
     """How long a bad forecast or source head is replaced by its last good value."""
     fallback_hours: NonNegative = 12
     """How long after an input was last good new plans are still made without it."""
-    may_relax: tuple[LimitName, ...] = ("min_pressure_m", "max_velocity_m_s", "max_range_m")
+    may_relax: tuple[LimitName, ...] = get_args(LimitName)
     """The limits that a `relaxed` plan may break and still be written; `[]` for none."""
     retry_minutes: Positive = 5
     """How soon a cycle that made no new plan is tried again."""

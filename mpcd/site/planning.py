@@ -81,6 +81,15 @@ class Override(Section):
         return self
 
 
+class Reserve(Section):
+    """A level that plans keep in some tanks at all times, as far as no control would."""
+
+    tanks: Annotated[tuple[Id, ...], Field(min_length=1)]
+    """The tanks; `*` and `?` are wildcards."""
+    level_m: NonNegative
+    """The level, above the tank's floor."""
+
+
 class Limits(Section):
     """What a plan must keep."""
 
@@ -95,6 +104,7 @@ class Limits(Section):
     range_margin_m: NonNegative = 0
     """How far inside the range limit plans aim."""
     override: tuple[Override, ...] = ()
+    reserve: tuple[Reserve, ...] = ()
 
     @model_validator(mode="after")
     def _margin_fits(self) -> Self:

@@ -173,7 +173,8 @@ def test_the_check_finds_what_is_wrong_with_a_schedule(model, plan, change, faul
 
 
 def test_plan_and_tank_trajectory_are_repeated_until_they_agree():
-    model = village_with(TANK.format(diameter=25), "limits.max_range_m=inf")
+    filling = TANK.format(diameter=25).replace("T 40", "T 30")
+    model = village_with(filling, "limits.max_range_m=inf", "horizon.steps=6")
     plan = plan_of(model)
     run = simulate(model, Conditions(plan.schedule.start), plan.schedule)
     assert (plan.status, plan.message) == ("feasible", "")
@@ -182,15 +183,11 @@ def test_plan_and_tank_trajectory_are_repeated_until_they_agree():
     assert next(stage for stage in plan.stages if stage.name == "check").iterations > 1
 
 
-def test_a_plan_does_not_drain_a_tank():
+def test_a_schedule_that_nearly_empties_a_tank_has_a_fault(plan):
     model = village_with(TANK.format(diameter=6), "limits.max_range_m=inf")
     conditions = Conditions(time_zero(model), tank_level_m={"T": 2.0})
-    plan = plan_of(model, conditions)
-    assert plan.status == "feasible"
-    assert "drain tank T" in plan.message
-    assert plan.tank_level_m["T"][0] == pytest.approx(2)
-    assert simulate(model, conditions, plan.schedule).tank_reserve[0] >= 0.1
-    assert plan.objective < plan.verdict.no_control.objective
+    low = replace(plan.schedule, pressure_m={"V1": (18.0,) * 24, "S2": (20.0,) * 24})
+    assert "tank T drains" in check(model, conditions, low).faults
 
 
 @pytest.mark.parametrize(

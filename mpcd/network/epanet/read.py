@@ -1,6 +1,7 @@
 """Read an open EPANET project into arrays."""
 
 import ctypes
+from collections.abc import Collection
 
 import numpy as np
 
@@ -116,3 +117,14 @@ def read_coordinates(project: Project) -> dict[str, tuple[float, float]]:
             continue
         coordinates[project.name("getnodeid", node)] = (x, y)
     return coordinates
+
+
+def read_refill_levels(project: Project, ignored_links: Collection[str]) -> Floats:
+    """Return by node the lowest level at which a simple control acts; NaN where none does."""
+    levels = np.full(len(project.indexes(Count.NODES)), np.nan)
+    for control in project.indexes(Count.CONTROLS):
+        _, link, _, node, level = project.get("getcontrol", "iidid", control)
+        enabled = project.integer("getcontrolenabled", control)
+        if node and enabled and project.name("getlinkid", link) not in ignored_links:
+            levels[node - 1] = np.fmin(levels[node - 1], level)
+    return levels
