@@ -13,6 +13,7 @@ from typing import Literal
 from mpcd.control.clock import FastClock
 from mpcd.control.ports import PlantError
 from mpcd.control.read.validate import InputReader
+from mpcd.daemon.site_lock import state_problems
 from mpcd.errors import MpcdError
 from mpcd.model.metered_zones import meter_warnings, zone_warnings
 from mpcd.model.site_model import SiteModel, load_model
@@ -61,6 +62,7 @@ def check_site(path: Path, overrides: Iterable[str] | None) -> Iterator[Finding]
         yield from _zones(model)
     yield _ipopt()
     yield from _verdict("database", probe(site), "The run log can be written.")
+    yield from (Finding("host", "problem", problem) for problem in state_problems(site))
     security = list(_security(site))
     yield from security
     if any(finding.level == "problem" for finding in security):

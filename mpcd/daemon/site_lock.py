@@ -114,6 +114,21 @@ def state_folder(site: Site) -> Path:
     return Path(os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or site.path.parent)
 
 
+def state_problems(site: Site) -> list[str]:
+    """Say if the lock and the spool have nowhere to go. Beside SQLite, its own probe tells."""
+    try:
+        if address_of(site).file:
+            return []
+    except InputError:
+        return []
+    folder = state_folder(site)
+    nearest = next(p for p in (folder, *folder.absolute().parents) if os.access(p, os.F_OK))
+    if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK):
+        return []
+    remedy = "Change its owner, or name another in STATE_DIRECTORY."
+    return [f"Cannot keep the lock and the spool in {folder}. {remedy}"]
+
+
 def site_lock(site: Site, *, timeout_s: float = TIMEOUT_S) -> SiteLock:
     address = address_of(site)
     digest = hashlib.sha256(f"mpcd site {site.name}".encode()).digest()

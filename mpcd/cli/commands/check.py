@@ -5,6 +5,7 @@ import shutil
 import sys
 import textwrap
 from dataclasses import asdict
+from itertools import chain
 from typing import Annotated
 
 import typer
@@ -24,6 +25,10 @@ def check(
     as_csv: Annotated[
         bool, typer.Option("--csv", help="Only print the tag list, for the PLC programmer.")
     ] = False,
+    as_service: Annotated[
+        bool,
+        typer.Option("--service", help="Check with the systemd service's own rights and secrets."),
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Verify the settings, model, Ipopt, database and tags. Writes nothing."""
@@ -34,10 +39,15 @@ def check(
         typer.echo(tag_list(load_site(path, overrides)), nl=False)
         return
 
+    from mpcd.cli.service_check import check_as_service, outside_the_service
     from mpcd.cli.site_checks import INPUT_AREAS, check_site
 
+    if as_service:
+        checks = check_as_service(path, overrides or ())
+    else:
+        checks = chain(check_site(path, overrides), outside_the_service(path))
     findings = []
-    for finding in check_site(path, overrides):
+    for finding in checks:
         findings.append(finding)
         if not as_json:
             _show(finding.level, finding.area, finding.message)
