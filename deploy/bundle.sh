@@ -6,7 +6,9 @@ umask 022
 top=$(cd "$(dirname "$0")/.." && pwd)
 . "$top/deploy/common.sh"
 
-case ${1:-} in "" | -*) echo "usage: $0 OUTPUT.tar.gz" >&2 && exit 2 ;; esac
+size=full
+[ "${1:-}" != --lean ] || { size=lean && shift; }
+case ${1:-} in "" | -*) echo "usage: $0 [--lean] OUTPUT.tar.gz" >&2 && exit 2 ;; esac
 output=$(realpath -m -- "$1")
 [ -d "$(dirname "$output")" ] || die "$(dirname "$output"): no such folder."
 scratch=$(mktemp -d)
@@ -21,8 +23,18 @@ require_python
 echo "Building wheels"
 copy_sources "$scratch/source"
 "$python" -m venv "$scratch/venv"
-"$scratch/venv/bin/pip" wheel --quiet --disable-pip-version-check --wheel-dir "$bundle/wheels" \
-    --constraint "$top/requirements.lock" "$scratch/source"
+wheel() {
+    "$scratch/venv/bin/pip" wheel --quiet --disable-pip-version-check --wheel-dir "$bundle/wheels" \
+        --constraint "$top/requirements.lock" "$@"
+}
+if [ $size = lean ]; then
+    lean_requirements >"$scratch/requirements.txt"
+    wheel --requirement "$scratch/requirements.txt"
+    wheel --no-deps "$scratch/source"
+else
+    wheel "$scratch/source"
+fi
+echo $size >"$bundle/SIZE"
 
 echo "Fetching system packages"
 ipopt=$(dpkg-query --show --showformat='${Depends}' coinor-libipopt-dev | grep -o 'coinor-libipopt[0-9][a-z0-9]*')

@@ -18,6 +18,19 @@ platform() {
     (. /etc/os-release && echo "$ID ${VERSION_ID:-} $(uname -m)")
 }
 
+# A lean install leaves out what only backtest charts and the Python API's wntr models need.
+lean_requirements() {
+    "$python" - "$top/pyproject.toml" <<'END'
+import re, sys, tomllib
+
+with open(sys.argv[1], "rb") as file:
+    project = tomllib.load(file)
+for requirement in project["project"]["dependencies"]:
+    if re.match(r"[\w.-]+", requirement)[0] not in project["tool"]["mpcd"]["not-in-lean-install"]:
+        print(requirement)
+END
+}
+
 # pip builds in the folder that it is given, so it gets a copy.
 copy_sources() {
     mkdir -p "$1"

@@ -8,8 +8,9 @@ top=$(cd "$(dirname "$0")/.." && pwd)
 
 usage() {
     cat <<END
-usage: $0 [--rollback] [--prefix DIR]
+usage: $0 [--lean | --full] [--rollback] [--prefix DIR]
 
+  --lean        Leave out what a server does not use. Upgrades stay lean until --full.
   --rollback    Go back to the release before the current one.
   --prefix DIR  Put everything under DIR, and leave packages, users and services alone.
 END
@@ -17,8 +18,10 @@ END
 
 prefix=""
 action=upgrade
+size=""
 while [ $# -gt 0 ]; do
     case $1 in
+    --lean | --full) size=${1#--} ;;
     --rollback) action=rollback ;;
     --prefix)
         [ -n "${2:-}" ] || { usage >&2 && exit 2; }
@@ -70,6 +73,12 @@ build() {
     "$python" -m venv "$1"
     if [ -d "$top/wheels" ]; then
         "$1/bin/pip" --isolated install --quiet --no-index --no-deps "$top"/wheels/*.whl
+    elif [ "$size" = lean ]; then
+        copy_sources "$scratch/source"
+        lean_requirements >"$scratch/requirements.txt"
+        "$1/bin/pip" install --quiet --disable-pip-version-check \
+            --constraint "$top/requirements.lock" --requirement "$scratch/requirements.txt"
+        "$1/bin/pip" install --quiet --disable-pip-version-check --no-deps "$scratch/source"
     else
         copy_sources "$scratch/source"
         "$1/bin/pip" install --quiet --disable-pip-version-check \
@@ -77,6 +86,28 @@ build() {
     fi
     mkdir -p "$1/share"
     cp -r "$top/systemd" "$top/config" "$top/deploy" "$top/docs" "$1/share/"
+    [ "$size" != lean ] || trim "$1"
+    echo "$size" >"$1/SIZE"
+}
+
+# The console serves plotly's script and imports none of it, and a release is never changed by pip.
+trim() {
+    for packages in "$1"/lib/python*/site-packages; do
+        [ ! -d "$packages/plotly" ] || find "$packages/plotly" -mindepth 1 -maxdepth 1 \
+            ! -name __init__.py ! -name package_data -exec rm -rf {} +
+        [ ! -d "$packages/scipy" ] || find "$packages/scipy" -type d -name tests -prune -exec rm -rf {} +
+    done
+    "$1/bin/python" -m pip uninstall --quiet --yes pip setuptools 2>/dev/null
+}
+
+# A bundle has its size already. Otherwise an upgrade keeps that of the release in use.
+choose_size() {
+    if [ -d "$top/wheels" ]; then
+        packed=$(cat "$top/SIZE" 2>/dev/null || echo full)
+        [ "${size:-$packed}" = "$packed" ] || die "this bundle is $packed. Make a $size one with bundle.sh."
+        size=$packed
+    fi
+    size=${size:-$(cat "$home/current/SIZE" 2>/dev/null || echo full)}
 }
 
 # Run the whole loop once on loopback, and plan each real site, before anything is switched.
@@ -151,6 +182,7 @@ finish() {
 
 upgrade() {
     [ ! -d "$top/wheels" ] || check_bundle
+    choose_size
     [ -n "$prefix" ] || prepare_host
     new=$(mktemp -d "$home/releases/$(date -u +%Y%m%d-%H%M%S)-XXX")
     chmod 755 "$new"

@@ -48,3 +48,8 @@ def run() -> None:
     except MpcdError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except ModuleNotFoundError as error:
+        remedy = "Install all of mpcd: `deploy/install.sh --full`, or `pip install .`"
+        package = str(error.name).partition(".")[0]
+        print(f"error: this command needs {package}. {remedy}", file=sys.stderr)
+        sys.exit(1)

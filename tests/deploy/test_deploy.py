@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -49,7 +50,15 @@ PROGRAM = """#!/bin/sh
 """
 
 
-def bundle(folder, version):
+PLOTLY = ("__init__.py", "package_data/plotly.min.js", "graph_objs/bar.py")
+
+
+def plotly_files(prefix):
+    (folder,) = (prefix / "opt/mpcd/current").glob("lib/*/site-packages/plotly")
+    return tuple(name for name in PLOTLY if (folder / name).exists())
+
+
+def bundle(folder, version, size="full"):
     for name in ("deploy", "systemd"):
         shutil.copytree(TOP / name, folder / name)
     for name in ("config", "docs", "wheels"):
@@ -58,9 +67,12 @@ def bundle(folder, version):
     program.external_attr = 0o100755 << 16
     with zipfile.ZipFile(folder / "wheels" / "mpcd-1-py3-none-any.whl", "w") as wheel:
         wheel.writestr(program, PROGRAM.format(version))
+        for name in PLOTLY:
+            wheel.writestr(f"plotly/{name}", "")
         wheel.writestr("mpcd-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: mpcd\nVersion: 1")
         wheel.writestr("mpcd-1.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true")
         wheel.writestr("mpcd-1.dist-info/RECORD", "")
+    (folder / "SIZE").write_text(size)
     seal = ". deploy/common.sh && platform >PLATFORM && sha256sum wheels/* >SHA256SUMS"
     run("sh", "-c", seal, cwd=folder, check=True)
     return folder
@@ -82,7 +94,10 @@ def test_the_installer_upgrades_and_goes_back_when_a_release_fails(tmp_path):
     assert install(first) == (0, "first", "")
     unit = (prefix / "etc/systemd/system" / UNIT.name).read_text()
     assert f"ExecStart={prefix}/opt/mpcd/current/bin/mpcd run {prefix}/etc/mpcd/%i.toml" in unit
-    assert install(bundle(tmp_path / "second", "second")) == (0, "second", "")
+    assert plotly_files(prefix) == PLOTLY
+    assert "this bundle is full" in install(first, "--lean")[2]
+    assert install(bundle(tmp_path / "second", "second", "lean")) == (0, "second", "")
+    assert plotly_files(prefix) == PLOTLY[:2]
 
     for version, words in (("broken", "Nothing was changed"), ("planless", "Going back")):
         code, left, message = install(bundle(tmp_path / version, version))
@@ -95,3 +110,22 @@ def test_the_installer_upgrades_and_goes_back_when_a_release_fails(tmp_path):
 
     next((first / "wheels").iterdir()).write_text("cut short")
     assert "the bundle is damaged" in install(first)[2]
+
+
+def test_a_lean_install_asks_for_all_but_the_charts_and_wntr():
+    script = '. "$top/deploy/common.sh" && lean_requirements'
+    asked = run("sh", "-c", script, env={"top": TOP, "PYTHON": sys.executable}).stdout.splitlines()
+    every = tomllib.loads((TOP / "pyproject.toml").read_text())["project"]["dependencies"]
+    left_out = [requirement.partition(">")[0] for requirement in every if requirement not in asked]
+    assert left_out == ["matplotlib", "six", "wntr"]
+
+
+def test_a_command_that_a_lean_install_lacks_says_how_to_get_it():
+    lean = """if True:
+        import sys, runpy
+        sys.modules["matplotlib"] = None
+        runpy.run_module("mpcd", run_name="__main__")
+    """
+    done = run(sys.executable, "-c", lean, "backtest", TOP / "config" / "town.toml")
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "needs matplotlib" in done.stderr and "--full" in done.stderr
