@@ -15,9 +15,12 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/mpcd demo
 
-test: setup
+test: setup $(BIN)/promtool
 	deploy/system-packages.sh test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+$(BIN)/promtool: | setup
+	deploy/fetch-promtool.sh $@
 
 # mypy finds packages by folder name, so it is shown adapters/ under the name that it installs as.
 lint: setup

@@ -53,8 +53,21 @@ groups:
         annotations:
           summary: "The plan at {{ $labels.site }} leaves {{ $labels.element }} under the minimum pressure."
 
+      # The daemon has already confirmed these, and customers may be short, so they do not wait.
+      - alert: MpcdLowPressure
+        expr: mpcd_alarm{code="low_pressure"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "A logger at {{ $labels.site }} measures low pressure."
+
+      - alert: MpcdUrgentAlarm
+        expr: mpcd_alarm{priority="high", code!="low_pressure"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Alarm {{ $labels.code }} is open at {{ $labels.site }}."
+
       - alert: MpcdAlarmOpen
-        expr: mpcd_alarm == 1
+        expr: mpcd_alarm{priority!="high", code!="low_pressure"} == 1
         for: 15m
         labels: {severity: warning}
         annotations:
