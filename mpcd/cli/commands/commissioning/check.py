@@ -6,6 +6,7 @@ import sys
 import textwrap
 from dataclasses import asdict
 from itertools import chain
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -25,13 +26,28 @@ def check(
     as_csv: Annotated[
         bool, typer.Option("--csv", help="Only print the tag list, for the PLC programmer.")
     ] = False,
+    plc_folder: Annotated[
+        Path | None,
+        typer.Option(
+            "--plc",
+            metavar="FOLDER",
+            help="Only write the PLC's function block, and its tags as NodeSet2 and CSV.",
+        ),
+    ] = None,
     as_service: Annotated[
         bool,
         typer.Option("--service", help="Check with the systemd service's own rights and secrets."),
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Verify the settings, model, Ipopt, database and tags. Writes nothing."""
+    """Verify the settings, model, Ipopt, database and tags. Writes nothing to the plant."""
+    if plc_folder is not None:
+        from mpcd.site.load import load_site
+        from mpcd_adapters.plc.kit import write_kit
+
+        files = list(map(str, write_kit(load_site(path, overrides), plc_folder)))
+        typer.echo(json.dumps({"files": files}) if as_json else "\n".join(files))
+        return
     if as_csv:
         from mpcd.site.load import load_site
         from mpcd_adapters.opcua.survey import tag_list
