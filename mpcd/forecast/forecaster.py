@@ -106,7 +106,7 @@ def updated(
         learned,
         tuple(by_hour),
         sigmas,
-        state.hours_seen + seen,
+        state.hours_seen + hours,
     )
 
 

@@ -105,7 +105,7 @@ def test_a_model_that_is_far_off_lends_its_shape_and_not_its_level(factor):
 def test_a_reading_with_a_wide_error_teaches_next_to_nothing():
     state = updated(untrained(MONDAY, 10), PLAIN, MONDAY, 1, 30, error=100)
     assert predict(state, PLAIN, [MONDAY + HOUR], 1)[0] == pytest.approx(10, abs=0.05)
-    assert state.hours_seen < 0.01
+    assert state.noise == pytest.approx(untrained(MONDAY, 10).noise, rel=0.01)
 
 
 @settings(max_examples=40, deadline=None)
