@@ -18,7 +18,7 @@ _LONGEST_PAUSE_S = 0.5  # how finely the record's times are measured
 _ECHO_TOLERANCE = 4e-4  # in m or L/s: wider than the rounding of a Float
 
 
-class WriteRefused(PlantError):
+class TagNotWritten(PlantError):
     """The server would not take a value, so the PLC never saw it."""
 
 
@@ -64,7 +64,7 @@ class PlcProbe:
     async def write(self, values: Mapping[str, Value]) -> None:
         for tag, status in (await self.plant.write(values)).items():
             if status != GOOD:
-                raise WriteRefused(f"The server refused the write of {tag} ({status}).")
+                raise TagNotWritten(f"The server refused the write of {tag} ({status}).")
 
     async def beat(self, *, again: bool = False) -> None:
         """Send the next count, or the last one `again`."""

@@ -15,7 +15,7 @@ from mpcd.control.write.staging import checksum, staged
 from mpcd.records import tags
 from mpcd.records.actuators import Actuator, build_schedule
 from mpcd.records.schedule import Series
-from mpcd_adapters.plc.probe import PlcAnswer, PlcProbe, WriteRefused
+from mpcd_adapters.plc.probe import PlcAnswer, PlcProbe, TagNotWritten
 from mpcd_adapters.plc.structured_text import EARLY_S, MISSED_BEATS
 from mpcd_adapters.plc.trial import Held, NotTried, Trial, TrialFailed, require_unmoved
 
@@ -206,7 +206,7 @@ class ScheduleTrials:
             if all(len(values) < self._site.horizon.steps for values in endings.values()):
                 try:
                     await self._require_refusal(words, self._plan(endings=endings), reason)
-                except WriteRefused:
+                except TagNotWritten:
                     words += " (at the server)"
                 refused.append(words)
         if not refused:
