@@ -53,6 +53,12 @@ class OpcUaPlant:
             telemetry.cancel()
         return {name: self._reading(name, answers) for name in tags}
 
+    async def read_patiently(self, tags: Sequence[str]) -> dict[str, Reading]:
+        """Wait for slow devices too, so that each tag has its own device's answer."""
+        await self.read(tags)
+        await self._telemetry.settle()
+        return await self.read(tags)
+
     async def write(self, values: Mapping[str, Value]) -> dict[str, str]:
         points = [self._points[name] for name in values if name in self._points]
 

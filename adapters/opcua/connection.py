@@ -12,7 +12,7 @@ from asyncua import ua
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from mpcd.control.ports import PlantError
-from mpcd.errors import MpcdError
+from mpcd.errors import InputError, MpcdError
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.security import load_credentials
 from mpcd_adapters.opcua.session import HEALTHY_LEVEL, Session, Unfit, quality
@@ -33,10 +33,6 @@ _REMEDIES = {
     "BadIdentityTokenInvalid": _LOGIN,
     "BadTooManySessions": "Close another of the server's clients.",
 }
-
-
-class NoRoom(PlantError):
-    """The server has no session to spare."""
 
 
 class Connection:
@@ -68,6 +64,8 @@ class Connection:
                 session = await self._connected()
                 try:
                     return await request(session)
+                except InputError:
+                    raise
                 # A garbled reply can raise anything inside asyncua.
                 except Exception as error:
                     await self._drop()
@@ -80,6 +78,11 @@ class Connection:
                 except asyncio.CancelledError:
                     await self._drop()
                     raise
+
+    async def open(self) -> None:
+        if not self.connected:
+            async with self._turn:
+                await self._connected()
 
     async def close(self) -> None:
         async with self._turn:
@@ -121,8 +124,8 @@ class Connection:
             if self._session and self._session.service_level >= HEALTHY_LEVEL:
                 break
         if self._session is None:
-            no_room = any(isinstance(failure, NoRoom) for failure in failures)
-            raise (NoRoom if no_room else PlantError)(" ".join(dict.fromkeys(map(str, failures))))
+            kind = Unfit if all(isinstance(failure, Unfit) for failure in failures) else PlantError
+            raise kind(" ".join(dict.fromkeys(map(str, failures))))
         return self._session
 
     async def _drop(self) -> None:
@@ -134,14 +137,15 @@ class Connection:
         server = f"The server at {url}"
         while type(error) is Exception and error.__cause__:  # asyncua wraps some faults.
             error = error.__cause__
+        if isinstance(error, Unfit):
+            return Unfit(str(error))
         if isinstance(error, MpcdError):
             return PlantError(str(error))
         if isinstance(error, TimeoutError):
             return PlantError(f"{server} did not answer in {self._site.opcua.timeout_s:g} s.")
         if isinstance(error, UaStatusCodeError):
             status = quality(ua.StatusCode(error.code))
-            message = f"{server} answered {status}. {_REMEDIES.get(status, '')}".strip()
-            return NoRoom(message) if status == "BadTooManySessions" else PlantError(message)
+            return PlantError(f"{server} answered {status}. {_REMEDIES.get(status, '')}".strip())
         if isinstance(error, OSError) and error.errno:
             cause = os.strerror(error.errno) if error.errno > 0 else error.strerror
             return PlantError(f"{server} cannot be reached: {str(cause).lower()}.")

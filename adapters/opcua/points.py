@@ -63,6 +63,12 @@ class Point:
         return f"nsu={self.namespace};{identifier_text(self.identifier)}"
 
     @property
+    def unit_text(self) -> str:
+        """What 1 on the wire is, such as `0.1 m`."""
+        units = _UNITS.get(self.tag.quantity, {})
+        return f"{self.scale / units[self.unit]:g} {self.unit}" if self.is_register else self.unit
+
+    @property
     def usual_type(self) -> Type:
         if self.is_register:
             fits = _LARGEST_USUAL_VALUE / abs(self.scale) < INTEGERS[Type.Int16].stop

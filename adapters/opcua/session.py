@@ -19,26 +19,27 @@ from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.opcua.security import Credentials, secure
 
 T = TypeVar("T")
-Result = TypeVar("Result", ua.DataValue, ua.StatusCode)
+Result = TypeVar("Result", ua.DataValue, ua.StatusCode, ua.BrowseResult)
 
 UNKNOWN = "BadNodeIdUnknown"
 HEALTHY_LEVEL = 200
 """The ServiceLevel from which a server is fully operational (Part 4, 6.6.2.4)."""
+CACHED_S = 2**31 / 1000
+"""The age that asks a server for whatever it has in its cache (Part 4, 5.10.2)."""
 
 _SESSION_TIMEOUT_S = 60  # After a crash, the server frees the session's slot this soon.
 _GOODBYE_S = 1.0
 _DEFAULT_BATCH = 500
+_REFERENCES_AT_ONCE = 1000  # of one node; the rest follow from a continuation point
 _LAST_PLAIN_TYPE = ObjectIds.DateTime
-_TOO_MUCH = (
-    *("BadTooManyOperations", "BadEncodingLimitsExceeded"),
-    *("BadRequestTooLarge", "BadResponseTooLarge"),
-)
+_TOO_MANY = ("BadTooManyOperations", "BadNoContinuationPoints")
+_TOO_MUCH = (*_TOO_MANY, "BadEncodingLimitsExceeded", "BadRequestTooLarge", "BadResponseTooLarge")
+_VALUE = (AttributeIds.Value,)
 _SHAPE = (
     AttributeIds.DataType,
     AttributeIds.ValueRank,
     AttributeIds.ArrayDimensions,
     AttributeIds.UserAccessLevel,
-    AttributeIds.Value,
 )
 _STATUS = (
     ObjectIds.Server_NamespaceArray,
@@ -87,7 +88,7 @@ class Session:
         self.client = Client(url, timeout=timeout_s, watchdog_intervall=timeout_s)
         self.client.name = self.client.description = f"mpcd {site.name}"
         self.client.session_timeout = int(1000 * max(_SESSION_TIMEOUT_S, 3 * timeout_s))
-        self._batch = {"read": _DEFAULT_BATCH, "write": _DEFAULT_BATCH}
+        self._batch = dict.fromkeys(("read", "write", "browse"), _DEFAULT_BATCH)
         self._namespaces: list[str] = []
         self._abandoned = False
 
@@ -145,15 +146,42 @@ class Session:
         self, points: Sequence[Point], max_age_s: float = 0
     ) -> dict[str, ua.DataValue]:
         """Read the points whose namespace the server has. It may use a cache `max_age_s` old."""
-        found = await self._at(points, (AttributeIds.Value,), max_age_s)
+        found = await self._at(points, _VALUE, max_age_s)
         return {name: value for name, (_, (value,)) in found.items()}
 
-    async def shapes(self, points: Sequence[Point], max_age_s: float = 0) -> dict[str, Shape | str]:
+    async def shapes(self, points: Sequence[Point]) -> dict[str, Shape | str]:
         """Describe each point's node, or give the status that says why not."""
-        found: dict[str, Shape | str] = {point.tag.name: UNKNOWN for point in points}
-        for name, (node, attributes) in (await self._at(points, _SHAPE, max_age_s)).items():
-            found[name] = await self._shape(node, attributes)
-        return found
+        answers = await self._at(points, _SHAPE, 0)
+        found = dict(zip(answers, await self._shapes(list(answers.values())), strict=True))
+        return {point.tag.name: found.get(point.tag.name, UNKNOWN) for point in points}
+
+    async def shapes_of(self, nodes: Sequence[ua.NodeId]) -> list[Shape | str]:
+        return await self._shapes(list(zip(nodes, await self.read(nodes, _SHAPE), strict=True)))
+
+    async def children(
+        self, nodes: Sequence[ua.NodeId]
+    ) -> list[list[ua.ReferenceDescription] | None]:
+        """List the objects and variables below each node; None where it cannot be browsed."""
+        wanted = [
+            ua.BrowseDescription(
+                node,
+                ua.BrowseDirection.Forward,
+                ua.NodeId(ua.Int32(ObjectIds.HierarchicalReferences)),
+                IncludeSubtypes=True,
+                NodeClassMask=ua.UInt32(ua.NodeClass.Object | ua.NodeClass.Variable),
+                ResultMask=ua.UInt32(ua.BrowseResultMask.All),
+            )
+            for node in nodes
+        ]
+
+        async def send(batch: list[ua.BrowseDescription]) -> list[ua.BrowseResult]:
+            # A view with a timestamp would ask for the address space as it was then.
+            view = ua.ViewDescription(Timestamp=ua.get_win_epoch())
+            request = ua.BrowseParameters(view, ua.UInt32(_REFERENCES_AT_ONCE), batch)
+            return [await self._whole(part) for part in await self.client.uaclient.browse(request)]
+
+        results = await self._in_batches("browse", wanted, send)
+        return [found.References if quality(found) == "Good" else None for found in results]
 
     async def write(self, values: Sequence[tuple[ua.NodeId, ua.Variant]]) -> list[ua.StatusCode]:
         # Many PLCs refuse a write that carries a status or a timestamp.
@@ -170,6 +198,14 @@ class Session:
             return await self.client.uaclient.write(ua.WriteParameters(NodesToWrite=batch))
 
         return await self._in_batches("write", wanted, send)
+
+    async def _whole(self, result: ua.BrowseResult) -> ua.BrowseResult:
+        references = list(result.References or ())
+        while result.ContinuationPoint:
+            request = ua.BrowseNextParameters(False, [result.ContinuationPoint])
+            (result,) = await self.client.uaclient.browse_next(request)
+            references += result.References or ()
+        return ua.BrowseResult(result.StatusCode, References=references)
 
     async def _at(
         self, points: Sequence[Point], attributes: Sequence[AttributeIds], max_age_s: float
@@ -215,7 +251,7 @@ class Session:
         while batch := items[len(results) :][: self._batch[service]]:
             try:
                 answers = await send(batch)
-                too_large = any(quality(answer) == _TOO_MUCH[0] for answer in answers)
+                too_large = any(quality(answer) in _TOO_MANY for answer in answers)
             except UaStatusCodeError as error:
                 if len(batch) == 1 or quality(ua.StatusCode(error.code)) not in _TOO_MUCH:
                     raise
@@ -228,34 +264,58 @@ class Session:
                 results += answers
         return results
 
-    async def _shape(self, node: ua.NodeId, attributes: list[ua.DataValue]) -> Shape | str:
-        data_type, rank, dimensions, access, value = map(content, attributes)
+    async def _shapes(
+        self, answers: Sequence[tuple[ua.NodeId, list[ua.DataValue]]]
+    ) -> list[Shape | str]:
+        """A value may have to come from a device, so it is read only where it tells more."""
+        unsure = [node for node, attributes in answers if _needs_value(attributes)]
+        values = dict(zip(unsure, await self._read(_wanted(unsure, _VALUE), CACHED_S), strict=True))
+        return [await self._shape(*answer, values.get(answer[0])) for answer in answers]
+
+    async def _shape(
+        self, node: ua.NodeId, attributes: list[ua.DataValue], now: ua.DataValue | None
+    ) -> Shape | str:
+        data_type, rank, dimensions, access = map(content, attributes)
         if not isinstance(data_type, ua.NodeId):
             status = quality(attributes[0])
             return "BadNodeClassInvalid" if status == "Good" else status
         access = access if isinstance(access, int) else 0
-        # A dimension of 0 means "unknown", and many servers give it for a fixed array.
-        declared = dimensions[0] if isinstance(dimensions, list) and dimensions else 0
+        value = content(now) if now else None
         return Shape(
             node,
-            await self._variant_type(data_type, attributes[-1].Value),
+            await self._variant_type(data_type, now.Value if now else None),
             rank if isinstance(rank, int) else ua.ValueRank.Any,
-            declared or (len(value) if isinstance(value, list) else 0) or None,
-            declared or None,
+            _declared(dimensions) or (len(value) if isinstance(value, list) else 0) or None,
+            _declared(dimensions),
             readable=bool(access & 1 << ua.AccessLevel.CurrentRead),
             writable=bool(access & 1 << ua.AccessLevel.CurrentWrite),
         )
 
     async def _variant_type(self, data_type: ua.NodeId, now: ua.Variant | None) -> ua.VariantType:
-        if plain := plain_type(data_type):
+        if plain := _plain_type(data_type):
             return plain
         # A vendor's alias, such as a PLC's DINT, or an abstract type such as Number.
         if now is not None and now.VariantType != ua.VariantType.Null:
             return now.VariantType
-        return await data_type_to_variant_type(self.client.get_node(data_type))
+        try:
+            return await data_type_to_variant_type(self.client.get_node(data_type))
+        except (UaError, ValueError):  # One odd node must not spoil the request for the others.
+            return ua.VariantType.Null
 
 
-def plain_type(data_type: ua.NodeId) -> ua.VariantType | None:
+def _declared(dimensions: object) -> int | None:
+    """A dimension of 0 means "unknown", and many servers give it for a fixed array."""
+    return (dimensions[0] or None) if isinstance(dimensions, list) and dimensions else None
+
+
+def _needs_value(attributes: list[ua.DataValue]) -> bool:
+    data_type, rank, dimensions, _ = map(content, attributes)
+    if not isinstance(data_type, ua.NodeId):
+        return False
+    return not _plain_type(data_type) or (rank != ua.ValueRank.Scalar and not _declared(dimensions))
+
+
+def _plain_type(data_type: ua.NodeId) -> ua.VariantType | None:
     number = data_type.Identifier
     if data_type.NamespaceIndex == 0 and isinstance(number, int) and number <= _LAST_PLAIN_TYPE:
         return ua.VariantType(number)
@@ -266,9 +326,9 @@ def content(value: ua.DataValue) -> object:
     return None if value.Value is None else value.Value.Value
 
 
-def quality(value: ua.DataValue | ua.StatusCode) -> str:
+def quality(value: ua.DataValue | ua.BrowseResult | ua.StatusCode) -> str:
     """Name the status, with every kind of good as plain `Good`."""
-    status = value.StatusCode if isinstance(value, ua.DataValue) else value
+    status = value if isinstance(value, ua.StatusCode) else value.StatusCode
     if status is None or status.is_good():
         return "Good"
     # The low half holds flags, such as "at its limit", that have no name.
@@ -276,7 +336,7 @@ def quality(value: ua.DataValue | ua.StatusCode) -> str:
 
 
 def _standard(*nodes: int) -> list[ua.ReadValueId]:
-    return _wanted([ua.NodeId(ua.Int32(node)) for node in nodes], (AttributeIds.Value,))
+    return _wanted([ua.NodeId(ua.Int32(node)) for node in nodes], _VALUE)
 
 
 def _wanted(nodes: Sequence[ua.NodeId], attributes: Sequence[AttributeIds]) -> list[ua.ReadValueId]:

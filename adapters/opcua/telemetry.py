@@ -19,9 +19,9 @@ from asyncua.ua.status_codes import StatusCodes
 
 from mpcd.control.ports import PlantError
 from mpcd.site.schema import Site
-from mpcd_adapters.opcua.connection import Connection, NoRoom
+from mpcd_adapters.opcua.connection import Connection
 from mpcd_adapters.opcua.points import Point
-from mpcd_adapters.opcua.session import Session, quality
+from mpcd_adapters.opcua.session import CACHED_S, Session, quality
 
 T = TypeVar("T")
 Values = dict[str, ua.DataValue]
@@ -30,9 +30,9 @@ PATIENCE_S = 2.0
 """How much longer than an empty request a read may take. Gateways wait 3 s for a device."""
 PAUSE_S = 5.0
 """The rest between two rounds of the points that are set aside."""
-CACHED_S = 2**31 / 1000
-"""The age that asks a server for whatever it has in its cache (Part 4, 5.10.2)."""
-_MAX_AGE_S = 5.0
+_MAX_AGE_S = 5.0  # A value this old is as good as a new one, and spares the device a poll.
+_SETTLING_S = 0.1
+_SHARING_S = 300.0  # How long until a server that refused another session is asked again.
 _NO_ANSWER = ua.DataValue(StatusCode=ua.StatusCode(ua.UInt32(StatusCodes.BadTimeout)))
 
 
@@ -46,6 +46,8 @@ class Telemetry:
         self._aside: dict[str, Point] = {}
         self._latest: Values = {}
         """The last answer for each point that is set aside."""
+        self._shares_until = -math.inf
+        self._unasked: set[str] = set()
         self._rounds: asyncio.Task[None] | None = None
 
     async def read(self, points: Sequence[Point]) -> Values:
@@ -56,6 +58,11 @@ class Telemetry:
             values = await self._cached(prompt)
             self._set_aside([point for point in prompt if point.tag.name in values], values)
         return found | values
+
+    async def settle(self) -> None:
+        """Wait until each point that is set aside has had its own turn."""
+        while self._unasked and self._rounds and not self._rounds.done():
+            await asyncio.wait([self._rounds], timeout=_SETTLING_S)
 
     async def close(self) -> None:
         if self._rounds:
@@ -76,6 +83,7 @@ class Telemetry:
     def _set_aside(self, points: Sequence[Point], values: Values) -> None:
         self._aside |= {point.tag.name: point for point in points}
         self._latest |= values
+        self._unasked |= {point.tag.name for point in points}
         if self._rounds is None or self._rounds.done():
             self._rounds = asyncio.create_task(self._ask_in_turn())
 
@@ -87,6 +95,7 @@ class Telemetry:
                 with suppress(PlantError):
                     answer, prompt = await self._call("aside", partial(_alone, self._aside[name]))
                 self._latest[name] = answer
+                self._unasked.discard(name)
                 if prompt:
                     del self._aside[name]
             if not self._aside:
@@ -94,15 +103,14 @@ class Telemetry:
             await asyncio.sleep(PAUSE_S)
 
     async def _call(self, lane: str, request: Callable[[Session], Awaitable[T]]) -> T:
-        if not self._control.connected:  # It has the first claim on the server's sessions.
-            await self._control.call(Session.namespaces, repeatable=True)
-        try:
-            return await self._connections[lane].call(request, repeatable=True)
-        except NoRoom:
-            if self._connections[lane] is self._control:
-                raise
-            self._connections[lane] = self._control
-            return await self._call(lane, request)
+        await self._control.open()  # It has the first claim on the server's sessions.
+        own = self._connections[lane]
+        if not own.connected and time.monotonic() >= self._shares_until:
+            try:
+                await own.open()
+            except PlantError:
+                self._shares_until = time.monotonic() + _SHARING_S
+        return await (own if own.connected else self._control).call(request, repeatable=True)
 
 
 def _kind(point: Point) -> str:

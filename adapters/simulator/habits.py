@@ -12,7 +12,7 @@ from mpcd.model.timeline import step_start
 from mpcd.records import tags
 from mpcd.site.habits import Habits
 from mpcd_adapters.opcua.points import Point
-from mpcd_adapters.opcua.telemetry import CACHED_S
+from mpcd_adapters.opcua.session import CACHED_S
 from mpcd_adapters.simulator.local import LocalPlant
 
 _NO_TIME = datetime(1601, 1, 1, tzinfo=UTC)
@@ -111,9 +111,14 @@ class Gateway:
     def _forecast(self, name: str, now: datetime) -> Reading:
         hours = self.habits.forecast_stops_after_hours
         running = hours is None or now <= self._began + timedelta(hours=hours)
-        if running or name not in self._issued:
-            self._issued[name] = self._plant.reading(name, now)
+        last, found = self._issued.get(name), self._plant.reading(name, now)
+        if last is None or (running and self._issue_of(last) != self._issue_of(found)):
+            self._issued[name] = found
         return self._issued[name]
+
+    def _issue_of(self, array: Reading) -> object:
+        """A forecaster writes an array once in a step, or again if it has changed."""
+        return array.value, array.quality, array.time and step_start(self._site, array.time)
 
     def _stamped(self, name: str, found: Reading, now: datetime) -> Reading:
         own_time, stamps = self._plant.plc.own_time, self.habits.stamps

@@ -194,6 +194,10 @@ class PlantServer:
                     _data_value(point, place, reading).Value,
                     datatype=ua.NodeId(ua.Int32(point.usual_type.value)),
                 )
+                if point.unit:
+                    unit = ua.EUInformation(DisplayName=ua.LocalizedText(point.unit_text))
+                    own_id = ua.NodeId(ua.Int32(len(self._nodes)), ua.Int16(1))
+                    await node.add_property(own_id, ua.QualifiedName("EngineeringUnits"), unit)
                 await node.set_writable(point.tag.access == "write")
                 await node.write_value_rank(1 if part.tag.length else ua.ValueRank.Scalar)
                 if part.tag.length:

@@ -10,21 +10,25 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Literal
 
-from mpcd.control.clock import FastClock
+from mpcd.control.clock import FastClock, SystemClock
 from mpcd.control.ports import PlantError
 from mpcd.control.read.validate import InputReader
+from mpcd.control.summaries import sentence
+from mpcd.control.write.confirm import read_with_clock
 from mpcd.daemon.site_lock import state_problems
 from mpcd.errors import MpcdError
 from mpcd.model.metered_zones import meter_warnings, zone_warnings
 from mpcd.model.site_model import SiteModel, load_model
-from mpcd.records.tags import all_tags
+from mpcd.records.tags import ACTIVE, all_tags, input_tags
 from mpcd.runlog.writer import probe
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.client import OpcUaPlant
+from mpcd_adapters.opcua.connection import Connection
 from mpcd_adapters.opcua.points import mapping_problems
 from mpcd_adapters.opcua.security import certificate_warning, load_credentials
-from mpcd_adapters.opcua.survey import needed_for, survey
+from mpcd_adapters.opcua.session import HEALTHY_LEVEL, Session, Unfit
+from mpcd_adapters.opcua.survey import doubts, needed_for, survey
 
 Level = Literal["ok", "skipped", "warning", "problem"]
 INPUT_AREAS = ("settings", "model", "security")
@@ -111,7 +115,7 @@ def _security(site: Site) -> Iterator[Finding]:
         yield Finding("security", "problem", str(error))
         return
     if site.opcua.certificate:
-        yield Finding("security", "ok", "Basic256Sha256, signed and encrypted.")
+        yield Finding("security", "ok", "The certificates and keys can be read.")
     elif site.opcua.on_loopback:
         yield Finding("security", "ok", "None, which is enough on loopback.")
     else:
@@ -135,7 +139,10 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
     plant = OpcUaPlant(site)
     try:
         faults = await plant.call(partial(survey, site))
-        clock, server = await _server_clock(site, plant)
+        readings = await plant.read_patiently([tag.name for tag in input_tags(site)])
+        warnings = await plant.call(partial(doubts, site, readings))
+        servers = [*await plant.call(_connection), *await _partners(site, plant.url)]
+        clock, skew = await _server_clock(site, plant)
         inputs = await InputReader(model, plant, clock).some("") if model else {}
     except PlantError as error:
         skipped = Finding("tags", "skipped", "They need a connection.")
@@ -145,22 +152,64 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
     for name, found in inputs.items():
         if found.problem and not faults[name]:
             faults[name] = [f"the value {found.problem}."]
-    return [server, *_tag_findings(site, faults)]
+    return [*servers, *skew, *_tag_findings(site, faults), *_doubt_findings(faults, warnings)]
 
 
-async def _server_clock(site: Site, plant: OpcUaPlant) -> tuple[FastClock, Finding]:
+async def _connection(session: Session) -> list[Finding]:
+    found = [Finding("server", "ok", f"Connected to {session.url}.")]
+    if session.policy:
+        found.insert(0, Finding("security", "ok", f"{session.policy}, signed and encrypted."))
+    if session.service_level < HEALTHY_LEVEL:
+        level = f"Its ServiceLevel is {session.service_level}; a healthy one has {HEALTHY_LEVEL}."
+        found.append(Finding("server", "warning", f"{level} Check its links to the devices."))
+    return found
+
+
+async def _partners(site: Site, in_use: str) -> list[Finding]:
+    """Try each other server now, since a failover is a bad time to find that one is not trusted."""
+    found = []
+    for url in (url for url in site.opcua.urls if url != in_use):
+        alone = site.opcua.model_copy(update={"url": url, "standby_urls": ()})
+        connection = Connection(site.model_copy(update={"opcua": alone}))
+        try:
+            await connection.open()
+            found.append(Finding("server", "ok", f"{url} can take over."))
+        except Unfit:
+            found.append(Finding("server", "ok", f"{url} answers, as a standby."))
+        except PlantError as error:
+            found.append(Finding("server", "warning", str(error)))
+        finally:
+            await connection.close()
+    return found
+
+
+async def _server_clock(site: Site, plant: OpcUaPlant) -> tuple[FastClock, list[Finding]]:
     """Values are judged by the server's clock, so that a wrong one is reported once."""
-    before = datetime.now(UTC)
+    before, found = datetime.now(UTC), []
     try:
         now = await plant.server_time()
     except PlantError as error:
-        return FastClock(before, 1), Finding("server", "warning", str(error))
+        now, found = before, [Finding("server", "warning", str(error))]
     clock = FastClock(now, site.simulation.speed)
+    if site.simulation.speed != 1:
+        return clock, found
     apart_s = max(now - datetime.now(UTC), before - now).total_seconds()
-    if apart_s > _CLOCK_TOLERANCE_S and site.simulation.speed == 1:
-        message = f"Its clock is {apart_s:,.0f} s from this host's. Give both one time source."
-        return clock, Finding("server", "warning", message)
-    return clock, Finding("server", "ok", f"Connected to {site.opcua.url}.")
+    remedy = "Give both one time source."
+    if skew := (await read_with_clock(plant, site, SystemClock(), [ACTIVE]))[1]:
+        found.append(Finding("server", "problem", f"{sentence(skew)} {remedy}"))
+    elif apart_s > _CLOCK_TOLERANCE_S:
+        message = f"Its clock is {apart_s:,.0f} s from this host's. {remedy}"
+        found.append(Finding("server", "warning", message))
+    return clock, found
+
+
+def _doubt_findings(faults: dict[str, list[str]], found: dict[str, list[str]]) -> Iterator[Finding]:
+    names: dict[str, list[str]] = defaultdict(list)
+    for name in (name for name in found if not faults[name]):
+        for doubt in found[name]:
+            names[doubt].append(name)
+    for doubt, alike in names.items():
+        yield Finding("tags", "warning", f"{', '.join(alike)}: {doubt}")
 
 
 def _tag_findings(site: Site, faults: dict[str, list[str]]) -> Iterator[Finding]:

@@ -15,8 +15,10 @@ from typer.testing import CliRunner
 from mpcd.cli.app import build
 from mpcd.control.clock import SystemClock
 from mpcd.errors import InputError
-from mpcd.records.tags import all_tags
+from mpcd.records.tags import all_tags, mappable_tags
+from mpcd.site.habits import Habits
 from mpcd.site.load import load_site
+from mpcd_adapters.opcua import telemetry
 from mpcd_adapters.opcua.certificates import read_identity
 from tests.support.kit import VILLAGE, asynchronous, free_port, served
 
@@ -93,13 +95,118 @@ async def test_check_reports_every_problem_at_once(file):
 
 
 @asynchronous
-async def test_check_warns_of_a_wrong_clock_and_of_tags_that_shadow_mode_does_not_need(file):
-    async with served(load_site(file)) as (server, _):
+async def test_check_warns_of_a_clock_a_minute_out_and_of_tags_that_shadow_mode_does_not_need(file):
+    async with served(load_site(file), SystemClock()) as (server, _):
+        server.adopt(clock_ahead_s=60)
         code, found = await asyncio.to_thread(
             check, file, f"opcua.url={server.url}", "tags.alarm=x"
         )
     assert code == 0
     assert_mentions(found["warning"], "Its clock is", "For control mode, alarm: no such node")
+
+
+@pytest.mark.parametrize("own_tag", [False, True])
+@asynchronous
+async def test_check_fails_on_a_plc_whose_clock_is_an_hour_ahead(file, own_tag):
+    settings = ['tags."plc.clock"="PLC.Now"'] * own_tag
+    async with served(load_site(file, settings), SystemClock()) as (server, _):
+        server.adopt(clock_ahead_s=3600)
+        code, found = await asyncio.to_thread(check, file, f"opcua.url={server.url}", *settings)
+    assert code == 1
+    assert_mentions(found["problem"], "clock is 60 minutes ahead")
+
+
+@asynchronous
+async def test_check_finds_the_habits_that_need_a_setting(file, monkeypatch):
+    monkeypatch.setattr(telemetry, "PATIENCE_S", 0.3)
+    wired = (
+        *('logger=[{junction="C"}, {junction="A"}]', 'source=[{node="NORTH"}]'),
+        *('tags."pcv.V1.schedule"={scale=0.1}', "simulation.habits.hidden_array_length=12"),
+    )
+    tenths = 'tags."pcv.S2.in_force"={scale=1}'
+    async with served(load_site(file, [*wired, tenths]), SystemClock()) as (server, _):
+        dead = {"dead": ["logger.A.*"], "has_cache": False, "dead_wait_s": 1}
+        server.adopt(stamps="read", overridden=["source.*"], service_level=120, **dead)
+        code, found = await asyncio.to_thread(
+            check, file, f"opcua.url={server.url}", "control.mode=control", *wired
+        )
+    assert code == 1
+    assert (
+        found["problem"][0] == "tags: logger.A.pressure: the value has quality BadNoCommunication."
+    )
+    assert "afv.G.schedule: the array holds 12 values. Make it 24" in found["problem"][-1]
+    assert_mentions(
+        found["warning"],
+        "Its ServiceLevel is 120",
+        "For advisory mode, pcv.V1.advice",
+        "zone.all.forecast: the timestamp does not tell when the forecast was made",
+        "source.NORTH.head: the value is overridden by hand.",
+        "pcv.S2.in_force: the node holds whole numbers. Give the tag a scale",
+    )
+
+
+@asynchronous
+async def test_check_tries_every_server_and_warns_of_setpoints_that_a_register_rounds(file):
+    tenths = ('tags."pcv.V1.schedule"={scale=0.1}', 'tags."pcv.S2.schedule"={scale=0.1}')
+    site = load_site(file, tenths)
+    async with served(site, SystemClock()) as (main, _), served(site, SystemClock()) as (other, _):
+        other.adopt(service_level=1)
+        urls = json.dumps([other.url, main.url, f"opc.tcp://127.0.0.1:{free_port()}"])
+        code, found = await asyncio.to_thread(
+            check, file, f"opcua.url={urls}", *tenths, "pcv.1.resolution_m=0.5"
+        )
+    assert code == 0
+    assert f"server: Connected to {main.url}." in found["ok"]
+    assert f"server: {other.url} answers, as a standby." in found["ok"]
+    assert_mentions(
+        found["warning"], "cannot be reached", "tags: pcv.V1.schedule: setpoints are rounded up"
+    )
+
+
+@asynchronous
+async def test_check_suggests_the_nearest_names_that_no_other_tag_has(file):
+    renamed = ('tags."pcv.V1.in_force"="PLC1.PCV_V1.InForce"', 'tags.heartbeat="i=77"')
+    async with served(load_site(file, renamed), SystemClock()) as (server, _):
+        settings = (f"opcua.url={server.url}", "control.mode=control", 'logger=[{junction="C"}]')
+        _, found = await asyncio.to_thread(check, file, *settings)
+    assert_mentions(
+        found["problem"],
+        "logger.C.pressure: no such node. Create it",
+        "pcv.V1.in_force: no such node. Did you mean 's=PLC1.PCV_V1.InForce'? Map",
+        "heartbeat: no such node. Did you mean 'i=77' ('mpcd/heartbeat')? Map",
+    )
+
+
+@asynchronous
+async def test_browse_shows_nodes_as_the_site_file_takes_them(file):
+    mapped = ('tags."pcv.V1.in_force"={node="nsu=urn:other;i=7", scale=0.1}', "tags.alarm=A\x1b[2J")
+
+    def browse(*options):
+        return mpcd("browse", file, f"opcua.url={server.url}", options=options).stdout
+
+    async with served(load_site(file, mapped)) as (server, _):
+        server.publish("pcv.V1.enabled", quality="UncertainLastUsableValue")
+        table = await asyncio.to_thread(browse)
+        found = json.loads(await asyncio.to_thread(browse, "V1*FORCE", "--json"))
+        first = await asyncio.to_thread(
+            browse, "plan.", "--limit=2", "--under=nsu=urn:mpcd:server;s=tags"
+        )
+        for under, message in (("s=Nowhere", "no node s=Nowhere"), ("ns=2;i=1", "indexes change")):
+            with pytest.raises(InputError, match=message):
+                await asyncio.to_thread(browse, f"--under={under}")
+    assert found["total"] == len(all_tags(load_site(file)))
+    assert found["variables"] == [
+        {
+            **{"node": "nsu=urn:other;i=7", "path": "mpcd/pcv.V1.in_force", "type": "Int16"},
+            **{"length": None, "unit": "0.1 m", "writable": False, "value": 500, "quality": "Good"},
+        }
+    ]
+    rows = {line.split()[0]: " ".join(line.split()[1:]) for line in table.splitlines() if line}
+    assert rows["s=afv.G.schedule"] == "Float[24] write L/s 0, 0, 0, ... mpcd/afv.G.schedule"
+    assert "True (UncertainLastUsableValue)" in rows["s=pcv.V1.enabled"]
+    assert "\x1b" not in table
+    assert "8 of" in first
+    assert first.count("s=plan.") == 2
 
 
 def test_check_goes_on_past_a_bad_model_to_a_server_that_is_down(file):
@@ -127,12 +234,25 @@ def test_the_tag_list_needs_no_server(file):
     ]
 
 
+def test_the_tag_list_has_a_row_for_each_node_of_a_spread_array(file):
+    spread = 'tags."zone.all.forecast"={nodes="H{00..23}", unit="Ml/d", scale=0.01}'
+    rows = list(csv.reader(mpcd("check", file, spread, options=["--csv"]).stdout.splitlines()))
+    assert rows[24][:6] == [
+        *("zone.all.forecast[23]", "nsu=urn:mpcd:plant;s=H23", "read", "Int16", "", "0.01 Ml/d")
+    ]
+
+
 def test_the_manual_names_every_tag(file):
     manual = (Path(__file__).parents[2] / "docs/commissioning.md").read_text()
     sensors = ('source=[{node="X"}]', 'tank=[{node="X"}]', 'logger=[{junction="X"}]')
-    for tag in all_tags(load_site(file, [*sensors, 'meter=[{link="X"}]'])):
+    for tag in mappable_tags(load_site(file, [*sensors, 'meter=[{link="X"}]'])).values():
         parts = tag.name.split(".")
         assert (f".{parts[2]}`" if len(parts) == 3 else f"`{tag.name}`") in manual
+
+
+def test_the_manual_names_every_habit():
+    manual = (Path(__file__).parents[2] / "docs/commissioning.md").read_text()
+    assert [key for key in Habits.model_fields if f"`{key}" not in manual] == []
 
 
 def test_certificate_makes_a_private_pair_and_replaces_it_only_on_request(file):

@@ -19,7 +19,7 @@ from mpcd.records.tags import Tag
 CLOCK_TOLERANCE = timedelta(minutes=5)
 _DAY = timedelta(days=1)
 _LEARNED_FROM = ("logger.", "meter.")
-_NOT_MEASURED = {
+NOT_MEASURED = {
     "GoodLocalOverride": "is overridden by hand",
     "GoodClamped": "is at a limit of its range",
     "GoodAtLowLimit": "is at the low limit of its range",
@@ -145,7 +145,7 @@ def _quality_problem(tag: Tag, reading: Reading) -> str | None:
     if not reading.good:
         return f"has quality {reading.quality}"
     # An operator's entry of a head or a forecast is the best that is known, and is used.
-    return _NOT_MEASURED.get(reading.quality) if tag.name.startswith(_LEARNED_FROM) else None
+    return NOT_MEASURED.get(reading.quality) if tag.name.startswith(_LEARNED_FROM) else None
 
 
 def _shape_problem(tag: Tag, reading: Reading, numbers: tuple[float, ...]) -> str | None:

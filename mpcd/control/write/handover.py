@@ -128,6 +128,7 @@ class _Attempt:
         self._site = site
         self.sequence = 0
         self.writes: list[Write] = []
+        self._answered = False
         self._old_refusal: int | None = None
         """What `plan.refusal` has held since before the commit, which may not be the answer."""
 
@@ -190,6 +191,7 @@ class _Attempt:
             return False
         if count(answer[tags.ACKNOWLEDGED]) != self.sequence:
             return False
+        self._answered = True
         if count(answer[tags.ACTIVE]) == own:
             return True
         refusal = count(answer[tags.REFUSAL])
@@ -210,7 +212,8 @@ class _Attempt:
         if sent.status.startswith("Bad"):
             raise _Failed(_not_written([sent]))
         wait = self._site.control.acknowledge_s
-        fate = "It is withdrawn" if spoilt.status == GOOD else "It may be following that plan"
+        is_withdrawn = spoilt.status == GOOD and not self._answered
+        fate = "It is withdrawn" if is_withdrawn else "It may be following that plan"
         raise _Failed(f"The plant did not acknowledge plan {self.sequence} in {wait:g} s. {fate}.")
 
     async def _put(self, values: Mapping[str, Value]) -> None:

@@ -2,9 +2,9 @@
 
 import typer
 
-from mpcd.cli.commands.commissioning import acceptance, certificate, check
+from mpcd.cli.commands.commissioning import acceptance, browse, certificate, check
 
 
 def register(app: typer.Typer) -> None:
-    for command in (certificate, check, acceptance):
+    for command in (certificate, browse, check, acceptance):
         command.register(app)
