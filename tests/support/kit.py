@@ -10,7 +10,10 @@ from pathlib import Path
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
+from mpcd.control.read.validate import InputReader
+from mpcd.control.write.plant_writer import ActivePlan, PlantWriter
 from mpcd.model.site_model import load_model
+from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Schedule
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
@@ -72,6 +75,33 @@ async def connected(site):
         yield plant
     finally:
         await plant.close()
+
+
+class Writing:
+    """A daemon's reading and writing side, with the test's own schedules in place of plans."""
+
+    def __init__(self, site, plant, clock):
+        async def has_lock():
+            return True
+
+        self.plant, self.clock = plant, clock
+        self.reader = InputReader(load_model(site), plant, clock)
+        self.writer = PlantWriter(site, plant, self.reader, clock, has_lock)
+
+    async def hand_over(self, plan):
+        async def recheck():
+            return ActivePlan(plan, Conditions(plan.start), plan.step_at(self.clock.now()))
+
+        return await self.writer.hand_over(recheck)
+
+    async def input(self, tag):
+        return (await self.reader.some(tag))[tag]
+
+
+@asynccontextmanager
+async def writing(site, clock):
+    async with connected(site) as plant:
+        yield Writing(site, plant, clock)
 
 
 async def run_cycles(site, clock, folder, count=2):

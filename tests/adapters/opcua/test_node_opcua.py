@@ -11,17 +11,21 @@ import pytest
 from mpcd.control.clock import ManualClock
 from mpcd.control.ports import PlantError
 from mpcd.records import tags
+from mpcd_adapters.opcua import browse, security, session
 from mpcd_adapters.opcua.certificates import save_certificate, save_key
 from mpcd_adapters.opcua.points import locate
 from mpcd_adapters.opcua.survey import survey
 from tests.support.kit import (
+    HOUR,
     START,
     asynchronous,
     connected,
     free_port,
     local_plant,
     run_cycles,
+    schedule,
     village,
+    writing,
 )
 
 FOLDER = Path(__file__).parent / "node"
@@ -31,6 +35,15 @@ TYPES = {
     **{tags.START: "DateTime", tags.ALARM: "Byte", "pcv.S2.schedule": "Double"},
 }
 SPARE_LENGTH = 8
+GUID = "g=09087e75-8e5e-499b-954f-f2a9603db28a"
+OTHER_FORMS = [
+    {"name": "afv.G.setpoint", "value": 0, "access": "write"},
+    {"name": "Logger in tenths", "node": GUID, "type": "Int16", "value": 234, "unit": "metre"},
+    {"name": "Hidden12", "length": 12, "declared": 0, "value": [0] * 12, "access": "write"},
+    {"name": "Hidden48", "length": 48, "declared": 0, "value": [0] * 48, "access": "write"},
+    *({"name": f"Demand.H{hour:02}", "value": 1 + hour / 100} for hour in range(24)),
+]
+"""Nodes that no tag uses until a test's settings ask for them."""
 
 pytestmark = pytest.mark.timeout(900)  # It may have to install Node.
 
@@ -66,15 +79,16 @@ def tag_table():
 
 @pytest.fixture(scope="module")
 def node_site(tmp_path_factory, identities):
-    """Start the server, and yield a function that makes a site for it."""
+    """Start the server, and yield a function that makes a site for it and sets its habits."""
     require_node_opcua()
     folder, port = tmp_path_factory.mktemp("node"), free_port()
     save_certificate(identities["client"].certificate, folder / "client.der")
     save_key(identities["client"], folder / "client.key")
+    others = [{"type": "Float", "access": "read"} | node for node in OTHER_FORMS]
     settings = {
         **{"folder": str(folder), "port": port, "client": str(folder / "client.der")},
         **{"user": "mpcd", "password": "sesame", "namespace": village().opcua.namespace},
-        **{"now": START.isoformat(), "tags": list(tag_table())},
+        **{"now": START.isoformat(), "tags": [*tag_table(), *others]},
     }
     (folder / "settings.json").write_text(json.dumps(settings))
     with (
@@ -90,13 +104,18 @@ def node_site(tmp_path_factory, identities):
         environment.setenv("MPCD_OPCUA_PASSWORD", "sesame")
         ready = next((line for line in server.stdout if line.startswith("READY ")), None)
         assert ready, "node-opcua did not start"
-        yield lambda *overrides: village(
-            *UNITS,
+        connection = (
             *(f"opcua.url=opc.tcp://127.0.0.1:{port}", "opcua.user=mpcd", "opcua.timeout_s=60"),
             *(f"opcua.certificate={folder}/client.der", f"opcua.private_key={folder}/client.key"),
             f"opcua.server_certificate={ready.removeprefix('READY ').strip()}",
-            *overrides,
         )
+
+        def make(*overrides, **habits):
+            print(json.dumps(habits), file=server.stdin, flush=True)
+            assert "ADOPTED\n" in server.stdout
+            return village(*UNITS, *connection, *overrides)
+
+        yield make
 
 
 @asynchronous
@@ -137,3 +156,90 @@ async def test_an_untrusted_certificate_or_user_is_refused(node_site, pki, setti
     async with connected(node_site(*(f"opcua.{s.format(pki)}" for s in settings))) as plant:
         with pytest.raises(PlantError, match=message):
             await plant.read([tags.HEARTBEAT])
+
+
+@asynchronous
+async def test_its_stamps_and_qualities_are_understood(node_site):
+    head, logger, forecast = "source.NORTH.head", "logger.C.pressure", "zone.all.forecast"
+    clock, ages = ManualClock(START), dict.fromkeys((head, logger, forecast), 4 * 3600)
+    site = node_site(ageS=ages, status={"meter.V1.flow": "GoodLocalOverride"})
+    async with writing(site, clock) as daemon:
+        found = await daemon.reader.some("")
+        assert {tag: found[tag].problem for tag in found if found[tag].problem} == {
+            forecast: "is stale: 240 minutes old",
+            "meter.V1.flow": "is overridden by hand",
+        }
+        assert found[logger].time == START - 4 * HOUR
+        node_site()
+        assert (await daemon.input(forecast)).problem is None
+        node_site(aheadS=6 * 3600)
+        clock.advance(6 * HOUR)
+        assert "its values have not changed" in (await daemon.input(forecast)).problem
+
+
+@asynchronous
+async def test_its_plc_is_not_believed_without_proof(node_site):
+    site = node_site("control.handover=scalar", "control.acknowledge_s=0.2")
+    async with writing(site, ManualClock(START)) as daemon:
+        assert "V1 has 50.00 m in force" in (await daemon.hand_over(schedule())).problem
+    async with writing(node_site(aheadS=3600), ManualClock(START)) as daemon:
+        assert "60 minutes ahead" in (await daemon.hand_over(schedule())).problem
+
+
+@asynchronous
+async def test_a_plan_gets_past_hidden_limits_and_a_late_answer(node_site):
+    hidden = {"MaxNodesPerRead": 0, "MaxNodesPerWrite": 0}
+    site = node_site(standard=hidden, answerLagMs=300, values={tags.REFUSAL: 3})
+    async with writing(site, ManualClock(START)) as daemon:
+        assert (await daemon.hand_over(schedule())).problem is None
+
+
+@pytest.mark.parametrize(
+    ("standard", "message"), [({"ServiceLevel": 1}, "ServiceLevel 1"), ({"State": 3}, "Suspended")]
+)
+@asynchronous
+async def test_it_is_not_used_as_a_standby(node_site, standard, message):
+    async with connected(node_site(standard=standard)) as plant:
+        with pytest.raises(PlantError, match=message):
+            await plant.write({tags.HEARTBEAT: 5})
+
+
+@pytest.mark.parametrize("policy", ["Aes256Sha256RsaPss", "Aes128Sha256RsaOaep"])
+@asynchronous
+async def test_both_aes_policies_work_with_it(node_site, monkeypatch, policy):
+    monkeypatch.setattr(security, "POLICIES", {policy: security.POLICIES[policy]})
+    async with connected(node_site()) as plant:
+        assert await plant.write({tags.ALARM: True}) == {tags.ALARM: "Good"}
+
+
+@asynchronous
+async def test_registers_guids_hourly_nodes_and_hidden_lengths_are_mapped(node_site):
+    site = node_site(
+        f'tags."logger.C.pressure"={{node="{GUID}", scale=0.1}}',
+        'tags."zone.all.forecast"={nodes="Demand.H{00..23}", unit="Ml/d"}',
+        *('tags."pcv.V1.advice"="Hidden12"', 'tags."pcv.S2.advice"="Hidden48"'),
+        'tags."meter.V1.flow"="Meter_V1.Flow"',
+    )
+    async with connected(site) as plant:
+        faults = await plant.call(lambda opened: survey(site, opened))
+        await plant.write({"pcv.S2.advice": (30.0,) * 24})
+        found = await plant.read(["logger.C.pressure", "zone.all.forecast", "pcv.S2.advice"])
+    assert [tag for tag in faults if faults[tag]] == ["meter.V1.flow", "pcv.V1.advice"]
+    assert "Did you mean 's=meter.V1.flow'?" in faults["meter.V1.flow"][0]
+    assert "holds 12 values" in faults["pcv.V1.advice"][0]
+    assert found["logger.C.pressure"].value == pytest.approx(23.4)
+    assert found["zone.all.forecast"].value[23] == pytest.approx(1.23e6 / 86400)
+    assert found["pcv.S2.advice"].value == (30.0,) * 48
+
+
+@asynchronous
+async def test_browsing_follows_continuation_points_and_finds_units(node_site, monkeypatch):
+    monkeypatch.setattr(session, "_REFERENCES_AT_ONCE", 10)
+    site = node_site()
+    async with connected(site) as plant:
+        found = await plant.call(browse.variables)
+        wanted = [variable for variable in found if variable.matches("TENTHS")]
+        (logger,) = await plant.call(lambda s: browse.describe(s, wanted, site.opcua.namespace))
+    assert len(found) == len(tags.all_tags(site)) + len(OTHER_FORMS)
+    assert (logger.node, logger.path) == (GUID, "PLC/Logger in tenths")
+    assert (logger.type, logger.unit, logger.value) == ("Int16", "m", 234)

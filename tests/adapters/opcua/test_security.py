@@ -1,12 +1,16 @@
 """Signed and encrypted sessions with the simulated plant."""
 
+import asyncio
 import shutil
 import socket
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from mpcd.control.ports import PlantError
 from mpcd.errors import InputError
@@ -32,7 +36,7 @@ async def quality_through(site, server):
         return (await plant.read(["heartbeat"]))["heartbeat"].quality
 
 
-def issued(subject, issuer_name, issuer, *, authority=False):
+def issued(subject, issuer_name, issuer, *, authority=False, host=None, usage=None, days=1):
     """Give `subject` a certificate that is signed by `issuer`."""
     name = x509.Name.from_rfc4514_string
     builder = x509.CertificateBuilder(
@@ -41,11 +45,22 @@ def issued(subject, issuer_name, issuer, *, authority=False):
         subject.key.public_key(),
         x509.random_serial_number(),
         NOW - DAY,
-        NOW + DAY,
+        NOW + days * DAY,
     ).add_extension(x509.BasicConstraints(authority, None), critical=True)
     names = subject.certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
-    builder = builder.add_extension(names.value, critical=False)
+    hosts = [x509.IPAddress(ip_address(host))] if host else []
+    builder = builder.add_extension(x509.SubjectAlternativeName([*names.value, *hosts]), False)
+    if usage:
+        builder = builder.add_extension(x509.ExtendedKeyUsage([usage]), critical=False)
     return Identity(builder.sign(issuer.key, hashes.SHA256()), subject.key)
+
+
+def revoke(path, authority, *identities, since=NOW, until=NOW + DAY):
+    crl = x509.CertificateRevocationListBuilder(authority.certificate.subject, since, until)
+    for identity in identities:
+        entry = x509.RevokedCertificateBuilder(identity.certificate.serial_number, NOW)
+        crl = crl.add_revoked_certificate(entry.build())
+    path.write_bytes(crl.sign(authority.key, hashes.SHA256()).public_bytes(Encoding.DER))
 
 
 @asynchronous
@@ -121,12 +136,60 @@ async def test_an_authority_vouches_for_a_server_until_it_revokes_it(pki, identi
         save_certificate(authority.certificate, pki / "trusted/works.pem")
         assert await quality_through(site, server) == "Good"
 
-        entry = x509.RevokedCertificateBuilder(identity.certificate.serial_number, NOW).build()
-        crl = x509.CertificateRevocationListBuilder(authority.certificate.subject, NOW, NOW + DAY)
-        signed = crl.add_revoked_certificate(entry).sign(authority.key, hashes.SHA256())
-        (pki / "trusted/works.crl").write_bytes(signed.public_bytes(Encoding.DER))
+        revoke(pki / "trusted/works.crl", authority, identity)
         with pytest.raises(PlantError, match="revoked"):
             await quality_through(site, server)
+
+
+@asynchronous
+async def test_a_chain_is_trusted_through_its_intermediate_until_that_is_revoked(pki, identities):
+    root = issued(identities["user"], "CN=Works", identities["user"], authority=True)
+    middle = issued(identities["stranger"], "CN=Works", root, authority=True)
+    name = middle.certificate.subject.rfc4514_string()
+    own = issued(identities["server"], name, middle, host="127.0.0.1")
+    site = secure(pki, f"opcua.trusted={pki}/trusted", server=None)
+    save_certificate(root.certificate, pki / "trusted/works.der")
+    async with served(village(), identity=replace(own, issuers=(middle.certificate,))) as (it, _):
+        assert await quality_through(site, it) == "Good"
+        revoke(pki / "trusted/works.crl", root, middle)
+        with pytest.raises(PlantError, match=r"issued under .*stranger, which has been revoked"):
+            await quality_through(site, it)
+
+
+@pytest.mark.parametrize(
+    ("made", "uris", "message"),
+    [
+        ({"host": "127.0.0.2"}, "[]", r"is for .*127\.0\.0\.2, not 127\.0\.0\.1"),
+        ({"host": "127.0.0.1"}, '["urn:scada"]', r"not in opcua\.server_uris"),
+        ({"host": "127.0.0.1", "usage": ExtendedKeyUsageOID.CLIENT_AUTH}, "[]", "not for a server"),
+    ],
+)
+@asynchronous
+async def test_an_authoritys_certificate_for_another_is_refused(
+    pki, identities, made, uris, message
+):
+    root = issued(identities["user"], "CN=Works", identities["user"], authority=True)
+    site = secure(pki, f"opcua.trusted={pki}/trusted", f"opcua.server_uris={uris}", server=None)
+    save_certificate(root.certificate, pki / "trusted/works.der")
+    identity = issued(identities["server"], "CN=Works", root, **made)
+    async with served(village(), identity=identity) as (server, _):
+        with pytest.raises(PlantError, match=message):
+            await quality_through(site, server)
+
+
+@pytest.mark.parametrize(
+    ("offered", "chosen"),
+    [
+        (["Aes128Sha256RsaOaep"], "Aes128Sha256RsaOaep"),
+        (["Aes128Sha256RsaOaep", "Basic256Sha256", "Aes256Sha256RsaPss"], "Aes256Sha256RsaPss"),
+    ],
+)
+@asynchronous
+async def test_the_strongest_policy_that_is_offered_is_used(pki, identities, offered, chosen):
+    site = secure(pki, f"simulation.habits.policies={offered}")
+    async with served(site, identity=identities["server"]) as (_, site), connected(site) as plant:
+        assert await plant.write({"alarm": True}) == {"alarm": "Good"}
+        assert await plant.call(lambda session: asyncio.sleep(0, session.policy)) == chosen
 
 
 def test_trust_is_not_won_by_an_issuers_name_or_from_a_certificate_that_is_no_authority(identities):
@@ -192,3 +255,23 @@ def test_expiry_is_announced_two_months_ahead(pki):
     assert certificate_warning(site, NOW + 300 * DAY) is None
     assert "expires on" in certificate_warning(site, NOW + 310 * DAY)
     assert "expired on" in certificate_warning(site, NOW + 370 * DAY)
+
+
+def test_a_trusted_certificate_is_announced_until_its_successor_is_there(pki, identities):
+    site, user = secure(pki, f"opcua.trusted={pki}/trusted", server=None), identities["user"]
+    old, new = (issued(user, "CN=Works", user, authority=True, days=days) for days in (100, 900))
+    save_certificate(old.certificate, pki / "trusted/works.der")
+    assert certificate_warning(site, NOW) is None
+    assert "trusted/works.der expires on" in certificate_warning(site, NOW + 50 * DAY)
+    save_certificate(new.certificate, pki / "trusted/next.der")
+    assert certificate_warning(site, NOW + 50 * DAY) is None
+
+
+def test_a_weekly_revocation_list_is_announced_only_in_its_last_days(pki, identities):
+    site, user = secure(pki, f"opcua.trusted={pki}/trusted", server=None), identities["user"]
+    root = issued(user, "CN=Works", user, authority=True, days=900)
+    save_certificate(root.certificate, pki / "trusted/works.der")
+    revoke(pki / "trusted/works.crl", root, until=NOW + 7 * DAY)
+    assert certificate_warning(site, NOW + 5 * DAY) is None
+    assert "works.crl expires on" in certificate_warning(site, NOW + 6 * DAY)
+    assert "works.crl expired on" in certificate_warning(site, NOW + 8 * DAY)
