@@ -30,6 +30,7 @@ import psutil
 from mpcd.cli import logging_setup
 from mpcd.cli.wiring import wired
 from mpcd.control.clock import HurriedClock
+from mpcd.control.write.interlocks import as_followed
 from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.daemon.session import ControlSession
@@ -67,6 +68,8 @@ class Soak:
         self.outcomes: Counter[str] = Counter()
         self.faults: Counter[str] = Counter()
         self.findings: Counter[str] = Counter()
+        self.may_take_plans = True
+        """False during a fault across which no plan may be handed over."""
         self.usage: list[tuple[float, int]] = []
 
     async def run(self, daemon: Daemon, cycles: int) -> None:
@@ -75,6 +78,7 @@ class Soak:
             assert daemon.session is not None
             async with AsyncExitStack() as undo:
                 undo.callback(self.server.mend)
+                self.may_take_plans = True
                 faulty = self.random.random() < FAULT_CHANCE
                 if faulty:
                     await self.inject(daemon.session, undo)
@@ -125,6 +129,36 @@ class Soak:
         def step_clock() -> None:
             self.clock.advance(timedelta(hours=pick((-5, -1, 3, 30))))
 
+        def habit(**habits: object) -> Callable[[], None]:
+            return lambda: server.adopt(**habits)
+
+        async def frozen_forecast() -> None:
+            # With no start tag, only a forecast that the daemon has seen before can be dated.
+            await session.controller.reader.some(FORECAST)
+            server.adopt(stamps="read", forecast_stops_after_hours=0)
+
+        def noisy_disabled_valve() -> None:
+            server.adopt(in_force_noise=0.02)
+            server.plant.plc.enable("pcv.S2.enabled", False)
+            undo.callback(server.plant.plc.enable, "pcv.S2.enabled", True)
+
+        async def reshaped(**habits: object) -> None:
+            server.adopt(**habits)
+            await server.restart()
+            undo.push_async_callback(server.restart)
+            undo.callback(server.mend)
+
+        def skewed_clock() -> None:
+            self.may_take_plans = False
+            server.adopt(clock_ahead_s=pick((3600, -3600)))
+
+        def standby() -> None:
+            self.may_take_plans = False
+            server.adopt(**pick(({"service_level": 1}, {"state": "Suspended"})))
+
+        def second_writer() -> None:
+            server.plant.put(tags.HEARTBEAT, self.random.randrange(20000, 30000))
+
         # Faults that cost seconds of waiting are rarer.
         faults: dict[str, tuple[int, Callable[[], Awaitable[None] | None]]] = {
             "server down, then other namespace indexes": (2, server_down),
@@ -138,6 +172,19 @@ class Soak:
             "stale input": (4, bad_forecast(age=timedelta(hours=9))),
             "NaN input": (4, bad_forecast(value=(math.nan,) * STEPS)),
             "short input": (4, bad_forecast(value=(9.0,) * 5)),
+            "forecast frozen, stamped when read": (4, frozen_forecast),
+            "other timestamps": (4, habit(stamps=pick(("changed", "none")))),
+            "setpoints ignored": (3, habit(ignores_setpoints=True)),
+            "noise on a disabled valve": (3, noisy_disabled_valve),
+            "PLC's clock an hour out": (3, skewed_clock),
+            "dead device": (1, habit(dead=[FORECAST], has_cache=pick((True, False)))),
+            "array length hidden": (1, lambda: reshaped(hidden_array_length=pick((4, 48)))),
+            "server on standby": (3, standby),
+            "node limit hidden": (2, habit(hidden_node_limit=20)),
+            "answer lags": (3, habit(answer_lag_s=pick((0.1, 0.5)))),
+            "slow line": (1, lambda: reshaped(message_delay_s=0.05)),
+            "value overridden": (2, habit(overridden=["*"])),
+            "second writer": (2, second_writer),
             "worker killed": (2, lambda: kill(any_worker())),
             "worker hung": (1, hang_worker),
             "database locked": (6, lock_database),
@@ -160,9 +207,11 @@ class Soak:
         while plant.plc.accepted:
             taken = plant.plc.accepted.popleft()
             assert run.conditions is not None
-            verdict = check(self.model, run.conditions, taken)
+            followed = as_followed(self.model.site, taken, run.conditions)
+            verdict = check(self.model, run.conditions, followed)
             feasible = run.plan is not None and run.plan.status == "feasible"
             self.findings["taken"] += 1
+            self.findings["forbidden"] += not self.may_take_plans
             self.findings["broken"] += bool(verdict.faults or (feasible and verdict.violations))
         if run.outcome == "ok":
             plant.catch_up()
@@ -193,6 +242,9 @@ class Soak:
             f"Runs missing from the log: {missing}": not missing,
             f"Plans that break a limit: {found['broken']} of {found['taken']} taken by the PLC": (
                 found["taken"] and not found["broken"]
+            ),
+            f"Plans taken across a wrong clock or through a standby: {found['forbidden']}": (
+                not found["forbidden"]
             ),
             f"Steps under the minimum pressure in the plant: {found['starved']}": not found[
                 "starved"
