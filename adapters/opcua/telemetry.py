@@ -88,7 +88,7 @@ class Telemetry:
             self._rounds = asyncio.create_task(self._ask_in_turn())
 
     async def _ask_in_turn(self) -> None:
-        while True:
+        while self._aside:
             # Those that were good in the cache are the likeliest to rejoin, so they go first.
             for name in sorted(self._aside, key=lambda name: quality(self._latest[name]) != "Good"):
                 answer, prompt = _NO_ANSWER, False
@@ -98,9 +98,10 @@ class Telemetry:
                 self._unasked.discard(name)
                 if prompt:
                     del self._aside[name]
-            if not self._aside:
-                return
-            await asyncio.sleep(PAUSE_S)
+            if self._aside:
+                await asyncio.sleep(PAUSE_S)
+            else:  # A PLC has few sessions to give.
+                await self._connections["aside"].close()
 
     async def _call(self, lane: str, request: Callable[[Session], Awaitable[T]]) -> T:
         await self._control.open()  # It has the first claim on the server's sessions.
