@@ -11,11 +11,11 @@ from benchmarks.common import WORKERS, case_path, table
 from mpcd.model.timeline import time_zero
 from mpcd.site.load import load_site
 from mpcd_adapters.backtest import strategies
-from mpcd_adapters.backtest.scores import score
 from mpcd_adapters.backtest.study import prepare, step_count
 
-DAYS = {"modena": 7, "bwfl": 3}
-SEEDS = (1, 2, 3)
+RUNS = {"modena": (3, (11, 12, 13)), "bwfl": (1, (11, 12))}
+"""Each case's days and seeds. No constant of mpcd was chosen on these seeds."""
+LOGGERS = 8
 
 
 def backtest(case: str, seed: int, feedback: bool) -> list[object]:
@@ -27,33 +27,37 @@ def backtest(case: str, seed: int, feedback: bool) -> list[object]:
         f"feedback.enabled={str(feedback).lower()}",
     ]
     site = load_site(case_path(case), settings)
-    model = prepare(site, loggers=8 * feedback)
-    period = strategies.Period(time_zero(model), step_count(site, DAYS[case]), lambda: None)
-    ours, _ = score(model, strategies.closed_loop(model, period)[0])
-    perfect = score(model, strategies.perfect_knowledge(model, period))[0] if feedback else None
+    model = prepare(site, loggers=LOGGERS * feedback)
+    days = RUNS[case][0]
+    period = strategies.Period(time_zero(model), step_count(site, days))
+    tally, conduct = strategies.closed_loop(model, period)
+    ours = tally.score()
+    perfect = strategies.perfect_knowledge(model, period).score() if feedback else None
     return [
         f"`{case}`",
+        days,
         seed,
         "on" if feedback else "off",
-        f"{100 - ours.steps_under_percent:.1f}",
+        f"{100 - ours.steps_under_percent:.1f} ({100 - ours.first_day_under_percent:.1f})",
         f"{ours.worst_shortfall_m:.2f} ({ours.first_day_shortfall_m:.2f})",
         f"{ours.widest_range_m:.2f}",
+        f"{conduct.alarm_percent:.1f}",
         f"{ours.mean_azp_m:.2f}",
         f"{perfect.mean_azp_m:.2f}" if perfect else "",
     ]
 
 
 def main(cases: list[str]) -> None:
-    jobs = [
-        (case, seed, feedback) for feedback in (True, False) for case in cases for seed in SEEDS
-    ]
     for case in cases:
         case_path(case)
-    header = ["Case", "Seed", "Feedback", "Steps kept (%)", "Worst shortfall (first day) (m)"]
-    header += ["Widest range (m)", "Mean AZP (m)", "With perfect knowledge (m)"]
+    jobs = [(case, seed, True) for case in cases for seed in RUNS[case][1]]
+    jobs += [(case, RUNS[case][1][0], False) for case in cases]
+    header = ["Case", "Days", "Seed", "Feedback", "Minimum kept (first day) (% of time)"]
+    header += ["Worst shortfall (first day) (m)", "Widest range (m)", "Alarm (% of time)"]
+    header += ["Mean AZP (m)", "With perfect knowledge (m)"]
     with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
         table("Closed loop, range limit 15 m", header, pool.map(backtest, *zip(*jobs, strict=True)))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(DAYS))
+    main(sys.argv[1:] or list(RUNS))

@@ -1,7 +1,6 @@
 """A study as one HTML file that needs nothing else."""
 
 import io
-from collections.abc import Iterator
 from importlib.resources import files
 
 import jinja2
@@ -9,18 +8,10 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from mpcd.reports.units import Unit, Units
 from mpcd_adapters.backtest.study import NAMES, Study
+from mpcd_adapters.backtest.summary import fixed_setpoints, net_water, table_rows
 
-MEASURES = {
-    "mean_azp_m": ("Average zone pressure (m)", 1),
-    "leakage_m3_day": ("Leakage (m³/day)", 0),
-    "cleaned_percent": ("Pipe length cleaned each day (%)", 1),
-    "flushed_m3_day": ("Water flushed (m³/day)", 0),
-    "widest_range_m": ("Widest 24-hour range (m)", 1),
-    "steps_under_percent": ("Time under the minimum (%)", 1),
-    "worst_shortfall_m": ("Worst shortfall (m)", 2),
-    "valve_travel_m_day": ("Travel of each valve (m/day)", 0),
-}
 _LINES = {
     "no_control": ("#8a8f98", ":", 1.3),
     "fixed": ("#7a5ea8", "-.", 1.1),
@@ -29,26 +20,23 @@ _LINES = {
 }
 
 
-def table_rows(study: Study) -> Iterator[list[str]]:
-    for key, (label, decimals) in MEASURES.items():
-        yield [label, *(f"{getattr(study.scores[name], key):,.{decimals}f}" for name in NAMES)]
-
-
-def report_html(study: Study) -> str:
+def report_html(study: Study, units: Units) -> str:
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     )
     lows = [min(study.traces[name].least_margin_m) for name in _LINES]
     highest = float(np.percentile(study.traces["mpcd"].least_margin_m, 99))
+    unit, shown_m = units.pressure_unit, (min(*lows, 0) - 0.5, highest + 4)
     return template.render(
         study=study,
+        units=units,
         names=NAMES,
-        rows=list(table_rows(study)),
-        pressure=_plot(study, "azp_m", "Average zone pressure (m)"),
-        margin=_plot(
-            study, "least_margin_m", "Over the minimum (m)", 0, (min(*lows, 0) - 0.5, highest + 4)
-        ),
-        ranges=_plot(study, "widest_range_m", "Widest range (m)", study.limits["max_range_m"]),
+        rows=list(table_rows(study, units)),
+        net_water=net_water(study, units),
+        fixed_setpoints=fixed_setpoints(study, units),
+        pressure=_plot(study, "azp_m", "Average zone pressure", unit),
+        margin=_plot(study, "least_margin_m", "Over the minimum", unit, 0, shown_m),
+        ranges=_plot(study, "widest_range_m", "Widest range", unit, study.limits["max_range_m"]),
     )
 
 
@@ -56,18 +44,21 @@ def _plot(
     study: Study,
     trace: str,
     label: str,
+    unit: Unit,
     limit: float | None = None,
     span: tuple[float, float] | None = None,
 ) -> Markup:
     figure = Figure(figsize=(9, 2.9), layout="constrained")
     axes = figure.subplots()
     for name, (colour, style, width) in _LINES.items():
-        values = getattr(study.traces[name], trace)
+        values = unit.factor * np.array(getattr(study.traces[name], trace))
         days = np.arange(len(values)) * study.step_minutes / 1440
         axes.plot(days, values, color=colour, linestyle=style, linewidth=width, label=NAMES[name])
     if limit is not None:
-        axes.axhline(limit, color="#b3261e", linewidth=1, label="Limit")
-    axes.set(xlabel="Days", ylabel=label, xlim=(0, study.days), ylim=span)
+        axes.axhline(unit.factor * limit, color="#b3261e", linewidth=1, label="Limit")
+    axes.set(xlabel="Days", ylabel=f"{label} ({unit.name})", xlim=(0, study.days))
+    if span:
+        axes.set_ylim(unit.factor * span[0], unit.factor * span[1])
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="#e6e8eb")
     figure.legend(loc="outside upper left", ncols=5, frameon=False)

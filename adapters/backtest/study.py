@@ -1,6 +1,5 @@
 """A whole backtest: set the site up, run each strategy, and score it."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
@@ -15,8 +14,10 @@ from mpcd.network.demands import DAY_S
 from mpcd.planning.planner import Planner
 from mpcd.site.schema import Site
 from mpcd_adapters.backtest import strategies
+from mpcd_adapters.backtest.fixed import FixedChoice, best_fixed
 from mpcd_adapters.backtest.instruments import critical_loggers, inlet_meters
-from mpcd_adapters.backtest.scores import Score, Traces, score
+from mpcd_adapters.backtest.scores import Score, Traces
+from mpcd_adapters.simulator.disturbances import realistic
 
 NAMES = {
     "no_control": "No control",
@@ -24,15 +25,6 @@ NAMES = {
     "open_loop": "Daily plan, open loop",
     "mpcd": "mpcd",
     "perfect": "Perfect knowledge",
-}
-
-# What the plant gets wrong where [simulation] does not say.
-_USUAL_ERRORS = {
-    "demand_error": 0.1,
-    "roughness_error": 0.1,
-    "leakage": 0.1,
-    "pressure_noise_m": 0.05,
-    "flow_noise": 0.01,
 }
 
 
@@ -52,19 +44,18 @@ class Study:
     triggers: dict[str, int]
     scores: dict[str, Score]
     traces: dict[str, Traces]
+    fixed: FixedChoice
+    alarm_percent: float
+    """The share of the time in which mpcd had an alarm open."""
+    tanks: tuple[str, ...]
 
 
 def prepare(site: Site, loggers: int) -> SiteModel:
     """Return the site under control, with a plant that differs from it, and with sensors."""
-    usual = {k: v for k, v in _USUAL_ERRORS.items() if k not in site.simulation.model_fields_set}
     # A takeover can last longer than the study, so it is left out unless the site asks for it.
     takeover = {} if "takeover" in site.control.model_fields_set else {"takeover": "immediate"}
-    site = site.model_copy(
-        update={
-            "simulation": site.simulation.model_copy(update=usual),
-            "control": site.control.model_copy(update={"mode": "control", **takeover}),
-        }
-    )
+    control = site.control.model_copy(update={"mode": "control", **takeover})
+    site = realistic(site).model_copy(update={"control": control})
     model = load_model(site)
     if site.logger or site.meter or not loggers:
         return model
@@ -93,16 +84,14 @@ def run_study(
     def period(name: str) -> strategies.Period:
         return strategies.Period(start, step_count(site, days), partial(advance, name))
 
-    scored = {}
-    for name, strategy in (
-        ("no_control", strategies.no_control),
-        ("fixed", strategies.best_fixed),
-        ("open_loop", strategies.open_loop),
-        ("perfect", strategies.perfect_knowledge),
-    ):
-        scored[name] = score(model, strategy(model, period(name)))
-    steps, runs = strategies.closed_loop(model, period("mpcd"))
-    scored["mpcd"] = score(model, steps)
+    twin = strategies.no_control(model, period("no_control"))
+    fixed, choice = best_fixed(model, period("fixed"), twin)
+    for _ in range(step_count(site, days)):
+        advance("fixed")
+    tallies = {"no_control": twin, "fixed": fixed}
+    tallies["open_loop"] = strategies.open_loop(model, period("open_loop"), twin)
+    tallies["mpcd"], conduct = strategies.closed_loop(model, period("mpcd"), twin)
+    tallies["perfect"] = strategies.perfect_knowledge(model, period("perfect"), twin)
     return Study(
         site.name,
         __version__,
@@ -113,8 +102,11 @@ def run_study(
         site.simulation.model_dump(mode="json", exclude={"speed"}),
         tuple(logger.junction for logger in site.logger),
         tuple(meter.link for meter in site.meter),
-        dict(Counter(str(run.outcome) for run in runs)),
-        dict(Counter(run.trigger for run in runs)),
-        {name: scored[name][0] for name in NAMES},
-        {name: scored[name][1] for name in NAMES},
+        dict(conduct.outcomes),
+        dict(conduct.triggers),
+        {name: tallies[name].score() for name in NAMES},
+        {name: tallies[name].traces() for name in NAMES},
+        choice,
+        conduct.alarm_percent,
+        model.tanks,
     )

@@ -33,6 +33,7 @@ class TrueDemand:
     def __init__(self, model: SiteModel, project: Project, start: datetime) -> None:
         self._model, self._project = model, project
         self.slot_s = slot_seconds(model, start)
+        self.scale: Floats | float = 1.0
         smooth = model.site.simulation.smooth_demand
         self._day = lru_cache(_CACHED_DAYS)(partial(_day, model.patterns, self.slot_s, smooth))
 
@@ -65,7 +66,7 @@ class TrueDemand:
 
     def set(self, time: datetime) -> None:
         """Draw the demands of the slot that begins at `time`."""
-        errors = np.append(demand_factors(self._model.site, time), 1.0)
+        errors = np.append(self._errors(time), np.mean(self.scale))
         factors = self._factors(time)[self._pattern] * errors[self._zone]
         for index, factor in zip(self._indexes, factors.tolist(), strict=True):
             self._project.call("setpatternvalue", index, 1, factor)
@@ -82,17 +83,20 @@ class TrueDemand:
 
     def truth(self, start: datetime) -> Conditions:
         """Return the same with the errors, and with how demand moves within the steps."""
-        site = self._model.site
         slots = self._slots(start)
-        flows = self._by_step(
-            np.array([self._zone_flows(time) * demand_factors(site, time) for time in slots])
-        )
+        flows = self._by_step(np.array([self.drawn_l_s(time) for time in slots]))
         conditions = self._conditions(start, flows)
         if flows.shape[1] == 1:
             return conditions
         means = flows.mean(axis=1, keepdims=True)
         ratios = np.divide(flows, means, out=np.ones_like(flows), where=means > 0)
         return replace(conditions, zone_profile=self._by_zone(ratios.reshape(len(slots), -1)))
+
+    def drawn_l_s(self, time: datetime) -> Floats:
+        return self._zone_flows(time) * self._errors(time)
+
+    def _errors(self, time: datetime) -> Floats:
+        return self.scale * demand_factors(self._model.site, time)
 
     def _conditions(self, start: datetime, flows: Floats) -> Conditions:
         modelled = modelled_conditions(self._model, start)

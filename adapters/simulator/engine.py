@@ -72,9 +72,13 @@ class WntrProject(Project):
 
 
 @contextmanager
-def open_engine(inp: str) -> Iterator[Project]:
-    """Open the text of a tidy INP file in L/s and metres."""
-    project = None if _MISREAD_BY_2_2.search(inp) else _open_in_wntr(_IDLE_IN_2_3.sub("", inp))
+def open_engine(inp: str, *, fast: bool = False) -> Iterator[Project]:
+    """Open the text of a tidy INP file in L/s and metres.
+
+    `fast` asks for EPANET 2.3, which gives all results in one call, and not in one for each node.
+    """
+    needs_2_3 = fast or _MISREAD_BY_2_2.search(inp)
+    project = None if needs_2_3 else _open_in_wntr(_IDLE_IN_2_3.sub("", inp))
     if project is None:
         with open_project(inp) as newer:
             newer.call("setreport", "MESSAGES NO")  # or months of warnings fill its report

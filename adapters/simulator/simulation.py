@@ -60,10 +60,12 @@ class SimulatedNetwork:
 
     The network changes at the start of each `slot`, and whenever a valve, a trouble, a tank or a
     control acts. Each state goes to `on_state` once it is over. The last `history` states are
-    kept; None keeps all.
+    kept; None keeps all. `fast` is for searches, which need no engine but the planner's.
     """
 
-    def __init__(self, model: SiteModel, start: datetime, *, history: int | None = 0) -> None:
+    def __init__(
+        self, model: SiteModel, start: datetime, *, history: int | None = 0, fast: bool = False
+    ) -> None:
         self.model = model
         self.history: deque[TrueState] = deque(maxlen=history)
         self.on_state: Callable[[TrueState], None] | None = None
@@ -73,7 +75,7 @@ class SimulatedNetwork:
             inp = own.text()
         stack = ExitStack()
         weakref.finalize(self, stack.close)
-        self._project = project = stack.enter_context(open_engine(inp))
+        self._project = project = stack.enter_context(open_engine(inp, fast=fast))
 
         disturbances.roughen(project, site.simulation)
         self._fittings = fittings.Fittings(project, model)
@@ -87,11 +89,11 @@ class SimulatedNetwork:
 
         self._stepper = Stepper(project, site.horizon.step_s, bool(model.tanks))
         if site.simulation.leakage:
-            self._begin(start)
+            self.restart(start)
             self._spring_leaks()
         self._emitters = project.node_values(Node.EMITTER)[np.subtract(self._nodes, 1)]
         self.troubles.add_from_the_site_file()
-        self._begin(start)
+        self.restart(start)
 
     @property
     def end(self) -> datetime:
@@ -158,6 +160,25 @@ class SimulatedNetwork:
             tuple(self._fittings.setpoint_m),
             {tank: self.tank_level_m(tank) for tank in self.model.tanks},
         )
+
+    def hold(self, seconds: int) -> None:
+        """Run on at the present demand, past the end of its slot if need be. Then `jump`."""
+        self.now += timedelta(seconds=seconds)
+        self.settle()
+
+    def restart(self, time: datetime) -> None:
+        """Go to another time, with tanks and links as the model has them."""
+        self._stepper.reset()
+        self._fittings.reset()
+        self.jump(time)
+
+    def scale_demand(self, factors: Floats | float) -> None:
+        """From the next slot or jump, multiply the demand of all zones, or of each."""
+        self._demand.scale = factors
+
+    def zone_demand_l_s(self, time: datetime) -> Floats:
+        """Return what each zone really draws in the slot that begins at `time`."""
+        return self._demand.drawn_l_s(time)
 
     def jump(self, time: datetime) -> None:
         """Go to another time, with the tanks as they are."""
@@ -234,11 +255,6 @@ class SimulatedNetwork:
             return self._fittings.setpoint_m[link]
         outlet = self.pressure_at_m(next(v.outlet for v in self._site.pcv if v.link == link))
         return self._fittings.regulators[link].own_setting_m or outlet
-
-    def _begin(self, start: datetime) -> None:
-        self._stepper.reset()
-        self._fittings.reset()
-        self.jump(start)
 
     def _enter(self, slot_start: datetime) -> None:
         self.time = step_start(self._site, slot_start)

@@ -41,9 +41,11 @@ def backtest(
     from rich.table import Column, Table
 
     from mpcd.files import write_text
+    from mpcd.reports.units import Units
     from mpcd.site.load import load_site
-    from mpcd_adapters.backtest.report import report_html, table_rows
+    from mpcd_adapters.backtest.report import report_html
     from mpcd_adapters.backtest.study import NAMES, prepare, run_study, step_count
+    from mpcd_adapters.backtest.summary import fixed_setpoints, net_water, table_rows
 
     seeded = [] if seed is None else [f"simulation.seed={seed}"]
     site = load_site(site_path, [*(overrides or ()), *seeded])
@@ -60,10 +62,11 @@ def backtest(
         }
         study = run_study(model, days, lambda key: progress.advance(bars[key]))
 
+    units = Units.of(site.display)
     stem = output.with_suffix("") if output.suffix in (".json", ".html") else output
     document = json.dumps(asdict(study) | {"start": study.start.isoformat()})
     write_text(Path(f"{stem}.json"), document)
-    write_text(Path(f"{stem}.html"), report_html(study))
+    write_text(Path(f"{stem}.html"), report_html(study, units))
     if as_json:
         print(document)
         return
@@ -76,9 +79,13 @@ def backtest(
         show_edge=False,
         padding=(0, 0, 0, 1),
     )
-    for row in table_rows(study):
+    for row in table_rows(study, units):
         table.add_row(*row)
     cycles = ", ".join(f"{count} {outcome}" for outcome, count in study.outcomes.items())
     print(f"{study.site}: {days} simulated day{'s' * (days != 1)}; mpcd's cycles: {cycles}\n")
-    Console().print(table)
+    console = Console(highlight=False, markup=False, emoji=False)
+    console.print(net_water(study, units), end="\n\n")
+    console.print(table)
+    console.print(f"\n{NAMES['fixed']}: {fixed_setpoints(study, units)}")
     print(f"\nWrote {stem}.html and {stem}.json.")
+    print(f"Next, compare the model with measurements: mpcd hindcast {site_path} HISTORY.csv")
