@@ -1,4 +1,5 @@
 BIN := .venv/bin
+NODE_OPCUA := tests/adapters/opcua/node
 PYTHON ?= python3
 
 .PHONY: setup demo test lint bench lock
@@ -17,7 +18,12 @@ demo: setup
 
 test: setup $(BIN)/promtool
 	deploy/system-packages.sh test
+	$(MAKE) --no-print-directory $(NODE_OPCUA)/node_modules
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Installed here, since two tests that each did it would do it at once.
+$(NODE_OPCUA)/node_modules: $(NODE_OPCUA)/package-lock.json
+	cd $(NODE_OPCUA) && npm ci --ignore-scripts --no-audit --no-fund
 
 $(BIN)/promtool: | setup
 	deploy/fetch-promtool.sh $@
