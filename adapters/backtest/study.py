@@ -11,11 +11,11 @@ from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.model.timeline import step_start, time_zero
 from mpcd.network.demands import DAY_S
+from mpcd.placement.loggers import critical_loggers, inlet_meters
 from mpcd.planning.planner import Planner
 from mpcd.site.schema import Site
 from mpcd_adapters.backtest import strategies
 from mpcd_adapters.backtest.fixed import FixedChoice, best_fixed
-from mpcd_adapters.backtest.instruments import critical_loggers, inlet_meters
 from mpcd_adapters.backtest.scores import Score, Traces
 from mpcd_adapters.simulator.disturbances import realistic
 

@@ -1,0 +1,151 @@
+"""`mpcd place`: where to install valves and loggers."""
+
+import json
+import os
+import shlex
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mpcd.cli.options import AsJson, Overrides, SitePath
+from mpcd.errors import InputError
+
+if TYPE_CHECKING:
+    from mpcd.model.site_model import SiteModel
+    from mpcd.site.schema import Site
+
+_USUAL_FLUSH_L_S = 10.0  # about what a hydrant's standpipe passes
+_MOST_VALVES = 50
+_DIAMETERS = "such as 100-300, or 100- for no upper end"
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(place)
+
+
+def _count(text: str, most: int = _MOST_VALVES) -> Any:
+    return typer.Option(min=0, max=most, metavar="N", help=text)
+
+
+def _ids(text: str) -> Any:
+    return typer.Option(metavar="ID,ID", help=text)
+
+
+def place(
+    site_path: SitePath,
+    pcvs: Annotated[int, _count("Add up to this many pressure control valves.")] = 0,
+    afvs: Annotated[int, _count("Add up to this many flushing valves.")] = 0,
+    afv_flow: Annotated[
+        float, typer.Option(metavar="L/s", help="The largest flow of each new AFV.")
+    ] = _USUAL_FLUSH_L_S,
+    loggers: Annotated[int, _count("Add this many pressure loggers.", most=200)] = 0,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="The site file to write; the report goes beside it. [default: SITE-placed.toml]",
+        ),
+    ] = None,
+    pcv_at: Annotated[list[str] | None, _ids("Only these links. * and ? are wildcards.")] = None,
+    pcv_not_at: Annotated[list[str] | None, _ids("Never these links.")] = None,
+    pcv_diameter: Annotated[
+        str | None, typer.Option(metavar="MM-MM", help=f"Only links this wide, {_DIAMETERS}.")
+    ] = None,
+    afv_at: Annotated[list[str] | None, _ids("Only these junctions.")] = None,
+    afv_not_at: Annotated[list[str] | None, _ids("Never these junctions.")] = None,
+    afv_diameter: Annotated[
+        str | None, typer.Option(metavar="MM-MM", help="Only junctions on a main this wide.")
+    ] = None,
+    logger_at: Annotated[list[str] | None, _ids("Only these junctions.")] = None,
+    logger_not_at: Annotated[list[str] | None, _ids("Never these junctions.")] = None,
+    plans: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Stop swapping after this many plans. [default: 10 a valve]"
+        ),
+    ] = None,
+    as_json: AsJson = False,
+    overrides: Overrides = None,
+) -> None:
+    """Choose where to add valves and loggers. Ctrl-C keeps the best scheme so far."""
+    from mpcd.optimize.workers import start_workers
+    from mpcd.site.load import load_site
+
+    if not pcvs + afvs + loggers:
+        raise InputError("say what to place, as in --pcvs 3 --afvs 4 --loggers 8.")
+    if not 0 < afv_flow < float("inf"):
+        raise InputError(f"--afv-flow {afv_flow:g}: give a flow above 0 L/s.")
+    site = load_site(site_path, overrides)
+    if not (pcvs or afvs or site.pcv or site.afv):
+        raise InputError(f"{site_path}: loggers follow the valves, and it has none. Add --pcvs.")
+    output = output or Path(f"{site_path.stem}-placed.toml")
+    report = _report_path(site, output)
+    # The workers start first, and load their libraries while this process loads its own.
+    with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
+        from mpcd.cli.views import place as view
+        from mpcd.files import write_text
+        from mpcd.placement import outcome
+        from mpcd.placement.afv_sites import AfvSiting
+        from mpcd.placement.choice import read_choice
+        from mpcd.placement.pcv_sites import PcvSiting
+        from mpcd.placement.site_file import site_text
+        from mpcd.reports.placement import placement_html, placement_json
+
+        sitings = (
+            PcvSiting(pcvs, read_choice("pcv", pcv_at, pcv_not_at, pcv_diameter)),
+            AfvSiting(afvs, afv_flow, read_choice("afv", afv_at, afv_not_at, afv_diameter)),
+        )
+        logger_choice = read_choice("logger", logger_at, logger_not_at)
+        model = _model(site, overrides or [], needs_window=afvs > 0)
+        with view.showing_progress() as show:
+            wishes = outcome.Wishes(sitings, loggers, logger_choice, plans)
+            placement = outcome.place(model, wishes, workers, show)
+    write_text(output, site_text(model.site, placement, output))
+    write_text(report, placement_html(placement))
+    if as_json:
+        print(json.dumps(placement_json(placement) | {"site": str(output), "report": str(report)}))
+        return
+    view.print_placement(placement, wanted=pcvs + afvs)
+    print(f"\nWrote {output} and {report}.")
+    if placement.model.site.pcv or placement.model.site.afv:
+        print(f"Next: mpcd plan {shlex.quote(str(output))}")
+
+
+def _report_path(site: "Site", output: Path) -> Path:
+    """Refuse a bad output now, and not after the search."""
+    if output.is_dir() or not output.parent.is_dir():
+        problem = "this is a folder" if output.is_dir() else "its folder does not exist"
+        raise InputError(f"{output}: {problem}. Name another file with --output.")
+    if not os.access(output.parent, os.W_OK):
+        raise InputError(f"{output}: its folder cannot be written. Name another with --output.")
+    report = output.with_suffix(".html")
+    if report == output:
+        raise InputError(f"{output}: --output names the site file. End it with .toml.")
+    if output.resolve() in (site.path.resolve(), site.resolve(site.network.inp).resolve()):
+        raise InputError(f"{output}: this is one of the inputs. Choose another name.")
+    return report
+
+
+def _model(site: "Site", overrides: list[str], needs_window: bool) -> "SiteModel":
+    from mpcd.model.site_model import load_model
+    from mpcd.placement.outcome import peak_window
+    from mpcd.site.load import load_site
+
+    model = load_model(site)
+    warnings = list(model.warnings)
+    if needs_window and site.cleaning is None:
+        opens, closes = peak_window(model)
+        window = f'cleaning.window=["{opens}", "{closes}"]'
+        model = load_model(load_site(site.path, [*overrides, window]), model.inp)
+        warnings.append(
+            f"{site.path} has no [cleaning], so the new site flushes from {opens} to {closes}, "
+            "when flows are fastest."
+        )
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    return model

@@ -1,0 +1,1 @@
+"""Choose where to install valves and loggers."""
