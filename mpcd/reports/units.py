@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from mpcd.records.actuators import KINDS
 from mpcd.site.records import Display
 
 _KPA_PER_M = 9.80665  # a metre of water, by convention
@@ -82,8 +83,9 @@ class Units:
     def of_tag(self, tag: str) -> Unit | None:
         """Heads and levels are heights, so they stay in metres."""
         return {
-            **dict.fromkeys(("logger", "pcv"), self.pressure_unit),
-            **dict.fromkeys(("meter", "zone", "afv"), self.flow_unit),
+            **{kind.name: self.in_place_of(kind.unit) for kind in KINDS},
+            "logger": self.pressure_unit,
+            **dict.fromkeys(("meter", "zone"), self.flow_unit),
             **dict.fromkeys(("source", "tank"), _LENGTH),
         }.get(tag.partition(".")[0])
 
