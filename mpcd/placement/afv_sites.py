@@ -8,7 +8,7 @@ from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.newton import HydraulicsError, State
 from mpcd.placement.choice import Choice
-from mpcd.placement.operation import Operation, Response, with_draw
+from mpcd.placement.operation import LinearStep, Operation, with_draw
 from mpcd.placement.scheme import Addition, Lead
 from mpcd.placement.variety import varied_order
 from mpcd.records.actuators import AFV
@@ -64,7 +64,7 @@ class _Flush:
 
     def __init__(self, operation: Operation, step: int, max_flow_l_s: float) -> None:
         self._operation, self._step, self._max_flow = operation, step, max_flow_l_s
-        self._response = Response(operation, step, regulating=True)
+        self._response = LinearStep(operation, step, regulating=True)
         self._now = self._response.state
         self._fall, self._rise = operation.band_m(step)
         layout = operation.layout

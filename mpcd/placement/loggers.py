@@ -7,7 +7,7 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.feedback.calibration import prior_resistance_errors
 from mpcd.feedback.sensor_model import LOGGER_NOISE_M
 from mpcd.model.site_model import SiteModel
-from mpcd.placement.operation import Operation, Response
+from mpcd.placement.operation import LinearStep, Operation
 from mpcd.records.schedule import Schedule
 from mpcd.site.measurements import Logger, Meter
 
@@ -74,7 +74,7 @@ def _telling_steps(operation: Operation, room: Floats) -> tuple[Ints, Ints]:
 
 def _head_errors(operation: Operation, step: int) -> Floats:
     """Return how far wrong the heads are, as [draw, junction]."""
-    layout, response = operation.layout, Response(operation, step, regulating=True)
+    layout, response = operation.layout, LinearStep(operation, step, regulating=True)
     flowing = np.abs(response.state.flows[layout.pipes]) > _FLOWING_L_S
     losses = np.zeros((_DRAWS, len(response.loss)))
     draws = prior_resistance_errors(len(layout.pipes), _DRAWS)

@@ -91,7 +91,7 @@ class Operation:
         return self.model.scc_weights[self.layout.graph.links[self.layout.pipes]]
 
 
-class Response:
+class LinearStep:
     """One step, linearised. Each answer is the change in heads and the change in flows."""
 
     def __init__(self, operation: Operation, step: int, *, regulating: bool) -> None:

@@ -15,7 +15,7 @@ from mpcd.placement.loggers import critical_loggers
 from mpcd.placement.operation import Operation
 from mpcd.placement.scheme import Addition, Siting
 from mpcd.placement.search import Search, SearchProgress
-from mpcd.placement.trials import Subject, Trial
+from mpcd.placement.trials import SchemeTrial, Subject
 from mpcd.site.measurements import Logger
 
 _WINDOW_MINUTES = 120
@@ -26,7 +26,7 @@ class Increment:
     """Further valves: one, unless the search was cut short."""
 
     valves: tuple[Addition, ...]
-    trial: Trial
+    trial: SchemeTrial
     """The plan with these and all before them."""
     gain: float
     """The fall in the objective."""
@@ -36,10 +36,10 @@ class Increment:
 class Placement:
     model: SiteModel
     """With the new valves and loggers."""
-    before: Trial
+    before: SchemeTrial
     increments: tuple[Increment, ...]
     loggers: tuple[Logger, ...]
-    after: Trial
+    after: SchemeTrial
     """With the margins that sensors bring, unless the search was cut short."""
     plans: int
     stopped: str = ""

@@ -12,9 +12,9 @@ from mpcd.network.codes import LinkKind
 from mpcd.network.hydraulics.graph import SHUT_LOSS_COEFFICIENT
 from mpcd.placement.boundaries import zone_inlets
 from mpcd.placement.choice import Choice
-from mpcd.placement.operation import Operation, Response
+from mpcd.placement.operation import LinearStep, Operation
 from mpcd.placement.scheme import Addition, Lead, is_buildable
-from mpcd.placement.throttling import Throttle, ThrottlingProgram
+from mpcd.placement.throttling import Passage, ThrottlingProgram
 from mpcd.placement.variety import varied_order
 from mpcd.records.actuators import PCV
 from mpcd.site.planning import Pcv
@@ -24,6 +24,7 @@ _ONE_WAY = (LinkKind.CHECK_VALVE, LinkKind.PRV)
 _REGULATORS = (LinkKind.PRV, LinkKind.PSV, LinkKind.FCV)
 _MOST_MEASURED = 2000  # of the links, by their flow; each costs one linear solve
 _MOST_ESTIMATED = 250  # of those, by their reach; each costs a linear program
+_MOST_GROUPS = 150  # each costs a linear program too
 _INLETS_LEFT_OPEN = 2  # a zone's pressure can still fall while its weakest inlets have no valve
 _MOST_INLETS = 7  # of a zone whose inlets are tried in every combination
 _FLOWING_L_S = 0.01
@@ -52,7 +53,7 @@ class PcvSiting:
         useful = (lead for lead in groups if lead.gain > 0 and is_buildable(lead.valves))
         return leads + sorted(useful, key=lambda lead: -lead.gain)
 
-    def _places(self, model: SiteModel) -> dict[Throttle, Addition]:
+    def _places(self, model: SiteModel) -> dict[Passage, Addition]:
         """Leave out what the model switches, and outlets where EPANET allows no further PRV."""
         network, fitted = model.network, model.fitted
         shut = (network.link_kind == LinkKind.TCV) & (
@@ -73,12 +74,12 @@ class PcvSiting:
                 if outlet < network.junction_count and (regulators[link] or not regulated[outlet]):
                     entry = Pcv(link=model.links[link], outlet=fitted.node_ids[outlet])
                     valve = Addition(PCV.name, entry.link, entry.outlet, entry)
-                    places[Throttle(branch, sign)] = valve
+                    places[Passage(branch, sign)] = valve
         return places
 
 
 def _single_valves(
-    operation: Operation, program: ThrottlingProgram, places: dict[Throttle, Addition]
+    operation: Operation, program: ThrottlingProgram, places: dict[Passage, Addition]
 ) -> list[Lead]:
     forward = {one: float((one.sign * program.flows[:, one.branch]).max()) for one in places}
     flowing = [throttle for throttle in places if forward[throttle] > _FLOWING_L_S]
@@ -96,11 +97,11 @@ def _single_valves(
     return [Lead(frozenset([places[throttles[k]]]), float(gains[k])) for k in order]
 
 
-def _cleaning_gains(operation: Operation, throttles: list[Throttle]) -> Floats:
+def _cleaning_gains(operation: Operation, throttles: list[Passage]) -> Floats:
     """A valve in a loop sends water round other pipes, which may then clean themselves."""
     gains = np.zeros(len(throttles))
     for sample in operation.samples(operation.cleaning, 1):
-        response = Response(operation, sample.step, regulating=True)
+        response = LinearStep(operation, sample.step, regulating=True)
         now, fall = response.state.flows, operation.band_m(sample.step)[0]
         before = operation.cleaned(now).sum()
         for k, throttle in enumerate(throttles):
@@ -116,29 +117,31 @@ def _cleaning_gains(operation: Operation, throttles: list[Throttle]) -> Floats:
 
 
 def _groups(
-    operation: Operation, places: dict[Throttle, Addition], most: int
-) -> list[tuple[Throttle, ...]]:
+    operation: Operation, places: dict[Passage, Addition], most: int
+) -> list[tuple[Passage, ...]]:
     """List the inlets of each zone, with all but a few of them where they are too many."""
     if most < 2:
         return []
     model, ways = operation.model, list(_ways(operation))
     graph = model.graph
     ends = np.column_stack([graph.start_node, graph.end_node])
-    arcs = np.array([ends[way.branch, :: way.sign] for way in ways])
+    arcs = np.array([ends[way.branch, :: way.sign] for way in ways], dtype=np.intp).reshape(-1, 2)
     weights, room = np.zeros(len(graph.junctions)), np.full(len(graph.junctions), 1e6)
     weights[: len(model.junctions)] = model.azp_weights
     room[: len(model.junctions)] = operation.room_m.mean(axis=0).clip(max=1e6)
     may_cut = np.array([way in places for way in ways])
-    groups: set[tuple[Throttle, ...]] = set()
+    groups: set[tuple[Passage, ...]] = set()
     for inlets in zone_inlets(arcs, may_cut, weights, room):
         throttles = sorted(ways[arc] for arc in inlets)
         fewest = len(inlets) - _INLETS_LEFT_OPEN * (len(inlets) <= _MOST_INLETS)
         for size in range(max(fewest, 2), most + 1):
             groups.update(combinations(throttles, size))
+        if len(groups) >= _MOST_GROUPS:
+            break
     return sorted(groups)
 
 
-def _ways(operation: Operation) -> Iterator[Throttle]:
+def _ways(operation: Operation) -> Iterator[Passage]:
     """Yield each direction in which water may pass a link that none of our valves controls."""
     model = operation.model
     network, graph, ours = model.fitted, model.graph, set(operation.layout.pcvs.tolist())
@@ -147,6 +150,6 @@ def _ways(operation: Operation) -> Iterator[Throttle]:
     one_way = np.isin(network.link_kind, (*_ONE_WAY, LinkKind.PUMP, LinkKind.PSV))
     for branch, link in enumerate(graph.links.tolist()):
         if passable[link] and branch not in ours:
-            yield Throttle(branch, 1)
+            yield Passage(branch, 1)
             if not one_way[link]:
-                yield Throttle(branch, -1)
+                yield Passage(branch, -1)

@@ -11,7 +11,7 @@ from itertools import combinations, islice
 from mpcd.errors import MpcdError
 from mpcd.optimize.workers.port import Workers
 from mpcd.placement.scheme import Lead, Scheme, Siting, is_buildable, of_kind
-from mpcd.placement.trials import Subject, Trial
+from mpcd.placement.trials import SchemeTrial, Subject
 
 PLANS_PER_VALVE = 10  # further rounds of swaps seldom gain 0.1%
 LEAST_PLANS = 50
@@ -26,7 +26,7 @@ class SearchProgress:
     stage: str
     plans: int
     expected_plans: int
-    best: Trial
+    best: SchemeTrial
 
 
 class Search:
@@ -44,12 +44,12 @@ class Search:
         self._sitings = [siting for siting in sitings if siting.count]
         wanted = sum(siting.count for siting in sitings)
         self.most_plans = most_plans or max(PLANS_PER_VALVE * wanted, LEAST_PLANS)
-        self.trials: dict[Scheme, Trial] = {}
+        self.trials: dict[Scheme, SchemeTrial] = {}
         self._leads: dict[tuple[Scheme, str], list[Lead]] = {}
         self._stage = "Planning the site as it is"
 
     @property
-    def best(self) -> Trial:
+    def best(self) -> SchemeTrial:
         return self._best_of(self.trials.values())
 
     @property
@@ -73,7 +73,7 @@ class Search:
             scheme = self.best.scheme
             self._take_apart(scheme)
 
-    def build_up(self) -> list[Trial]:
+    def build_up(self) -> list[SchemeTrial]:
         """Return trials that lead from the site as it is to the best, each within the next."""
         chain = [self.best]
         while scheme := chain[-1].scheme:
@@ -81,7 +81,7 @@ class Search:
             chain.append(min(parts, key=self._fullest_first))
         return chain[::-1]
 
-    def _fullest_first(self, trial: Trial) -> tuple[float, ...]:
+    def _fullest_first(self, trial: SchemeTrial) -> tuple[float, ...]:
         """Kinds come in turn, since a flush is worth what the pressures allow."""
         return *(self._vacant(trial.scheme, siting) for siting in self._sitings), *trial.rank
 
@@ -97,7 +97,7 @@ class Search:
             if planned := [trial for trial in self._plan(schemes) if trial.performance]:
                 parents.append(min(planned, key=lambda trial: trial.rank))
 
-    def _extensions(self, parents: list[Trial], siting: Siting, count: int) -> list[Scheme]:
+    def _extensions(self, parents: list[SchemeTrial], siting: Siting, count: int) -> list[Scheme]:
         """Return the most promising ways to bring one of these schemes to `count` of a kind."""
         found = []
         for parent in parents:
@@ -129,7 +129,7 @@ class Search:
             if len(self.trials) == plans:
                 return
 
-    def _swap(self, start: Trial) -> None:
+    def _swap(self, start: SchemeTrial) -> None:
         """Take out each valve, and plan the most promising leads in its place."""
         gaps = [
             (start.scheme - {valve}, self._siting(valve.kind)) for valve in sorted(start.scheme)
@@ -146,7 +146,9 @@ class Search:
         swapped = self._plan(list(schemes)[:count])
         self._plan(self._combined(start, swapped)[: self._plans_left()])
 
-    def _swaps(self, start: Trial, rest: Scheme, siting: Siting) -> list[tuple[float, Scheme]]:
+    def _swaps(
+        self, start: SchemeTrial, rest: Scheme, siting: Siting
+    ) -> list[tuple[float, Scheme]]:
         """Return ways to fill a gap, each with its expected gain over that of what was there."""
         to_beat = self.trials[rest].objective - start.objective
         for lead in self._leads[self._key(rest, siting)]:
@@ -170,7 +172,7 @@ class Search:
             for pair in combinations(sorted(of_kind(scheme, siting.kind)), 2)
         ]
 
-    def _combined(self, start: Trial, swapped: list[Trial]) -> list[Scheme]:
+    def _combined(self, start: SchemeTrial, swapped: list[SchemeTrial]) -> list[Scheme]:
         """Make the best two swaps at once, then the best three, and so on."""
         scheme, schemes = start.scheme, []
         for trial in sorted(swapped, key=lambda one: one.rank):
@@ -200,19 +202,19 @@ class Search:
         leads = self._workers.map(self._subject.screen, tasks, self._subject.timeout_s(len(tasks)))
         self._leads |= dict(zip(new, leads, strict=True))
 
-    def _plan(self, schemes: Sequence[Scheme]) -> list[Trial]:
+    def _plan(self, schemes: Sequence[Scheme]) -> list[SchemeTrial]:
         new = [scheme for scheme in dict.fromkeys(schemes) if scheme not in self.trials]
         for trial in self._workers.map(self._subject.plan, new, self._subject.timeout_s(len(new))):
             self.trials[trial.scheme] = trial
         self._report(self.progress)
         return [self.trials[scheme] for scheme in schemes]
 
-    def _best_of(self, trials: Iterable[Trial]) -> Trial:
+    def _best_of(self, trials: Iterable[SchemeTrial]) -> SchemeTrial:
         """Charge each valve a little, so that one which gains nothing is left out."""
         charge = self._charge()
         return min(trials, key=lambda t: (t.breaches, t.objective + charge * len(t.scheme)))
 
-    def _beats(self, trial: Trial, other: Trial) -> bool:
+    def _beats(self, trial: SchemeTrial, other: SchemeTrial) -> bool:
         return self._best_of([other, trial]) is trial
 
     def _charge(self) -> float:

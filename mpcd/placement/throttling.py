@@ -8,7 +8,7 @@ import numpy as np
 from mpcd.arrays import Floats, Ints
 from mpcd.network.codes import NodeKind
 from mpcd.optimize.slp.highs import Lp, LpError
-from mpcd.placement.operation import Operation, Response
+from mpcd.placement.operation import LinearStep, Operation
 
 _STEPS_SAMPLED = 3  # the night, the peak and one between
 _MOST_LOSS_M = 200.0  # bounds the program where no junction has a minimum
@@ -20,7 +20,7 @@ _MAX_ROUNDS = 30
 
 
 @dataclass(frozen=True, order=True)
-class Throttle:
+class Passage:
     """A valve on a branch. `sign` is 1 if it passes flow from the first node to the second."""
 
     branch: int
@@ -31,7 +31,7 @@ class Throttle:
 class _Column:
     """One valve's answers to 1 m more loss in each step, as [step, ...]."""
 
-    throttle: Throttle
+    throttle: Passage
     outputs: Floats
     """The heads, and then how much the model's own PRVs throttle."""
     flows: Floats
@@ -46,7 +46,7 @@ class ThrottlingProgram:
         samples = operation.samples(~operation.cleaning, _STEPS_SAMPLED)
         steps = [sample.step for sample in samples]
         self._weights = np.array([sample.weight for sample in samples], dtype=float)
-        self._responses = [Response(operation, step, regulating=False) for step in steps]
+        self._responses = [LinearStep(operation, step, regulating=False) for step in steps]
         self.flows = np.array([one.state.flows for one in self._responses])
         self._junctions = operation.layout.heads
         self._prvs = np.unique(np.concatenate([one.active for one in self._responses]))
@@ -60,10 +60,10 @@ class ThrottlingProgram:
         ends = model.fitted.link_ends[model.graph.links]
         tanks = np.flatnonzero(model.fitted.node_kind == NodeKind.TANK)[:, None]
         self._into_tanks = 1.0 * (ends[:, 1] == tanks) - (ends[:, 0] == tanks)
-        self._own = [self._column(Throttle(int(branch), 1)) for branch in operation.layout.pcvs]
+        self._own = [self._column(Passage(int(branch), 1)) for branch in operation.layout.pcvs]
         self._least = self._solve(self._own)
 
-    def gain(self, throttles: Sequence[Throttle]) -> float:
+    def gain(self, throttles: Sequence[Passage]) -> float:
         """Return the fall in the objective, or minus infinity if they cannot be fitted."""
         return self._least - self._solve([*self._own, *map(self._column, throttles)])
 
@@ -75,7 +75,7 @@ class ThrottlingProgram:
         until_shut = abs(self.flows[-1, branch]) / max(abs(flows[branch]), 1e-9)
         return float(size @ np.minimum(room, min(until_shut, _MOST_LOSS_M))), heads
 
-    def _column(self, throttle: Throttle) -> _Column:
+    def _column(self, throttle: Passage) -> _Column:
         graph, branch, sign = self._operation.model.graph, throttle.branch, throttle.sign
         answers = [one.to_throttling(branch) for one in self._responses]
         heads, flows = (sign * np.array(part) for part in zip(*answers, strict=True))

@@ -27,7 +27,7 @@ _LEAST_TIMEOUT_S = 600
 
 
 @dataclass(frozen=True)
-class Trial:
+class SchemeTrial:
     """What `mpcd plan` finds for a site with a scheme. Only a failed one has no performance."""
 
     scheme: Scheme
@@ -64,7 +64,7 @@ class Subject:
     def model(self, scheme: Scheme) -> SiteModel:
         return load_model(with_scheme(self.site, scheme), self.inp)
 
-    def plan(self, scheme: Scheme) -> Trial:
+    def plan(self, scheme: Scheme) -> SchemeTrial:
         """Plan cold, with the site's own settings, so that the written site plans the same."""
         try:
             model = self.model(scheme)
@@ -74,17 +74,19 @@ class Subject:
         except MpcdError as error:
             if not scheme:
                 raise
-            return Trial(scheme, "failed", str(error))  # as where EPANET refuses two PRVs together
+            return SchemeTrial(
+                scheme, "failed", str(error)
+            )  # as where EPANET refuses two PRVs together
         if plan.status == "failed" or plan.verdict is None:
-            return Trial(scheme, "failed", plan.message)
+            return SchemeTrial(scheme, "failed", plan.message)
         performance, worst = plan.verdict.performance, _worst(plan.violations)
-        return Trial(scheme, plan.status, plan.message, plan.schedule, performance, worst)
+        return SchemeTrial(scheme, plan.status, plan.message, plan.schedule, performance, worst)
 
     def timeout_s(self, tasks: int) -> float:
         """Plans end by their own deadline, so this only catches a worker that hangs."""
         return (tasks + 1) * max(self.site.solver.deadline_s, _LEAST_TIMEOUT_S)
 
-    def screen(self, task: tuple[Trial, Siting, int]) -> list[Lead]:
+    def screen(self, task: tuple[SchemeTrial, Siting, int]) -> list[Lead]:
         trial, siting, most = task
         try:
             return siting.screen(Operation(self.model(trial.scheme), trial.schedule), most)
@@ -92,12 +94,14 @@ class Subject:
             return []  # a scheme with no steady state leads nowhere
 
 
-def _without_valves(model: SiteModel) -> Trial:
+def _without_valves(model: SiteModel) -> SchemeTrial:
     start, horizon = time_zero(model), model.site.horizon
     schedule = build_schedule(start, horizon.step_s, horizon.steps, {})
     verdict = check(model, Conditions(start), schedule)
     status: Status = "relaxed" if verdict.violations else "feasible"
-    return Trial(frozenset(), status, "", schedule, verdict.performance, _worst(verdict.violations))
+    return SchemeTrial(
+        frozenset(), status, "", schedule, verdict.performance, _worst(verdict.violations)
+    )
 
 
 def _worst(violations: Sequence[Violation]) -> tuple[Violation, ...]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpcd.placement.outcome import Placement
 from mpcd.placement.scheme import Addition
-from mpcd.placement.trials import Trial
+from mpcd.placement.trials import SchemeTrial
 from mpcd.records.actuators import KINDS
 from mpcd.reports.documents import render
 from mpcd.reports.formatting import violation_text
@@ -28,7 +28,7 @@ def gain_table(placement: Placement) -> list[list[str]]:
     return [[row[k] for k in shown] for row in rows]
 
 
-def _row(name: str, trial: Trial, gain: str, units: Units) -> list[str]:
+def _row(name: str, trial: SchemeTrial, gain: str, units: Units) -> list[str]:
     result = trial.performance
     assert result
     return [
@@ -95,7 +95,7 @@ def placement_json(placement: Placement) -> dict[str, Any]:
     }
 
 
-def _trial_json(trial: Trial) -> dict[str, Any]:
+def _trial_json(trial: SchemeTrial) -> dict[str, Any]:
     assert trial.performance
     return {
         "status": trial.status,

@@ -10,7 +10,7 @@ from mpcd.arrays import Floats
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.placement.outcome import Placement
-from mpcd.placement.trials import Trial
+from mpcd.placement.trials import SchemeTrial
 from mpcd.records.actuators import actuators
 from mpcd.records.conditions import Conditions
 
@@ -43,7 +43,7 @@ class SchemeMap:
     markers: list[Marker]
 
 
-def draw_scheme(placement: Placement, last: Trial) -> SchemeMap | None:
+def draw_scheme(placement: Placement, last: SchemeTrial) -> SchemeMap | None:
     """Return None for a model with no coordinates."""
     model = placement.model
     places = np.array(list(model.coordinates.values())).reshape(-1, 2) * [1, -1]
@@ -62,7 +62,7 @@ def draw_scheme(placement: Placement, last: Trial) -> SchemeMap | None:
     )
 
 
-def _mean_pressure(model: SiteModel, trial: Trial) -> Floats:
+def _mean_pressure(model: SiteModel, trial: SchemeTrial) -> Floats:
     """Run the trial's schedule with only the valves that it had."""
     site, schedule = model.site, trial.schedule
     assert schedule

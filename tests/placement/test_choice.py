@@ -69,5 +69,5 @@ def test_bad_diameters_are_explained(text):
 
 
 def test_an_unknown_id_names_the_option_and_the_nearest():
-    with pytest.raises(InputError, match="--pcv-not-at: there is no link 'twigg'.*'twig'"):
+    with pytest.raises(InputError, match=r"--pcv-not-at: there is no link 'twigg'.*'twig'"):
         links(None, ["twigg"])

@@ -157,3 +157,9 @@ def test_a_site_that_cannot_plan_says_so():
     other = {"link": "EAST-J13", "outlet": "J13", "max_setpoint_m": 1}
     with pytest.raises(MpcdError, match="with its own valves"):
         searched(grid(0, pcv=[valve, other]), [PcvSiting(1)])
+
+
+def test_the_screen_finds_a_zone_within_one_that_has_too_many_inlets():
+    siting = PcvSiting(2, Choice("pcv", never=("WEST*",)))
+    best = max(siting.screen(Operation(grid(2), None), 2), key=lambda lead: lead.gain)
+    assert {valve.id for valve in best.valves} == {"J01-J02", "J02-J12"}
