@@ -1,6 +1,6 @@
 """Where pressure control valves may go, and which are worth a plan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -13,7 +13,7 @@ from mpcd.network.hydraulics.graph import SHUT_LOSS_COEFFICIENT
 from mpcd.placement.boundaries import zone_inlets
 from mpcd.placement.choice import Choice
 from mpcd.placement.operation import LinearStep, Operation
-from mpcd.placement.scheme import Addition, Lead, is_buildable
+from mpcd.placement.scheme import Addition, Lead, Scheme, is_buildable
 from mpcd.placement.throttling import Passage, ThrottlingProgram
 from mpcd.placement.variety import varied_order
 from mpcd.records.actuators import PCV
@@ -47,7 +47,7 @@ class PcvSiting:
         program = ThrottlingProgram(operation)
         leads = _single_valves(operation, program, places)
         groups = [
-            Lead(frozenset(places[throttle] for throttle in group), program.gain(group))
+            Lead(_valves_on(operation.model, group, places), program.gain(group))
             for group in _groups(operation, places, most)
         ]
         useful = (lead for lead in groups if lead.gain > 0 and is_buildable(lead.valves))
@@ -82,33 +82,33 @@ def _single_valves(
     operation: Operation, program: ThrottlingProgram, places: dict[Passage, Addition]
 ) -> list[Lead]:
     forward = {one: float((one.sign * program.flows[:, one.branch]).max()) for one in places}
-    flowing = [throttle for throttle in places if forward[throttle] > _FLOWING_L_S]
-    flowing = sorted(flowing, key=lambda throttle: -forward[throttle])[:_MOST_MEASURED]
+    flowing = [passage for passage in places if forward[passage] > _FLOWING_L_S]
+    flowing = sorted(flowing, key=lambda passage: -forward[passage])[:_MOST_MEASURED]
     if len(flowing) > _MOST_ESTIMATED:
-        flowing.sort(key=lambda throttle: -program.reach(throttle.branch)[0])
+        flowing.sort(key=lambda passage: -program.reach(passage.branch)[0])
     # A valve that faces the flow shuts its link, and feeds the other way once pressures fall.
-    facing = [throttle for throttle in places if forward[throttle] < -_FLOWING_L_S]
-    throttles = (flowing + facing)[:_MOST_ESTIMATED]
-    gains = np.array([program.gain([throttle]) for throttle in throttles])
-    gains += _cleaning_gains(operation, throttles)
+    facing = [passage for passage in places if forward[passage] < -_FLOWING_L_S]
+    passages = (flowing + facing)[:_MOST_ESTIMATED]
+    gains = np.array([program.gain([passage]) for passage in passages])
+    gains += _cleaning_gains(operation, passages)
     fitting = np.flatnonzero(np.isfinite(gains))
-    effects = [throttles[k].sign * program.reach(throttles[k].branch)[1] for k in fitting]
+    effects = [passages[k].sign * program.reach(passages[k].branch)[1] for k in fitting]
     order = fitting[varied_order(gains[fitting].tolist(), effects)]
-    return [Lead(frozenset([places[throttles[k]]]), float(gains[k])) for k in order]
+    return [Lead(frozenset([places[passages[k]]]), float(gains[k])) for k in order]
 
 
-def _cleaning_gains(operation: Operation, throttles: list[Passage]) -> Floats:
+def _cleaning_gains(operation: Operation, passages: list[Passage]) -> Floats:
     """A valve in a loop sends water round other pipes, which may then clean themselves."""
-    gains = np.zeros(len(throttles))
+    gains = np.zeros(len(passages))
     for sample in operation.samples(operation.cleaning, 1):
         response = LinearStep(operation, sample.step, regulating=True)
         now, fall = response.state.flows, operation.band_m(sample.step)[0]
         before = operation.cleaned(now).sum()
-        for k, throttle in enumerate(throttles):
-            heads, flows = response.to_throttling(throttle.branch)
-            if throttle.sign * now[throttle.branch] <= 0 or flows[throttle.branch] > -1e-3:
+        for k, passage in enumerate(passages):
+            heads, flows = response.to_throttling(passage.branch)
+            if passage.sign * now[passage.branch] <= 0 or flows[passage.branch] > -1e-3:
                 continue
-            until_shut = -now[throttle.branch] / flows[throttle.branch]
+            until_shut = -now[passage.branch] / flows[passage.branch]
             short = (-until_shut * heads[operation.layout.heads] / np.maximum(fall, 0.1)).max()
             furthest = until_shut * flows / max(short, 1)
             best = max(operation.cleaned(now + share * furthest).sum() for share in (0.5, 1))
@@ -132,13 +132,26 @@ def _groups(
     may_cut = np.array([way in places for way in ways])
     groups: set[tuple[Passage, ...]] = set()
     for inlets in zone_inlets(arcs, may_cut, weights, room):
-        throttles = sorted(ways[arc] for arc in inlets)
+        passages = sorted(ways[arc] for arc in inlets if may_cut[arc])
         fewest = len(inlets) - _INLETS_LEFT_OPEN * (len(inlets) <= _MOST_INLETS)
         for size in range(max(fewest, 2), most + 1):
-            groups.update(combinations(throttles, size))
+            groups.update(combinations(passages, size))
         if len(groups) >= _MOST_GROUPS:
             break
     return sorted(groups)
+
+
+def _valves_on(
+    model: SiteModel, inlets: Iterable[Passage], places: dict[Passage, Addition]
+) -> Scheme:
+    """Two valves cannot share an outlet, so the narrower turns round, and keeps its link shut."""
+    diameter = model.fitted.diameter[model.graph.links]
+    valves: list[Addition] = []
+    for inlet in sorted(inlets, key=lambda one: -diameter[one.branch]):
+        taken = any(other.junction == places[inlet].junction for other in valves)
+        turned = places.get(Passage(inlet.branch, -inlet.sign))
+        valves.append(turned if taken and turned else places[inlet])
+    return frozenset(valves)
 
 
 def _ways(operation: Operation) -> Iterator[Passage]:

@@ -31,7 +31,7 @@ class Passage:
 class _Column:
     """One valve's answers to 1 m more loss in each step, as [step, ...]."""
 
-    throttle: Passage
+    passage: Passage
     outputs: Floats
     """The heads, and then how much the model's own PRVs throttle."""
     flows: Floats
@@ -63,9 +63,9 @@ class ThrottlingProgram:
         self._own = [self._column(Passage(int(branch), 1)) for branch in operation.layout.pcvs]
         self._least = self._solve(self._own)
 
-    def gain(self, throttles: Sequence[Passage]) -> float:
+    def gain(self, passages: Sequence[Passage]) -> float:
         """Return the fall in the objective, or minus infinity if they cannot be fitted."""
-        return self._least - self._solve([*self._own, *map(self._column, throttles)])
+        return self._least - self._solve([*self._own, *map(self._column, passages)])
 
     def reach(self, branch: int) -> tuple[float, Floats]:
         """Return a cheap measure of how far a valve could move the heads, and their answer."""
@@ -75,8 +75,8 @@ class ThrottlingProgram:
         until_shut = abs(self.flows[-1, branch]) / max(abs(flows[branch]), 1e-9)
         return float(size @ np.minimum(room, min(until_shut, _MOST_LOSS_M))), heads
 
-    def _column(self, throttle: Passage) -> _Column:
-        graph, branch, sign = self._operation.model.graph, throttle.branch, throttle.sign
+    def _column(self, passage: Passage) -> _Column:
+        graph, branch, sign = self._operation.model.graph, passage.branch, passage.sign
         answers = [one.to_throttling(branch) for one in self._responses]
         heads, flows = (sign * np.array(part) for part in zip(*answers, strict=True))
         padded = np.pad(heads, ((0, 0), (0, 1)))
@@ -85,7 +85,7 @@ class ThrottlingProgram:
         until_shut = self.flows[:, branch] * sign / np.maximum(-sign * flows[:, branch], 1e-6)
         now = np.array([one.throttling[branch] for one in self._responses])
         lowest = np.minimum(np.minimum(-now, until_shut), 0)
-        return _Column(throttle, np.hstack([heads[:, self._junctions], prvs]), flows, lowest)
+        return _Column(passage, np.hstack([heads[:, self._junctions], prvs]), flows, lowest)
 
     def _solve(self, columns: Sequence[_Column]) -> float:
         """Return the change in the objective. Limits on heads join the program as they break."""
@@ -125,7 +125,7 @@ class ThrottlingProgram:
     def _add_flow_rows(self, lp: Lp, losses: Ints, columns: Sequence[_Column]) -> None:
         """No valve passes reverse flow, and no tank gives more water than it does now."""
         for column in columns:
-            branch, sign = column.throttle.branch, column.throttle.sign
+            branch, sign = column.passage.branch, column.passage.sign
             rates = sign * np.column_stack([other.flows[:, branch] for other in columns])
             rates[np.abs(rates) < _NO_EFFECT] = 0
             lp.add_rows(losses, rates, -sign * self.flows[:, branch] - 10 * _SLACK)
