@@ -42,7 +42,7 @@ max_velocity_m_s = {max_velocity}
 pressure_margin_m = {margin}
 range_margin_m = 0.5
 {overrides}
-# {why} Remove any that you cannot control.
+# {why}
 {valves}
 {zones}
 # To clean pipes, give a daily window and the flushing valves:
@@ -56,7 +56,7 @@ range_margin_m = 0.5
 """
 
 
-def propose_site(model: SiteModel, inp: str) -> tuple[str, int]:
+def propose_site(model: SiteModel, inp: str, bare: bool = False) -> tuple[str, int]:
     """Return a commented site file that refers to the model as `inp`, and its number of PCVs."""
     step_minutes = next((m for m in (15, 30) if model.patterns.step_s <= 60 * m), 60)
     horizon = model.site.horizon.model_copy(
@@ -65,15 +65,17 @@ def propose_site(model: SiteModel, inp: str) -> tuple[str, int]:
     model = replace(model, site=model.site.model_copy(update={"horizon": horizon}))
     run = simulate(model, Conditions(time_zero(model)), None)
     prvs = _working_prvs(model, run.flow_l_s)
-    valves = prvs or _source_mains(model, run.flow_l_s)
-    if not valves:
+    valves = [] if bare else prvs or _source_mains(model, run.flow_l_s)
+    if not (valves or bare):
         raise InputError(
             f"{inp}: there is nothing to control: the model has no working PRV, and no main that "
-            "feeds customers from a reservoir by gravity. Add the PRVs that you plan to install."
+            "feeds customers from a reservoir by gravity. Add the PRVs that you plan to install, "
+            "or start with --no-valves and let `mpcd place` choose them."
         )
     lowest, customers = run.lowest_m.min(axis=0), model.min_pressure_m > 0
     widest = float((run.highest_m.max(axis=0) - lowest).max())
     fastest = float((run.fastest_m_s * model.network.is_pipe).max())
+    origin = "The model's PRVs." if prvs else "The model has no PRV, so these are its source mains."
     text = _TEMPLATE.format(
         inp=_quoted(inp),
         steps=horizon.steps,
@@ -86,7 +88,9 @@ def propose_site(model: SiteModel, inp: str) -> tuple[str, int]:
         max_velocity=max(math.ceil(1.1 * fastest), 2),
         margin=_MARGIN_M,
         overrides=_overrides(model, lowest),
-        why="The model's PRVs." if prvs else "The model has no PRV, so these are its source mains.",
+        why="`mpcd place` chooses valves."
+        if bare
+        else f"{origin} Remove any that you cannot control.",
         valves="\n".join(
             f"[[pcv]]\nlink = {_quoted(link)}\noutlet = {_quoted(outlet)}\n"
             for link, outlet in valves

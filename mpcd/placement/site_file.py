@@ -107,4 +107,10 @@ def _move_paths(document: Any, site: Site, output: Path) -> None:
         for key in keys:
             path = document.get(section, {}).get(key)
             if path and "://" not in path and not path.startswith(("/", "~")):
-                document[section][key] = os.path.relpath(site.resolve(path).resolve(), folder)
+                document[section][key] = _from_folder(folder, site.resolve(path).resolve())
+
+
+def _from_folder(folder: Path, path: Path) -> str:
+    """A path that leads through the root would break when the folder moves, so it is absolute."""
+    through_root = os.path.commonpath([folder, path]) == path.anchor
+    return str(path) if through_root else os.path.relpath(path, folder)

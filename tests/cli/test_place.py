@@ -96,3 +96,10 @@ def test_bad_input_is_refused_before_the_search(folder, monkeypatch, options, me
     assert isinstance(result.exception, InputError)
     assert message in str(result.exception)
     assert sorted(path.name for path in folder.iterdir()) == ["zone.inp", "zone.toml"]
+
+
+def test_init_can_leave_every_valve_to_place(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    result = CliRunner().invoke(build(), ["init", "zone.inp", "--no-valves", "-o", "bare.toml"])
+    assert result.stdout.endswith("Next: mpcd place bare.toml --pcvs 2 --loggers 8\n")
+    assert load_site(folder / "bare.toml").pcv == ()

@@ -24,6 +24,9 @@ def init(
     meters: Annotated[
         str, typer.Option(metavar="ID,ID", help="The links with flow meters, to find the zones.")
     ] = "",
+    no_valves: Annotated[
+        bool, typer.Option("--no-valves", help="List no PCV, and leave them to `mpcd place`.")
+    ] = False,
 ) -> None:
     """Write a commented site file for a model, with valves and limits that plan as they are."""
     from mpcd.files import write_text
@@ -45,9 +48,11 @@ def init(
         if model_path.is_absolute()
         else os.path.relpath(model_path.resolve(), output.resolve().parent)
     )
-    text, valves = propose_site(model, str(inp))
+    text, valves = propose_site(model, str(inp), bare=no_valves)
     write_text(output, text)
+    site = shlex.quote(str(output))
     typer.echo(
         f"Wrote {output}: {len(model.junctions):,} junctions, {valves} PCV{'s' * (valves != 1)}.\n"
-        f"Next: mpcd plan {shlex.quote(str(output))}"
+        + (f"Next: mpcd plan {site}, or for more valves: " if valves else "Next: ")
+        + f"mpcd place {site} --pcvs 2 --loggers 8"
     )
