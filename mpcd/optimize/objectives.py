@@ -77,21 +77,24 @@ class AverageZonePressure:
 
 @dataclass(frozen=True, eq=False)
 class SelfCleaning:
-    """A smooth count of the pipes that run faster than a threshold, negated."""
+    """A smooth count of the pipes that run faster than a threshold, negated, and the water's cost."""
 
     weights: Floats
     """By pipe; they sum to 100."""
     threshold_m_s: float
+    flush_price: float = 0.0
+    """For each L/s."""
 
     reason = "cleaning"
     flushes = True
     multimodal = True
 
     def value(self, at: StepQuantities) -> float:
-        return -float(cleaning_share(at.velocities, self.threshold_m_s) @ self.weights)
+        cleaned = cleaning_share(at.velocities, self.threshold_m_s) @ self.weights
+        return float(self.flush_price * at.flushes.sum() - cleaned)
 
     def slopes(self, at: StepQuantities) -> Slopes:
-        return Slopes(velocities=-self.weights * _slope(at.velocities, self.threshold_m_s))
+        return Slopes(velocities=-self.weights * _slope(at.velocities, self.threshold_m_s), flushes=np.full(len(at.flushes), self.flush_price))
 
     def curvature(self, at: StepQuantities) -> Floats:
         return -self.weights * _curvature(at.velocities, self.threshold_m_s)

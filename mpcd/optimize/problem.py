@@ -18,6 +18,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.graph import HydraulicGraph
+from mpcd.optimize.budget import FlushBudget
 from mpcd.optimize.objectives import Objective
 from mpcd.optimize.range_limit import RangeLimit
 
@@ -137,6 +138,7 @@ class Problem:
     limits: tuple[Limit, ...]
     band: RangeLimit | None
     moments: tuple[Moment, ...] = ()
+    budget: FlushBudget | None = None
 
     @cached_property
     def step_of(self) -> Ints:
@@ -184,8 +186,11 @@ class Problem:
         return np.array([objective.multimodal for objective in self.objectives])
 
     def allowed(self, controls: Floats) -> Floats:
-        """Return controls within their bounds and moves, reached by raising setpoints."""
+        """Return controls within their bounds, moves and budget, by higher setpoints or less flow."""
         controls = np.clip(controls, self.lower, self.upper)
+        if self.budget:
+            flushes = self.layout.flushes
+            controls[:, flushes] = self.budget.scaled_down(controls[:, flushes])
         if np.isfinite(self.max_move).any():
             setpoints = controls[:, self.layout.setpoints]
             for ordered in (setpoints, setpoints[::-1]):
@@ -193,9 +198,19 @@ class Problem:
                     np.maximum(after, before - self.max_move, out=after)
         return controls
 
+    def upper_within_budget(self, controls: Floats, step: int) -> Floats:
+        """Return a step's upper bounds if all flushes share evenly what the budget has left."""
+        upper: Floats = self.upper[step].copy()
+        if budget := self.budget:
+            flushes = self.layout.flushes
+            below_most = (controls[:, flushes] < self.upper[:, flushes]).sum(axis=1, dtype=float)
+            more = budget.share(step, budget.left(controls[:, flushes]), below_most)
+            upper[flushes] = np.minimum(upper[flushes], controls[step, flushes] + more)
+        return upper
+
     def reach(self, controls: Floats, step: int, share: float = 1.0) -> tuple[Floats, Floats]:
         """Return a step's bounds if it takes this share of the moves that its neighbours leave."""
-        lower, upper = self.lower[step].copy(), self.upper[step].copy()
+        lower, upper = self.lower[step].copy(), self.upper_within_budget(controls, step)
         if np.isfinite(self.max_move).any():
             pcvs = self.layout.setpoints
             own, nearby = controls[step, pcvs], controls[max(step - 1, 0) : step + 2, pcvs]

@@ -8,13 +8,13 @@ import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.model.minimums import minimums_m
-from mpcd.model.performance import azp_m, scc_percent, threshold_m_s
+from mpcd.model.performance import azp_m, flush_price, scc_percent, threshold_m_s
 from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.baseline import Baseline, build_baseline
-from mpcd.planning.flushing import flushing_steps
+from mpcd.planning.flushing import daily_budgets, due_steps, stopped_steps
 from mpcd.planning.tanks import LEVEL_TOLERANCE_M, drained_tanks, shortfalls
 from mpcd.records.conditions import Conditions
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
@@ -25,6 +25,7 @@ from mpcd.site.schema import Site
 
 HEAD_TOLERANCE_M = 0.02
 VELOCITY_TOLERANCE_M_S = 0.01
+_METER_ERROR = 0.05  # a plan in force is checked again, with its past flushes as they were read
 _ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floats
 
 
@@ -51,14 +52,23 @@ def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Ver
             f"pressure, at {planned.lowest_m[step, junction]:.2f} m against "
             f"{unchanged.lowest_m[step, junction]:.2f} m with no control"
         )
-    flushed = sum(map(sum, schedule.flow_l_s.values())) * schedule.step_s / 1000
+    flushes = sum(map(np.array, schedule.flow_l_s.values()), np.zeros(schedule.steps))
+    faults += _budget_faults(model.site, conditions, flushes)
     return Verdict(
         tuple(faults),
         _violations(baseline, schedule, planned, minimum, dry),
-        _performance(model, schedule, planned, minimum, dry, flushed),
-        _performance(model, schedule, unchanged, minimum, dry, 0.0),
+        _performance(baseline, planned, minimum, dry, flushes),
+        _performance(baseline, unchanged, minimum, dry, np.zeros(schedule.steps)),
         cut_off=tuple(model.junctions[junction] for junction in np.flatnonzero(dry.any(axis=0))),
     )
+
+
+def _budget_faults(site: Site, conditions: Conditions, flushes_l_s: Floats) -> list[str]:
+    if not site.cleaning or (budget := site.cleaning.budget_m3) is None:
+        return []
+    days, left_m3 = daily_budgets(site, conditions, len(flushes_l_s))
+    over = (days @ flushes_l_s * site.horizon.step_s / 1000 - left_m3).max(initial=0)
+    return [f"it flushes {over:.1f} m³ over the budget"] if over > _METER_ERROR * budget else []
 
 
 def _emptied(run: EpanetResults, dry: Bools) -> EpanetResults:
@@ -84,7 +94,7 @@ def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list
         elif fault := _setpoint_fault(pcv, conditions, setpoints):
             faults.append(f"PCV {pcv.link} {fault}")
     cleaning = cleaning_steps(site, schedule.start, schedule.steps)
-    allowed = flushing_steps(site, conditions, schedule.steps)
+    stopped = stopped_steps(conditions, schedule.steps)
     for afv in site.afv:
         flows = np.array(schedule.flow_l_s.get(afv.node, ()), dtype=float)
         if len(flows) != schedule.steps or not np.isfinite(flows).all():
@@ -95,7 +105,7 @@ def valve_faults(site: Site, conditions: Conditions, schedule: Schedule) -> list
             faults.append(f"AFV {afv.node} opens outside the cleaning window")
         elif flows.any() and afv.node in conditions.disabled_afvs:
             faults.append(f"AFV {afv.node} opens although it is disabled")
-        elif flows[~allowed].any():
+        elif flows[stopped].any():
             faults.append(f"AFV {afv.node} opens although flushing is stopped")
     return faults
 
@@ -145,29 +155,25 @@ def _violations(
 
 
 def _performance(
-    model: SiteModel,
-    schedule: Schedule,
-    run: EpanetResults,
-    minimum: Floats,
-    dry: Bools,
-    flushed: float,
+    baseline: Baseline, run: EpanetResults, minimum: Floats, dry: Bools, flushes_l_s: Floats
 ) -> Performance:
-    cleaning = cleaning_steps(model.site, schedule.start, schedule.steps)
+    model, step_s = baseline.model, baseline.model.site.horizon.step_s
+    cleaning = due_steps(model.site, baseline.conditions, len(flushes_l_s))
     azp = azp_m(model, run.pressure_m[~cleaning])
     scc = scc_percent(model, run.speed_m_s[cleaning])
-    due = math.ceil(60 * model.site.control.interval_minutes / schedule.step_s)
+    due = math.ceil(60 * model.site.control.interval_minutes / step_s)
     cleaned = (run.speed_m_s[:due][cleaning[:due]] >= threshold_m_s(model)).any(axis=0)
     # With every junction exempt, the margin is the lowest pressure itself.
     margin = run.lowest_m - (minimum if np.isfinite(minimum).any() else 0)
     lowest, highest = _supplied_extremes(run, dry)
     return Performance(
-        objective=float(azp.sum() - scc.sum()),
+        objective=float(azp.sum() - scc.sum() + flush_price(model) * flushes_l_s.sum()),
         mean_azp_m=float(azp.mean()) if len(azp) else None,
         mean_scc_percent=float(scc.mean()) if len(scc) else None,
         pressure_margin_m=float(margin.min()),
         widest_range_m=float((highest.max(axis=0) - lowest.min(axis=0)).max(initial=0)),
         fastest_m_s=float((run.fastest_m_s * model.network.is_pipe).max()),
-        flushed_m3=flushed,
+        flushed_m3=float(flushes_l_s.sum()) * step_s / 1000,
         next_azp_m=float(azp_m(model, run.pressure_m[:due]).mean()),
         cleaned_m={
             model.links[pipe]: round(float(model.network.length[pipe]), 1)

@@ -8,12 +8,13 @@ import numpy as np
 from mpcd.arrays import Bools, Floats
 from mpcd.errors import MpcdError
 from mpcd.model.minimums import minimums_m
-from mpcd.model.performance import threshold_m_s
+from mpcd.model.performance import flush_price, threshold_m_s
 from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_moments, build_steps
 from mpcd.network.codes import LinkKind
+from mpcd.optimize.budget import FlushBudget
 from mpcd.optimize.objectives import AverageZonePressure, Objective, SelfCleaning
 from mpcd.optimize.problem import (
     TOLERANCE,
@@ -24,7 +25,7 @@ from mpcd.optimize.problem import (
 )
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.baseline import Baseline
-from mpcd.planning.flushing import flushing_steps
+from mpcd.planning.flushing import daily_budgets, due_steps, stopped_steps
 from mpcd.records.actuators import (
     AFV,
     PCV,
@@ -43,7 +44,8 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
     model, conditions = baseline.model, baseline.conditions
     site, layout = model.site, build_layout(model)
     count = site.horizon.steps
-    cleaning, dry = flushing_steps(site, conditions, count), cut_off(model, conditions, count)
+    cleaning = due_steps(site, conditions, count) & ~stopped_steps(conditions, count)
+    dry = cut_off(model, conditions, count)
     bounds = []
     for valve in actuators(site):
         supplied = ~dry[:, model.junction_index[valve.travel.junction]]
@@ -64,13 +66,19 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
         limits=_limits(baseline, layout, width, dry),
         band=None if width is None else _band(width, dry),
         moments=build_moments(model, conditions, count, trajectory.critical),
+        budget=_budget(site, conditions),
     )
+
+
+def _budget(site: Site, conditions: Conditions) -> FlushBudget | None:
+    days, left_m3 = daily_budgets(site, conditions, site.horizon.steps)
+    return FlushBudget(days, 1000 * left_m3 / site.horizon.step_s) if len(days) else None
 
 
 def _objectives(model: SiteModel, layout: Layout, cleaning: Bools) -> tuple[Objective, ...]:
     pressure = AverageZonePressure(model.elevation_m, model.azp_weights)
     pipes = layout.graph.links[layout.pipes]
-    self_cleaning = SelfCleaning(model.scc_weights[pipes], threshold_m_s(model))
+    self_cleaning = SelfCleaning(model.scc_weights[pipes], threshold_m_s(model), flush_price(model))
     return tuple(self_cleaning if cleans else pressure for cleans in cleaning)
 
 

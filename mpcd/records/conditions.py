@@ -66,3 +66,5 @@ class Conditions:
     """By link, the steps in which it is shut, whatever the model and its controls say."""
     no_flushing_steps: tuple[bool, ...] = ()
     """The steps in which no AFV may open, besides `no_flushing`."""
+    last_flush: datetime | None = None
+    """When the latest flush began, unless `past` shows a later one. With none, a flush is due."""

@@ -137,6 +137,12 @@ class Cleaning(Section):
     """Narrower pipes do not count."""
     max_diameter_mm: Limit = None
     """Wider pipes do not count."""
+    budget_m3: NonNegative | None = None
+    """The most water flushed in any 24 hours."""
+    water_price: NonNegative = 0
+    """What flushing 1 m³ must gain, in percentage points of SCC held for an hour."""
+    every_days: Annotated[int, Field(ge=1, le=366)] = 1
+    """The days from one flush to the next. One that is missed is made up in the next window."""
     also: tuple[Window, ...] = ()
 
     @property

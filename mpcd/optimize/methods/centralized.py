@@ -29,7 +29,7 @@ def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int
             limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
         steps = []
         for k, point in enumerate(iterate.points):
-            bounds = problem.lower[k], problem.upper[k]
+            bounds = problem.lower[k], problem.upper_within_budget(iterate.controls, k)
             task = StepTask(
                 problem.steps[k],
                 problem.objectives[k],

@@ -9,7 +9,7 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.nlp.batches import run_tasks
 from mpcd.optimize.nlp.tasks import WORTHWHILE, StepResult, StepTask, attainable_limits
-from mpcd.optimize.problem import TOLERANCE
+from mpcd.optimize.problem import TOLERANCE, Problem
 from mpcd.optimize.range_limit import RangeLimit
 
 
@@ -26,7 +26,7 @@ def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -
     dealt = [int(steps[k % len(steps)]) for k in range(max(starts, len(steps)))]
     spread = _spread(len(dealt), iterate.controls.shape[1])
     tasks = [
-        replace(own[step], restart=_scaled(iterate, step, point), warm=False)
+        _restarted(problem, step, own[step], _scaled(iterate, step, point))
         for step, point in zip(dealt, spread, strict=True)
     ]
     found: dict[int, StepResult] = {}
@@ -48,7 +48,7 @@ def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -
     shared = [np.clip(found[leader].controls, *own[step].bounds) for step in others]
     keep_gains(
         others,
-        [replace(own[k], restart=u, warm=False) for k, u in zip(others, shared, strict=True)],
+        [_restarted(problem, k, own[k], u) for k, u in zip(others, shared, strict=True)],
     )
 
     controls, states = iterate.controls.copy(), list(iterate.current.states)
@@ -75,6 +75,19 @@ def _task(iterate: Iterate, step: int) -> StepTask:
     return StepTask(
         problem.steps[step], problem.objectives[step], point.controls, point.state, bounds, limits
     )
+
+
+def _restarted(problem: Problem, step: int, task: StepTask, controls: Floats) -> StepTask:
+    """Start the task from these controls. Under a budget, they also split the step's share of it."""
+    if budget := problem.budget:
+        flushes, (lower, upper) = problem.layout.flushes, task.bounds
+        share = budget.share(step, budget.most, problem.multimodal.astype(float))
+        if upper[flushes].sum() > share:
+            controls, upper = controls.copy(), upper.copy()
+            parts = controls[flushes] / max(controls[flushes].sum(), 1e-9)
+            controls[flushes] = upper[flushes] = np.minimum(share * parts, upper[flushes])
+            task = replace(task, bounds=(lower, upper))
+    return replace(task, restart=controls, warm=False)
 
 
 def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:

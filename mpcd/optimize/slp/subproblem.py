@@ -87,6 +87,7 @@ class _Program:
         self.controls = self._add_controls(radius)
         self._add_valve_rows(radius)
         self._add_move_rows()
+        self._add_budget_rows()
         self.families = [
             _LimitRows(limit.sign, limit.kind.price, limit) for limit in self.problem.instant_limits
         ]
@@ -134,6 +135,13 @@ class _Program:
             self.lp.add_rows(
                 columns, signs, np.minimum(-most - moves, 0), np.maximum(most - moves, 0)
             )
+
+    def _add_budget_rows(self) -> None:
+        if budget := self.problem.budget:
+            flushes = self.problem.layout.flushes
+            columns, left = self.controls[:, flushes], budget.left(self.iterate.controls[:, flushes])
+            counted = np.repeat(budget.steps, columns.shape[1], axis=1).astype(float)
+            self.lp.add_rows(np.tile(columns.ravel(), (len(left), 1)), -counted, -left)
 
     def _rates(self, instants: Ints, outputs: Ints) -> Floats:
         rates = np.zeros((len(instants), self.controls.shape[1]))
