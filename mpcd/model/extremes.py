@@ -27,7 +27,7 @@ class HydraulicEvent:
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class EventState:
     """The network at an event."""
 
     event: HydraulicEvent
@@ -61,7 +61,7 @@ class Swing:
 
 @dataclass(frozen=True, eq=False)
 class StepExtremes:
-    own: Snapshot
+    own: EventState
     """At the step's start, with its own demand."""
     fall: Swing
     rise: Swing
@@ -70,19 +70,19 @@ class StepExtremes:
     balanced: bool
 
 
-def step_extremes(model: SiteModel, snapshots: Sequence[Snapshot]) -> StepExtremes:
-    """Sum up one step's snapshots, of which the first is its own."""
-    seconds = np.array([snapshot.event.seconds for snapshot in snapshots])
-    pressure = np.array([snapshot.pressure_m for snapshot in snapshots])
-    speed = np.array([snapshot.speed_m_s for snapshot in snapshots])
-    critical = _critical(model, pressure, speed) if len(snapshots) > 1 else []
+def step_extremes(model: SiteModel, solved: Sequence[EventState]) -> StepExtremes:
+    """Sum up one step's states, of which the first is its own."""
+    seconds = np.array([state.event.seconds for state in solved])
+    pressure = np.array([state.pressure_m for state in solved])
+    speed = np.array([state.speed_m_s for state in solved])
+    critical = _critical(model, pressure, speed) if len(solved) > 1 else []
     return StepExtremes(
-        snapshots[0],
+        solved[0],
         fall=Swing.above_first(-pressure, seconds),
         rise=Swing.above_first(pressure, seconds),
         speed_up=Swing.above_first(speed, seconds),
-        critical=[snapshots[k].event for k in critical],
-        balanced=all(snapshot.balanced for snapshot in snapshots),
+        critical=[solved[k].event for k in critical],
+        balanced=all(state.balanced for state in solved),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import MpcdError
 from mpcd.model.epanet_scenario import at_own_demand, network_of, open_scenario
-from mpcd.model.extremes import HydraulicEvent, Snapshot, StepExtremes, Swing, step_extremes
+from mpcd.model.extremes import EventState, HydraulicEvent, StepExtremes, Swing, step_extremes
 from mpcd.model.shut_links import shut_links
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
@@ -69,7 +69,7 @@ def simulate(
     tanks = np.flatnonzero(network.node_kind == NodeKind.TANK)
     fixed, bottom = tanks - network.junction_count, network.elevation[tanks]
     found: list[StepExtremes] = []
-    step: list[Snapshot] = []
+    step: list[EventState] = []
     with open_scenario(model, conditions, schedule, steps) as project:
         empty, full = (
             project.node_values(code)[tanks] for code in (Node.MIN_LEVEL, Node.MAX_LEVEL)
@@ -94,13 +94,13 @@ def simulate(
         course[seconds] = project.node_values(Node.HEAD)[tanks]
     levels = np.array(list(course.values())) - bottom
     own = [extremes.own for extremes in found]
-    fixed_heads = np.array([snapshot.event.fixed_heads for snapshot in own])
+    fixed_heads = np.array([state.event.fixed_heads for state in own])
     return EpanetResults(
-        pressure_m=np.array([snapshot.pressure_m for snapshot in own]),
-        flow_l_s=np.array([snapshot.flow_l_s for snapshot in own]),
-        speed_m_s=np.array([snapshot.speed_m_s for snapshot in own]),
+        pressure_m=np.array([state.pressure_m for state in own]),
+        flow_l_s=np.array([state.flow_l_s for state in own]),
+        speed_m_s=np.array([state.speed_m_s for state in own]),
         fixed_heads=fixed_heads,
-        states=[snapshot.event.states for snapshot in own if snapshot.event.states],
+        states=[state.event.states for state in own if state.event.states],
         tank_level_m=fixed_heads[:, fixed] - bottom,
         tank_course_m=levels,
         tank_seconds=np.array(list(course)),
@@ -113,12 +113,12 @@ def simulate(
     )
 
 
-def _solve(project: Project, model: SiteModel, network: Network) -> Snapshot:
+def _solve(project: Project, model: SiteModel, network: Network) -> EventState:
     seconds = _balance(project)
     heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
     states = _link_states(project, network, flows) if model.has_tanks_or_controls else None
     flows, area = flows[: len(model.links)], model.network.flow_at_1_m_s
-    return Snapshot(
+    return EventState(
         HydraulicEvent(seconds, heads[network.junction_count :].copy(), states),
         heads[model.supplied] - model.elevation_m,
         flows,

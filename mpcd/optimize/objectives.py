@@ -77,7 +77,7 @@ class AverageZonePressure:
 
 @dataclass(frozen=True, eq=False)
 class SelfCleaning:
-    """A smooth count of the pipes that run faster than a threshold, negated, and the water's cost."""
+    """A smooth count of the pipes that run faster than a threshold, negated; and water's cost."""
 
     weights: Floats
     """By pipe; they sum to 100."""
@@ -94,7 +94,10 @@ class SelfCleaning:
         return float(self.flush_price * at.flushes.sum() - cleaned)
 
     def slopes(self, at: StepQuantities) -> Slopes:
-        return Slopes(velocities=-self.weights * _slope(at.velocities, self.threshold_m_s), flushes=np.full(len(at.flushes), self.flush_price))
+        return Slopes(
+            velocities=-self.weights * _slope(at.velocities, self.threshold_m_s),
+            flushes=np.full(len(at.flushes), self.flush_price),
+        )
 
     def curvature(self, at: StepQuantities) -> Floats:
         return -self.weights * _curvature(at.velocities, self.threshold_m_s)

@@ -186,7 +186,7 @@ class Problem:
         return np.array([objective.multimodal for objective in self.objectives])
 
     def allowed(self, controls: Floats) -> Floats:
-        """Return controls within their bounds, moves and budget, by higher setpoints or less flow."""
+        """Return controls within their bounds, moves and budget, by higher setpoints, less flow."""
         controls = np.clip(controls, self.lower, self.upper)
         if self.budget:
             flushes = self.layout.flushes

@@ -57,6 +57,8 @@ class Solution:
     residuals: list[float] = field(default_factory=list)
     interruption: OutOfTime | WorkersLost | None = None
     """If given, `candidate` is only the best so far."""
+    iterate: Iterate | None = None
+    """Linearised at `candidate`, unless the solve was interrupted."""
 
 
 def solve(
@@ -83,7 +85,7 @@ def solve(
             _run_admm(iterate, context, settings, solution, warm=settings.start or bool(start))
         proposal = _finish(iterate, context, settings, seeds)
         solution.candidate, solution.reasons = iterate.current, reasons(iterate, proposal)
-        solution.duals = range_duals(problem, proposal)
+        solution.duals, solution.iterate = range_duals(problem, proposal), iterate
     except (OutOfTime, WorkersLost) as error:
         solution.candidate, solution.interruption = iterate.best, error
     return solution

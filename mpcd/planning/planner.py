@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Self
 
@@ -11,10 +12,12 @@ from mpcd.errors import InputError, MpcdError
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
 from mpcd.optimize.context import Progress, SolveContext
+from mpcd.optimize.slp.highs import LpError
 from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.baseline import Baseline, build_baseline
+from mpcd.planning.held_up import held_up_m
 from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
 from mpcd.planning.to_schedule import holds
@@ -79,6 +82,10 @@ class Planner:
 def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
     model, solution, verdict = baseline.model, best.solution, best.verdict
     status, message = _outcome(best)
+    by_margins = by_past = 0.0
+    if solution.iterate and best.without_margins:
+        with suppress(LpError):  # an explanation is not worth a plan
+            by_margins, by_past = held_up_m(solution.iterate, best.without_margins)
     return Plan(
         status,
         model.site.solver.method,
@@ -100,6 +107,8 @@ def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
             for link in np.flatnonzero(model.fitted.switched)
         },
         warm_start=to_warm_start(model, best.schedule, solution.duals),
+        held_by_margins_m=by_margins,
+        held_by_past_m=by_past,
     )
 
 

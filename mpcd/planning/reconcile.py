@@ -48,6 +48,7 @@ class CheckedSolution:
     blended_for: SetpointReason | None = None
     """Why the schedule lies nearer to no control than the solution."""
     floors: TankFloors | None = None
+    without_margins: Problem | None = None
 
     @property
     def as_solved(self) -> bool:
@@ -75,7 +76,7 @@ def solve_until_epanet_agrees(
     assumed, trials = baseline.no_control, []
     floors: TankFloors | None = None
     for count in range(_MAX_ROUNDS):
-        problem = formulate(baseline, assumed)
+        problem = bare = formulate(baseline, assumed)
         # With no earlier plan to find the margins at, the first round supplies one.
         lacks_margins = has_margins(baseline.calibration) and start is None
         if start and has_margins(baseline.calibration):
@@ -94,7 +95,7 @@ def solve_until_epanet_agrees(
         trial = _holding_tanks_up(baseline, trial, controls, context)
         raised, floors = trial.floors is not floors, trial.floors
         if not lacks_margins or solution.interruption:
-            trials.append(trial)
+            trials.append(replace(trial, without_margins=bare))
         unforeseen = _not_among(baseline.model, trial.run.critical, assumed.critical)
         settled = (count >= _FREE_ROUNDS and trial.as_solved) or (
             _agree(baseline.model, assumed, trial.run)

@@ -115,6 +115,10 @@ class Plan:
     tank_level_m: dict[str, Series] = field(default_factory=dict)
     link_open: dict[str, tuple[bool, ...]] = field(default_factory=dict)
     warm_start: WarmStart | None = None
+    held_by_margins_m: float = 0.0
+    """About how much lower the mean AZP would be with no margins for forecast and model errors."""
+    held_by_past_m: float = 0.0
+    """How much lower again, if the last 24 hours' pressures did not count towards the range."""
 
     @property
     def objective(self) -> float | None:

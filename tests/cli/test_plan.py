@@ -85,7 +85,7 @@ def test_a_failed_plan_exits_with_1_and_gives_no_setpoints(tmp_path):
         ((VILLAGE, "--set", "limit.max_range_m=3"), "Did you mean 'limits'?"),
         ((VILLAGE, "--set", "pcv.0.link=V11"), "Did you mean 'V1'?"),
         ((VILLAGE, "--start", "soon"), "2026-03-01T07:00"),
-        ((VILLAGE, "--inp", VILLAGE.with_suffix(".inp")), "one of the inputs"),
+        ((VILLAGE, "--inp", VILLAGE.with_suffix(".inp")), "read or written already"),
     ],
 )
 def test_bad_input_gets_one_line_and_exit_code_2(arguments, message):

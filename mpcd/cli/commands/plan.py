@@ -1,8 +1,10 @@
 """`mpcd plan`: one horizon, offline."""
 
 import json
+import shlex
 import sys
 from contextlib import closing
+from dataclasses import asdict
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -15,6 +17,8 @@ from mpcd.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.model.site_model import SiteModel
+    from mpcd.optimize.workers.port import Workers
+    from mpcd.planning.flush_curve import FlushPoint
     from mpcd.planning.planner import Planner
     from mpcd.records.conditions import Conditions
     from mpcd.records.plan import Plan
@@ -52,18 +56,20 @@ def plan(
     ] = None,
     csv: Annotated[Path | None, typer.Option(help="Write the schedule to this CSV file.")] = None,
     inp: Annotated[Path | None, typer.Option(help="Write the plan as an EPANET model.")] = None,
+    flush_curve: Annotated[
+        bool,
+        typer.Option("--flush-curve", help="Also show the self-cleaning that each budget buys."),
+    ] = False,
 ) -> None:
     """Plan one horizon offline, from the model's time zero unless told otherwise."""
+    from mpcd.files import refuse_to_overwrite
     from mpcd.optimize.workers import start_workers
     from mpcd.site.load import load_site
 
     site = load_site(
         site_path, [*(overrides or ()), *([f"solver.method={method}"] if method else ())]
     )
-    inputs = (site_path, site.resolve(site.network.inp), forecast)
-    for output in filter(None, (csv, inp)):
-        if output.resolve() in (path.resolve() for path in inputs if path):
-            raise InputError(f"{output}: this is one of the inputs. Choose another name.")
+    refuse_to_overwrite((csv, inp), (site_path, site.resolve(site.network.inp), forecast))
     # The workers start first, and load their libraries while this process loads its own.
     with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
         from mpcd.model.site_model import load_model
@@ -73,9 +79,10 @@ def plan(
         conditions, warnings = _conditions(model, start, forecast, date_order)
         for warning in (*model.warnings, *warnings):
             print(f"warning: {warning}", file=sys.stderr)
+        curve = _flush_curve(model, conditions, workers) if flush_curve else None
         found = _solve(Planner(model, workers), conditions)
     _write(model, conditions, found, csv, inp)
-    _show(model, found, as_json)
+    _show(model, found, curve, as_json)
     if found.status == "failed":
         raise typer.Exit(1)
 
@@ -117,6 +124,21 @@ def _solve(planner: "Planner", conditions: "Conditions") -> "Plan":
         )
 
 
+def _flush_curve(
+    model: "SiteModel", conditions: "Conditions", workers: "Workers"
+) -> list["FlushPoint"]:
+    from rich.console import Console
+
+    from mpcd.planning.flush_curve import flush_curve
+
+    points = []
+    with Console(stderr=True).status("Planning with no budget") as status:
+        for point in flush_curve(model, conditions, workers):
+            status.update(f"Planning for more water than {point.flushed_m3:.0f} m³")
+            points.append(point)
+    return points
+
+
 def _write(
     model: "SiteModel", conditions: "Conditions", found: "Plan", csv: Path | None, inp: Path | None
 ) -> None:
@@ -132,14 +154,22 @@ def _write(
         write_text(inp, export_inp(model, conditions, found.schedule))
 
 
-def _show(model: "SiteModel", found: "Plan", as_json: bool) -> None:
+def _show(
+    model: "SiteModel", found: "Plan", curve: list["FlushPoint"] | None, as_json: bool
+) -> None:
     from rich.console import Console
 
-    from mpcd.cli.views.plan import plan_json, plan_report
+    from mpcd.cli.views.plan import flush_curve_table, plan_json, plan_report
 
     if as_json:
-        print(json.dumps(plan_json(found)))
+        more = {} if curve is None else {"flush_curve": [asdict(point) for point in curve]}
+        print(json.dumps(plan_json(found) | more))
         return
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
     for part in plan_report(model.site, found):
         console.print(part)
+    if curve:
+        console.print("", flush_curve_table(model.site, curve))
+    if found.status != "failed":
+        command = f"mpcd backtest {shlex.quote(str(model.site.path))}"
+        console.print(f"\nNext: {command}", markup=False, soft_wrap=True)

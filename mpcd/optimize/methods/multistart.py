@@ -12,6 +12,8 @@ from mpcd.optimize.nlp.tasks import WORTHWHILE, StepResult, StepTask, attainable
 from mpcd.optimize.problem import TOLERANCE, Problem
 from mpcd.optimize.range_limit import RangeLimit
 
+_MORE_UNDER_A_BUDGET = 3  # times the starts, since each also tries one way to split the water
+
 
 def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -> bool:
     """Move these steps to the best optima found, and tell whether any changed.
@@ -22,6 +24,8 @@ def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -
     problem, layout = iterate.problem, iterate.problem.layout
     if not len(steps) or not starts:
         return False
+    if problem.budget:
+        starts *= _MORE_UNDER_A_BUDGET
     own = {int(step): _task(iterate, int(step)) for step in steps}
     dealt = [int(steps[k % len(steps)]) for k in range(max(starts, len(steps)))]
     spread = _spread(len(dealt), iterate.controls.shape[1])
@@ -78,7 +82,7 @@ def _task(iterate: Iterate, step: int) -> StepTask:
 
 
 def _restarted(problem: Problem, step: int, task: StepTask, controls: Floats) -> StepTask:
-    """Start the task from these controls. Under a budget, they also split the step's share of it."""
+    """Start the task from these controls, which also split the step's share of any budget."""
     if budget := problem.budget:
         flushes, (lower, upper) = problem.layout.flushes, task.bounds
         share = budget.share(step, budget.most, problem.multimodal.astype(float))

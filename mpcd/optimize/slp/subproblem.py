@@ -139,7 +139,10 @@ class _Program:
     def _add_budget_rows(self) -> None:
         if budget := self.problem.budget:
             flushes = self.problem.layout.flushes
-            columns, left = self.controls[:, flushes], budget.left(self.iterate.controls[:, flushes])
+            columns, left = (
+                self.controls[:, flushes],
+                budget.left(self.iterate.controls[:, flushes]),
+            )
             counted = np.repeat(budget.steps, columns.shape[1], axis=1).astype(float)
             self.lp.add_rows(np.tile(columns.ravel(), (len(left), 1)), -counted, -left)
 
