@@ -17,7 +17,8 @@ class FlushBudget:
 
     def left(self, flushes: Floats) -> Floats:
         """`flushes` are as [step, valve]."""
-        return np.maximum(self.most - self.steps @ flushes.sum(axis=1), 0)
+        spent: Floats = self.steps @ flushes.sum(axis=1)
+        return np.maximum(self.most - spent, 0)
 
     def scaled_down(self, flushes: Floats) -> Floats:
         flushes = flushes.copy()

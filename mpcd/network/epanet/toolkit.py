@@ -5,8 +5,8 @@ Indexes here are EPANET's, from 1. Arrays come back in the same order, from 0.
 
 import ctypes
 import importlib.util
+import os
 import re
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,8 +65,7 @@ def _to_c(value: object) -> object:
 class Project:
     """An open model. A Python float is passed as a C double, and an int as an integer."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self) -> None:
         self._handle = ctypes.c_void_p()
         _library().EN_createproject(ctypes.byref(self._handle))
 
@@ -112,9 +111,9 @@ class Project:
 
     def text(self) -> str:
         """Return the model as an INP file."""
-        saved = self._folder / "saved.inp"
-        self.call("saveinpfile", str(saved))
-        text = saved.read_text(encoding="utf-8", errors="replace")
+        with _file_in_memory() as saved:
+            self.call("saveinpfile", str(saved))
+            text = saved.read_text(encoding="utf-8", errors="replace")
         # EPANET reads an ID with a space only in quotes, but saves it without.
         for what, function in (
             (Count.NODES, "getnodeid"),
@@ -133,11 +132,9 @@ class Project:
 @contextmanager
 def open_project(inp: str) -> Iterator[Project]:
     """Open the text of an INP file, in L/s and metres whatever its own units."""
-    with tempfile.TemporaryDirectory(prefix="mpcd-") as name:
-        folder = Path(name)
-        model, report = folder / "model.inp", folder / "report.txt"
+    with _file_in_memory() as model, _file_in_memory() as report:
         model.write_text(inp, encoding="utf-8")
-        project = Project(folder)
+        project = Project()
         try:
             with _PARSER_LOCK:
                 project.call("open", str(model), str(report), "")
@@ -146,10 +143,19 @@ def open_project(inp: str) -> Iterator[Project]:
             yield project
         except EpanetError as error:
             project.call("close")  # flushes the report
-            details = report.read_text(errors="replace") if report.exists() else ""
-            raise EpanetError(error.code, details) from None
+            raise EpanetError(error.code, report.read_text(errors="replace")) from None
         finally:
             project.close()
+
+
+@contextmanager
+def _file_in_memory() -> Iterator[Path]:
+    """EPANET reads and writes only named files, and planning must go on when the disk is full."""
+    descriptor = os.memfd_create("mpcd")
+    try:
+        yield Path(f"/proc/self/fd/{descriptor}")
+    finally:
+        os.close(descriptor)
 
 
 def safe_for_quotes(inp: str) -> str:
