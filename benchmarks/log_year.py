@@ -4,10 +4,12 @@
 
 A few real cycles against the simulated plant give the records, which are repeated to fill the year.
 Each record is compressed on its own, so a repeat takes as much room as a new one.
+Readings, alarms and overrides are made up. Noise keeps them from compressing too well.
 """
 
 import argparse
 import os
+import random
 import statistics
 import subprocess
 import sys
@@ -26,16 +28,21 @@ import httpx
 
 from mpcd.cli import logging_setup
 from mpcd.model.site_model import load_model
+from mpcd.records import alarms
+from mpcd.records.operation.episodes import Episode
+from mpcd.records.operation.readings import QUARTER, Interval, SensorSummary
 from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
+from mpcd.runlog.codec import encode
 from mpcd.runlog.database import Database
-from mpcd.runlog.rows import row_of
+from mpcd.runlog.rows import columns_of, row_of
 from mpcd.runlog.snapshot import snapshot_of
-from mpcd.runlog.tables import runs
+from mpcd.runlog.tables import episodes, intervals, overrides, runs
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
 from tests.support.postgres import Postgres
+from tests.support.samples import sample_override
 from tests.support.scenes import control, give_beat
 
 SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
@@ -43,6 +50,9 @@ HOUR = timedelta(hours=1)
 MPCD = (sys.executable, "-m", "mpcd")
 READERS = 2
 SAVES = 40
+SENSORS = (*(f"logger.{n}.pressure" for n in range(8)), *(f"meter.{n}.flow" for n in range(4)))
+ALARM_EVERY_H = 3
+CODES = (alarms.UNEXPLAINED_FLOW, alarms.LOW_PRESSURE, alarms.BAD_INPUT, alarms.PLAN_RELAXED)
 OPENED = 48
 """The newest runs, which the pages open. Only these need their own id and times in the record."""
 
@@ -67,6 +77,44 @@ def fill(site: Site, real: list[Run], hours: int) -> None:
         for first in range(0, hours, 200):
             with database.transaction() as connection:
                 connection.execute(runs.insert(), rows[first : first + 200])
+
+
+def fill_operations(site: Site, end: datetime, hours: int) -> None:
+    """Log readings for each quarter of an hour, an alarm every few hours and an override a day."""
+    noise = random.Random(0)
+
+    def readings(start: datetime) -> dict[str, Any]:
+        def near(mean: float) -> float:
+            return round(noise.gauss(mean, mean / 10), 3)
+
+        sensors = {
+            tag: SensorSummary(
+                *map(near, (20, 20, 1)), 3, near(1), near(1), 3, 3, near(19), 15, 900
+            )
+            for tag in SENSORS
+        }
+        record = encode(Interval(site.name, start, 900, 900, sensors=sensors))
+        return {"site": site.name, "start": start, "record": record}
+
+    def alarm(back: int) -> dict[str, Any]:
+        raised, message = end - back * HOUR, "Zone all draws 9.5 L/s more than expected."
+        code, key = CODES[back % len(CODES)], f"{back:012x}"
+        return columns_of(Episode(key, site.name, code, raised, raised + HOUR, "all", 9.5, message))
+
+    def override(back: int) -> dict[str, Any]:
+        span = {"start": end - back * HOUR, "end": end - (back - 1) * HOUR}
+        return columns_of(sample_override(id=f"{back:012x}", site=site.name, **span))
+
+    rows = {
+        intervals: [readings(end - back * QUARTER) for back in range(4 * hours, 0, -1)],
+        episodes: [alarm(back) for back in range(ALARM_EVERY_H, hours, ALARM_EVERY_H)],
+        overrides: [override(back) for back in range(2, hours, 24)],
+    }
+    with closing(Database(address_of(site), writable=True)) as database:
+        for table, some in rows.items():
+            for first in range(0, len(some), 1000):
+                with database.transaction() as connection:
+                    connection.execute(table.insert(), some[first : first + 1000])
 
 
 def seconds(work: Callable[[], object], repeats: int) -> list[float]:
@@ -110,6 +158,10 @@ def reading_times(site: Site, client: httpx.Client) -> dict[str, str]:
         "Overview": page("/"),
         "History": page("/runs"),
         "History, last page, filtered": page("/runs?outcome=ok&outcome=relaxed&page=9999"),
+        "Alarms": page("/alarms"),
+        "An alarm": page(f"/alarms/{ALARM_EVERY_H:012x}"),
+        "Overrides": page("/overrides"),
+        "Model against measurement, a month": page("/model?period=month"),
         "Sites": page("/sites"),
         "Metrics": page("/metrics"),
         "Map, first visit": page(*the_map(first), repeats=1),
@@ -118,6 +170,8 @@ def reading_times(site: Site, client: httpx.Client) -> dict[str, str]:
         "A run, with its pressures": page(f"/runs/{third}", f"/parts/{third}/pressures", repeats=1),
         "`mpcd runs list`, whole command": command("runs", "list"),
         "`mpcd runs show`, whole command": command("runs", "show"),
+        "`mpcd alarms`, whole command": command("alarms"),
+        "`mpcd report` on a month, whole command": command("report"),
     }
 
 
@@ -174,11 +228,19 @@ def main() -> None:
                 log.close()  # so that SQLite's file is all there is to measure
                 empty = size()
                 fill(site, real[1:], 24 * options.days)
-                growth = f"{(size() - empty) * 365 / options.days / 1e6:.0f} MB"
+                with_runs = size()
+                fill_operations(site, real[-1].started, 24 * options.days)
+                growth = {
+                    f"Growth per year: {what}": f"{grown * 365 / options.days / 1e6:.0f} MB"
+                    for what, grown in (
+                        ("runs", with_runs - empty),
+                        (f"{len(SENSORS)} sensors, alarms and overrides", size() - with_runs),
+                    )
+                }
                 give_beat(site, beat)
                 with console(site) as client:
                     times = reading_times(site, client) | saving_times(log, real[-1], client)
-            columns.append({"Growth per year": growth, **times})
+            columns.append(growth | times)
     print(f"| {24 * options.days:,} runs of `{site.name}` | SQLite | Postgres |\n|---|---|---|")
     for name in columns[0]:
         print(f"| {name} | {' | '.join(column[name] for column in columns)} |")

@@ -27,7 +27,8 @@ from mpcd.runlog.snapshot import site_of
 Form = Mapping[str, str]
 
 _AROUND_AN_ALARM = timedelta(hours=3)
-_LONGEST_DRAWN = timedelta(days=32)
+_LONGEST_DRAWN = timedelta(days=2)
+"""An alarm's page shows how it began, and refreshes itself. The model's page shows more."""
 _MOST_RUNS = 24
 
 

@@ -62,9 +62,9 @@ class Supply:
             return "No logger has a good reading."
         lowest = self.loggers[0]
         text = f"The lowest logger, {lowest.junction}, read {units.pressure(lowest.pressure_m, 1)}"
-        text += f" {duration_text(lowest.age_s)} ago"
         if lowest.minimum_m is not None:
-            text += f", against a minimum of {units.pressure(lowest.minimum_m, 1)}"
+            text += f" against a minimum of {units.pressure(lowest.minimum_m, 1)}"
+        text += f", {duration_text(lowest.age_s)} ago"
         if self.silent and self.state != "unknown":
             text += f". There is no recent reading from {', '.join(self.silent)}"
         return f"{text}."

@@ -34,7 +34,7 @@ def test_status_opens_with_the_customers_and_then_who_holds_each_valve(scene, mp
     text = mpcd("status", code=3)
     first = text.splitlines()[0]
     assert f"Customers are short of pressure. The lowest logger, {SCRIPT}, read 12.0 m" in first
-    assert first.endswith("ago, against a minimum of 15.0 m.")
+    assert re.search(r"against a minimum of 15.0 m, \d+ s ago.$", first)
     assert "Suspected: a burst of about 9.5 L/s near junction E" in text
     assert re.search(rf"PCV {re.escape(IMAGE)} +24.00 m +20.00 m +the guard", text)
     assert "The guard raised the valves" in text
@@ -63,7 +63,9 @@ def test_a_run_is_marked_with_its_alarms_and_shows_what_the_guard_did(scene, mpc
 def test_an_alarm_is_listed_with_what_followed_and_acknowledged_once(scene, mpcd):
     burst = give_burst(scene.site, scene.beat)
     text = mpcd("alarms")
-    assert text.startswith(f"{burst.id}  unexplained_flow at all, high, since 2026-06-01 04:02 BST")
+    assert text.startswith(
+        f"{burst.id}  unexplained_flow in zone all, high, since 2026-06-01 04:02 BST"
+    )
     assert "To do: Look for a burst" in text
     assert f"with low_pressure at {SCRIPT}" in text
     assert mpcd("alarms", "--until", "2026-06-01 04:00") == "No alarms match.\n"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from rich.text import Text
 
 from mpcd.cli.views.terminal import heading, say, say_if_cut, styled, table
+from mpcd.records.alarms import UNEXPLAINED_FLOW
 from mpcd.records.field import GuardAct
 from mpcd.records.operation.responses import response_to
 from mpcd.records.run import Alarm
@@ -122,7 +123,8 @@ def _alarm_line(alarm: ListedAlarm, status: Status) -> Text:
     span = f"since {raised}, {'still open' if status.alive else 'open when last heard'}"
     if alarm.cleared:
         span = f"{raised} to {time_text(alarm.cleared, status.zone)} ({lasted})"
-    place = f" at {alarm.place}" if alarm.place else ""
+    where = "in zone" if alarm.code == UNEXPLAINED_FLOW else "at"
+    place = f" {where} {alarm.place}" if alarm.place else ""
     return styled(alarm.code, "bold") + styled(f"{place}, ") + _priority(alarm.code) + f", {span}"
 
 
