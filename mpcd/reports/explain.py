@@ -159,4 +159,9 @@ def performance_rows(verdict: Verdict, units: Units) -> list[tuple[str, str, str
         ours, theirs = getattr(verdict.performance, key), getattr(verdict.no_control, key)
         if ours is not None:
             rows.append((name, text(ours), "" if theirs is None else text(theirs)))
+    for tank, course in verdict.performance.tanks.items():
+        own = verdict.no_control.tanks.get(tank)
+        for name, key in (("lowest level", "least_m"), ("level at the end", "end_m")):
+            levels = [f"{getattr(one, key):z.2f} m" if one else "" for one in (course, own)]
+            rows.append((f"Tank {tank}: {name}", levels[0], levels[1]))
     return rows

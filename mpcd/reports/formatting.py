@@ -28,6 +28,8 @@ _HOLDS = {
     "optimum": "no limit binds, and lower would gain nothing",
 }
 _STAND_INS = {"last good": "; the last good value stood in", "model": "; the model stood in"}
+_WORTH_SAYING_M = 0.05
+"""Less would be shown as 0.0 m."""
 _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
@@ -36,6 +38,22 @@ def hold_text(hold: SetpointReason) -> str:
     place = f" {'in pipe' if in_pipe else 'at junction'} {hold.element}" if hold.element else ""
     template = _HOLDS.get(hold.limit, "held by {limit}{place}")
     return template.format(limit=hold.limit, element=hold.element or "", place=place).strip()
+
+
+def held_up_texts(by_margins_m: float, by_past_m: float, units: Units) -> list[str]:
+    """Say what keeps a plan's pressure higher than its limits alone would."""
+    texts = []
+    if by_margins_m >= _WORTH_SAYING_M:
+        texts.append(
+            "Margins for errors in the forecast and the model hold the average pressure up by "
+            f"about {units.pressure(by_margins_m, 1)}. They shrink as readings come in."
+        )
+    if by_past_m >= _WORTH_SAYING_M:
+        texts.append(
+            "The last 24 hours count towards the pressure range, which holds the average pressure "
+            f"up by about {units.pressure(by_past_m, 1)}."
+        )
+    return texts
 
 
 def violation_text(violation: Violation) -> str:

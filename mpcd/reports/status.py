@@ -18,6 +18,7 @@ from mpcd.records.schedule import Schedule, Series
 from mpcd.reports.formatting import (
     OUTCOMES,
     duration_text,
+    held_up_texts,
     hold_text,
     parse_outcomes,
     parse_time,
@@ -95,6 +96,13 @@ class Status:
     """Those that are not over."""
     display: dict[str, str] | None = None
     """The units that people are shown."""
+    held_by_margins_m: float = 0.0
+    """With `held_by_past_m`, as in the plan in force."""
+    held_by_past_m: float = 0.0
+
+    @property
+    def held_up(self) -> list[str]:
+        return held_up_texts(self.held_by_margins_m, self.held_by_past_m, self.units)
 
     @property
     def units(self) -> Units:
@@ -185,6 +193,10 @@ def _with_plan(status: Status, reader: LogReader) -> Status:
             disabled = last.conditions is not None and name in kind.disabled(last.conditions)
             reason = _flush_reason(values[step], disabled)
         valves.append(_valve(kind, name, values, schedule, step, reason))
+    if plan := maker.plan:
+        status = replace(
+            status, held_by_margins_m=plan.held_by_margins_m, held_by_past_m=plan.held_by_past_m
+        )
     return replace(status, plan=schedule, plan_run=entry, valves=tuple(valves))
 
 

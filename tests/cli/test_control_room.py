@@ -40,6 +40,16 @@ def test_status_opens_with_the_customers_and_then_who_holds_each_valve(scene, mp
     assert "The guard raised the valves" in text
 
 
+def test_status_says_when_margins_or_the_past_hold_pressure_up(scene, mpcd, client):
+    run = scene.runs[-1]
+    with closing(SqlRunLog(scene.site)) as log:
+        log.save(replace(run, plan=replace(run.plan, held_by_margins_m=0.01, held_by_past_m=2.5)))
+    pages = [client.get(path).text for path in ("/", f"/runs/{run.id}")]
+    for text in (mpcd("status"), mpcd("runs", "show"), *pages):
+        assert "which holds the average pressure up by about 2.5 m" in text
+        assert "Margins for errors" not in text
+
+
 def test_an_old_reading_or_a_dead_daemon_never_says_that_all_is_well(scene, mpcd):
     give_burst(scene.site, scene.beat)
     field = json.loads(mpcd("status", "--json", code=3))["sites"][0]["field"]

@@ -20,6 +20,7 @@ from mpcd.records.actuators import (
 from mpcd.records.limits import LIMITS, TANK_LEVEL
 from mpcd.records.plan import Plan, Verdict
 from mpcd.records.schedule import Schedule
+from mpcd.reports.formatting import held_up_texts
 from mpcd.reports.units import Unit, Units
 from mpcd.site.schema import Site
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from mpcd.planning.flush_curve import FlushPoint
 
 _LISTED = 5
-_WORTH_SAYING_M = 0.05
 _BAR_WIDTH = 30
 _COLOURS = {"feasible": "green", "relaxed": "yellow", "failed": "red"}
 
@@ -72,7 +72,10 @@ def plan_report(site: Site, plan: Plan) -> Iterator[RenderableType]:
     if plan.status != "failed" and plan.verdict and plan.schedule:
         units = Units.of(site.display)
         yield from ("", _comparison(plan.verdict, units))
-        for sentence in (*_flushing(plan.verdict, units), *_held_up(plan, units)):
+        for sentence in (
+            *_flushing(plan.verdict, units),
+            *held_up_texts(plan.held_by_margins_m, plan.held_by_past_m, units),
+        ):
             yield from ("", Text(sentence))
         if plan.verdict.performance.tanks:
             yield from ("", _tanks(plan.verdict))
@@ -138,19 +141,6 @@ def _flushing(verdict: Verdict, units: Units) -> Iterator[str]:
             f"Its setpoints and {units.volume(planned.flushed_m3)} of flushing change "
             f"self-cleaning by {planned.mean_scc_percent - before:+.1f} points.\n"
             "--flush-curve shows what less water would buy."
-        )
-
-
-def _held_up(plan: Plan, units: Units) -> Iterator[str]:
-    if plan.held_by_margins_m >= _WORTH_SAYING_M:
-        yield (
-            "Margins for errors in the forecast and the model hold the average pressure up by "
-            f"about {units.pressure(plan.held_by_margins_m, 1)}. They shrink as readings come in."
-        )
-    if plan.held_by_past_m >= _WORTH_SAYING_M:
-        yield (
-            "The last 24 hours count towards the pressure range, which holds the average pressure "
-            f"up by about {units.pressure(plan.held_by_past_m, 1)}."
         )
 
 
