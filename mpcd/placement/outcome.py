@@ -46,6 +46,11 @@ class Placement:
     """Why the search was cut short."""
 
     @property
+    def best(self) -> SchemeTrial:
+        """The plan with every new valve, and no margins."""
+        return self.increments[-1].trial if self.increments else self.before
+
+    @property
     def valves(self) -> list[Addition]:
         """In the order in which to install them."""
         return [valve for increment in self.increments for valve in increment.valves]

@@ -43,7 +43,8 @@ class ThrottlingProgram:
 
     def __init__(self, operation: Operation) -> None:
         self._operation, model = operation, operation.model
-        samples = operation.samples(~operation.cleaning, _STEPS_SAMPLED)
+        ordinary = ~operation.cleaning | operation.cleaning.all()  # the program needs some step
+        samples = operation.samples(ordinary, _STEPS_SAMPLED)
         steps = [sample.step for sample in samples]
         self._weights = np.array([sample.weight for sample in samples], dtype=float)
         self._responses = [LinearStep(operation, step, regulating=False) for step in steps]

@@ -58,7 +58,7 @@ def remarks(placement: Placement) -> list[str]:
     if placement.loggers:
         names = ", ".join(logger.junction for logger in placement.loggers)
         lines.append(f"Loggers, the most useful first: {names}.")
-    if not placement.stopped and placement.model.site.learns:
+    if f"{after.objective:.2f}" != f"{placement.best.objective:.2f}":
         lines.append(
             "A site with sensors keeps margins for the model's errors, which shrink as it learns. "
             f"Before any reading, its objective is {after.objective:.2f}."
@@ -108,16 +108,15 @@ def _trial_json(trial: SchemeTrial) -> dict[str, Any]:
 def placement_html(placement: Placement) -> str:
     headings, *rows = gain_table(placement)
     gains = [0.0, *(max(increment.gain, 0) for increment in placement.increments)]
-    last = placement.increments[-1].trial if placement.increments else placement.before
     return render(
         "placement.html",
         placement=placement,
         site=placement.model.site,
         units=Units.of(placement.model.site.display),
         before=placement.before.performance,
-        after=last.performance,
+        after=placement.best.performance,
         headings=headings,
         rows=zip(rows, (100 * gain / (sum(gains) or 1) for gain in gains), strict=True),
         remarks=remarks(placement),
-        map=draw_scheme(placement, last),
+        map=draw_scheme(placement),
     )

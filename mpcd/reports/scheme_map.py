@@ -43,7 +43,7 @@ class SchemeMap:
     markers: list[Marker]
 
 
-def draw_scheme(placement: Placement, last: SchemeTrial) -> SchemeMap | None:
+def draw_scheme(placement: Placement) -> SchemeMap | None:
     """Return None for a model with no coordinates."""
     model = placement.model
     places = np.array(list(model.coordinates.values())).reshape(-1, 2) * [1, -1]
@@ -53,7 +53,7 @@ def draw_scheme(placement: Placement, last: SchemeTrial) -> SchemeMap | None:
     scale = 1 / (span / (np.array([_WIDTH, _MOST_HEIGHT]) - 2 * _BORDER)).max()
     places = (places - places.min(axis=0)) * scale + [(_WIDTH - span[0] * scale) / 2, _BORDER]
     points = {node: (x, y) for node, (x, y) in zip(model.coordinates, places.round(1), strict=True)}
-    fall = _mean_pressure(model, placement.before) - _mean_pressure(model, last)
+    fall = _mean_pressure(model, placement.before) - _mean_pressure(model, placement.best)
     return SchemeMap(
         _WIDTH,
         round(span[1] * scale) + 2 * _BORDER,

@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from mpcd.cli.app import build
-from mpcd.errors import InputError
+from mpcd.errors import InputError, MpcdError
 from mpcd.model.site_model import load_model
 from mpcd.site.load import load_site
 from tests.placement.grids import grid_inp
@@ -103,3 +103,12 @@ def test_init_can_leave_every_valve_to_place(folder, monkeypatch):
     result = CliRunner().invoke(build(), ["init", "zone.inp", "--no-valves", "-o", "bare.toml"])
     assert result.stdout.endswith("Next: mpcd place bare.toml --pcvs 2 --loggers 8\n")
     assert load_site(folder / "bare.toml").pcv == ()
+
+
+def test_a_site_with_no_valve_is_not_written(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    options = "--pcvs 1 --pcv-at EAST-J13 --set limits.min_pressure_m=70"
+    result = CliRunner().invoke(build(), ["place", "zone.toml", *options.split()])
+    assert type(result.exception) is MpcdError
+    assert "no valve was placed, because none gains anything" in str(result.exception)
+    assert not (folder / "zone-placed.toml").exists()

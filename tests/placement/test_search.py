@@ -163,3 +163,9 @@ def test_the_screen_finds_a_zone_within_one_that_has_too_many_inlets():
     siting = PcvSiting(2, Choice("pcv", never=("WEST*",)))
     pairs = [one for one in siting.screen(Operation(grid(2), None), 2) if len(one.valves) == 2]
     assert {"J01-J02", "J02-J12"} in [{valve.id for valve in pair.valves} for pair in pairs[:3]]
+
+
+def test_a_horizon_that_only_cleans_is_screened():
+    model = grid(0, horizon={"steps": 1}, cleaning={"window": ["0:00", "2:00"]})
+    leads = PcvSiting(2).screen(Operation(model, None), 2)
+    assert set().union(*(places(lead.valves) for lead in leads)) >= INLETS

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mpcd.cli.options import AsJson, Overrides, SitePath
-from mpcd.errors import InputError
+from mpcd.errors import InputError, MpcdError
 
 if TYPE_CHECKING:
     from mpcd.model.site_model import SiteModel
@@ -105,6 +105,9 @@ def place(
         with view.showing_progress() as show:
             wishes = outcome.Wishes(sitings, loggers, logger_choice, plans)
             placement = outcome.place(model, wishes, workers, show)
+    if not (placement.valves or site.pcv or site.afv):
+        why = placement.stopped or "none gains anything within the limits"
+        raise MpcdError(f"{site_path}: no valve was placed, because {why}. Nothing was written.")
     write_text(output, site_text(model.site, placement, output))
     write_text(report, placement_html(placement))
     if as_json:
@@ -112,8 +115,7 @@ def place(
         return
     view.print_placement(placement, wanted=pcvs + afvs)
     print(f"\nWrote {output} and {report}.")
-    if placement.model.site.pcv or placement.model.site.afv:
-        print(f"Next: mpcd plan {shlex.quote(str(output))}")
+    print(f"Next: mpcd plan {shlex.quote(str(output))}")
 
 
 def _report_path(site: "Site", output: Path) -> Path:
