@@ -21,7 +21,7 @@ _DECIMALS = 3
 
 @dataclass
 class _Sensor:
-    readings: list[SensorState] = field(default_factory=list)
+    readings: dict[datetime, SensorState] = field(default_factory=dict)
     minimum: float | None = None
     watched_s: float = 0.0
     under_s: float = 0.0
@@ -47,7 +47,7 @@ class IntervalRecorder:
         self._site = site
         self._totals: _Totals | None = None
         self._last: tuple[datetime, FieldState, bool] | None = None
-        self._counted: dict[str, datetime] = {}
+        self._counted: dict[str, SensorState] = {}
 
     def update(self, state: FieldState, in_control: bool, now: datetime) -> list[Interval]:
         """Take the last state to have held until now. Return the intervals that are complete."""
@@ -63,9 +63,10 @@ class IntervalRecorder:
             complete += self.finish()
             self._totals = _Totals(now)
         for sensor in state.sensors:
-            if self._counted.get(sensor.tag) != sensor.time:
-                self._counted[sensor.tag] = sensor.time
-                self._totals.sensors.setdefault(sensor.tag, _Sensor()).readings.append(sensor)
+            if _is_news(sensor, self._counted.get(sensor.tag)):
+                self._counted[sensor.tag] = sensor
+                kept = self._totals.sensors.setdefault(sensor.tag, _Sensor())
+                kept.readings[sensor.time] = sensor
         self._last = (now, state, in_control)
         return complete
 
@@ -80,6 +81,13 @@ class IntervalRecorder:
         return [
             Interval(self._site, totals.start, seconds, in_control_s, guard_s, flushed_m3, sensors)
         ]
+
+
+def _is_news(reading: SensorState, last: SensorState | None) -> bool:
+    """The guard has a reading at once, and the model's prediction of it may follow later."""
+    if last is None or reading.time != last.time:
+        return True
+    return last.predicted is None and reading.predicted is not None
 
 
 def _add(
@@ -106,7 +114,7 @@ def _summary(tag: str, sensor: _Sensor) -> SensorSummary:
         known = [value for value in values if value is not None]
         return round(fmean(known), _DECIMALS) if known else None
 
-    readings = sensor.readings
+    readings = sensor.readings.values()
     errors = [(r.value - r.predicted, r.margin) for r in readings if r.predicted is not None]
     covered = [is_covered(tag, error, margin) for error, margin in errors if margin is not None]
     return SensorSummary(

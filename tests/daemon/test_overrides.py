@@ -4,11 +4,13 @@ import asyncio
 import sqlite3
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
+from types import SimpleNamespace
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.ports import LogError
 from mpcd.daemon.control_room import ControlRoomLink
 from mpcd.daemon.overrides import OverrideKeeper
+from mpcd.records.field import FieldState, ValveState
 from mpcd.runlog import operator
 from mpcd.runlog.address import address_of
 from mpcd.runlog.operations import episodes_of, overrides_of
@@ -94,7 +96,9 @@ async def test_they_outlast_a_restart_without_the_database_and_a_restore_of_it(t
             await ControlRoomLink("village", spool, clock, lambda now: [held]).close()
             restarted = ControlRoomLink("village", spool, clock, down)
             await restarted.fetch_overrides()
-            assert restarted.overrides.held_valves(START) == {"V1"}
+            valves = [ValveState("pcv", link, 31, 31, "plan") for link in ("V1", "S2")]
+            seen = restarted.field(SimpleNamespace(field=FieldState(START, valves=valves)))
+            assert [valve.holder for valve in seen.valves] == ["operator", "plan"]
             await ControlRoomLink("village", spool, clock, lambda now: []).close()
         assert overrides_of(LogReader(address_of(made.site)), Filter()) == [held]
 

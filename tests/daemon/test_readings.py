@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -21,8 +22,9 @@ def state(minute, pressure_m, holder="plan", flush_l_s=0.0):
 
 def test_time_is_split_at_the_quarter_and_each_reading_counts_once():
     recorder, done = IntervalRecorder("village"), []
+    not_yet_predicted = SensorState(LOGGER, at(5), 18.0, minimum=15.0)
     for minute, seen, in_control in (
-        (5, state(5, 18.0, flush_l_s=2.0), True),
+        (5, replace(state(5, 18.0, flush_l_s=2.0), sensors=(not_yet_predicted,)), True),
         (7, state(5, 18.0, flush_l_s=2.0), True),
         (10, state(10, 13.0, "guard"), True),
         (20, state(20, 16.0), False),
@@ -34,6 +36,7 @@ def test_time_is_split_at_the_quarter_and_each_reading_counts_once():
     assert (second.start, second.seconds, second.in_control_s) == (at(15), 540, 300)
     logger = first.sensors[LOGGER]
     assert (logger.compared, logger.covered, logger.lowest) == (2, 1, 13.0)
+    assert logger.measured == 15.5
     assert (logger.bias, logger.mean_error) == pytest.approx((-1.5, 2.5))
     assert logger.under_s == second.sensors[LOGGER].under_s == 300
 

@@ -56,9 +56,14 @@ def _line(
     coming, reason = "steady" if valve else "-", valve.reason if valve else ""
     if valve and valve.next_time:
         coming = f"{text(valve.next)} at {clock_text(valve.next_time, status.zone, status.time)}"
+    if holder == "guard" or not valve:
+        reason = _REASONS.get(holder, "")
+    elif holder == "operator":
+        holds = (one for one in status.overrides if (one.kind, one.element) == ("hold", name))
+        reason = next((f"{o.name}: {o.reason}" for o in holds if o.state == "in_force"), reason)
     apart = real is not None and planned is not None and abs(real - planned) > _NOTABLE_GAP
     return ValveLine(
         *(kind.label(name), text(real), text(planned), _HOLDERS.get(holder, "-"), coming),
-        reason=_REASONS.get(holder, reason) if holder == "guard" or not valve else reason,
+        reason=reason,
         differs=apart and holder != "plc",
     )
