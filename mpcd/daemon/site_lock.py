@@ -1,5 +1,6 @@
 """Keep two daemons from controlling one site."""
 
+import errno
 import fcntl
 import hashlib
 import os
@@ -8,7 +9,7 @@ import threading
 from pathlib import Path
 
 from mpcd.daemon.advisory_lock import AdvisoryLock, LockAnswer
-from mpcd.errors import InputError
+from mpcd.errors import InputError, MpcdError
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import TIMEOUT_S
 from mpcd.site.schema import Site
@@ -30,6 +31,9 @@ class FileLock:
             # Read-only, so that a file left by another user can still be locked.
             descriptor = os.open(self.path, os.O_RDONLY | os.O_CREAT, 0o644)
         except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                # No fault of the settings, so systemd goes on trying.
+                raise MpcdError(f"{self.path}: cannot lock: the disk is full. Free some.") from None
             remedy = "Let mpcd's user write in that folder."
             raise InputError(f"{self.path}: cannot lock: {error.strerror}. {remedy}") from None
         try:
@@ -44,7 +48,7 @@ class FileLock:
         """If the file was deleted, lock a new one, unless another daemon already has."""
         try:
             return self._descriptor is not None and self.acquire()
-        except InputError:
+        except MpcdError:
             return False
 
     def release(self) -> None:

@@ -39,6 +39,7 @@ SILENT_AFTER_S = 90
 
 _NOTABLE_CHANGE = 0.1
 _FALLBACK = "The plant runs its own profile, with the flushing valves shut."
+_DISK_FULL = "The run log's disk is full, so this may be old. A running daemon goes on controlling."
 _WORDS: dict[State, tuple[str, str]] = {
     "in_control": ("In control", "The valves follow mpcd's plan."),
     "shadow": ("Shadow mode", "mpcd plans, and writes nothing to the plant."),
@@ -147,6 +148,9 @@ def status_of(reader: LogReader, site: str, wall_time: datetime | None = None) -
     status = replace(status, overrides=tuple(one for one in overrides[::-1] if not one.over))
     problems = tuple(_problems(status, control))
     headline, detail = _WORDS[status.state]
+    if reader.address.disk_is_full():
+        problems = (_DISK_FULL, *problems)
+        detail = _DISK_FULL if status.state == "silent" else detail
     return replace(status, headline=headline, detail=detail, ready=not problems, problems=problems)
 
 

@@ -1,6 +1,7 @@
 """Where a log is, and how to speak of it without giving its password away."""
 
 import re
+import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from mpcd.errors import InputError
 from mpcd.site.schema import Site
 
 _FORMS = "Give a SQLite file, or a URL such as postgresql://mpcd@db.example/mpcd."
+_LEAST_FREE_BYTES = 2**20  # about one run of a large network
 _HOST_LIST = re.compile(r"^([\w+]+://(?:[^@]*@)?)([^/?@,]+,[^/?@]+)(?=[/?]|$)")
 
 
@@ -24,6 +26,13 @@ class Address:
     url: sa.URL | None = field(default=None, repr=False)
     servers: tuple["Address", ...] = ()
     """Each host by itself, if the URL names several."""
+
+    def disk_is_full(self) -> bool:
+        """The daemon cannot say so through a log that it cannot write, so readers look."""
+        try:
+            return self.file is not None and shutil.disk_usage(self.file).free < _LEAST_FREE_BYTES
+        except OSError:
+            return False
 
 
 def address_of(site: Site) -> Address:

@@ -57,8 +57,8 @@ class Service:
 
 
 @contextmanager
-def service(path, settings, *options, **environment):
-    command = [sys.executable, "-m", "mpcd", "run", path, *options]
+def service(path, settings, *options, prefix=(), **environment):
+    command = [*prefix, sys.executable, "-m", "mpcd", "run", path, *options]
     command += [f"--set={setting}" for setting in settings]
     with tempfile.TemporaryFile() as output:
         process = subprocess.Popen(
