@@ -15,6 +15,9 @@ from mpcd import __version__
 from mpcd.control import summaries
 from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.cycle import Cycle, CycleServices, interrupted
+from mpcd.control.field_state import field_state
+from mpcd.control.guard.guard import PressureGuard
+from mpcd.control.guard.setup import guard_setup
 from mpcd.control.history import RunHistory, recall
 from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
 from mpcd.control.read.conditions import with_valves
@@ -24,19 +27,22 @@ from mpcd.control.run_saver import RunSaver
 from mpcd.control.threads import in_thread
 from mpcd.control.write import interlocks
 from mpcd.control.write.plant_writer import PlantWriter
-from mpcd.feedback.update import outran
+from mpcd.feedback.inform import has_news, outran
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms
+from mpcd.records.actuators import KINDS
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import FieldState
-from mpcd.records.learned import active_events
-from mpcd.records.run import ADOPTED, Alarm, Run
+from mpcd.records.run import ADOPTED, Alarm, Input, Run
 from mpcd.records.schedule import Schedule
 
 log = structlog.get_logger()
 
 RECALLED_RUNS = 24
+WATCH_S = 60
+"""The time between looks at the loggers, meters and valves."""
+_WATCHED_TAGS = (*(f"{kind.name}." for kind in KINDS), "logger.", "meter.", "tank.")
 
 
 async def _always() -> bool:
@@ -65,7 +71,8 @@ class Controller:
         self.solver = solver or AsyncPlanner(model)
         self.reader = InputReader(model, plant, clock)
         self.writer = PlantWriter(self.site, plant, self.reader, clock, has_lock)
-        self.observer = Observer(model, self.reader, clock)
+        self.observer = Observer(model, clock)
+        self.guard = PressureGuard(self.site, guard_setup(model), self.writer, clock)
         self.history = RunHistory()
         self._daemon_alarms: dict[str, str] = {}
         self._plant = plant
@@ -79,12 +86,16 @@ class Controller:
             self.solver,
             self.writer,
             self.observer,
+            self.guard,
             self._saver.save,
             amend,
         )
         self._to_recall = RECALLED_RUNS
         self._first = True
         self._busy = False
+        self._watched: datetime | None = None
+        self._inputs: dict[str, Input] = {}
+        """As last watched."""
 
     @property
     def deadline_s(self) -> float:
@@ -93,16 +104,26 @@ class Controller:
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """Every alarm that is open."""
-        found = list(self.history.last.alarms) if self.history.last else []
+        logged = self.history.last.alarms if self.history.last else ()
+        found = [alarm for alarm in logged if alarm.code not in alarms.OF_THE_FIELD]
         if loss := self.writer.loss:
             found = [alarm for alarm in found if alarm.code != alarms.PLAN_CARRIED]
             found.insert(0, Alarm(alarms.NO_PLAN, summaries.no_plan(self.site, loss.cause)))
         daemon_alarms = (Alarm(code, message) for code, message in self._daemon_alarms.items())
-        return (*found, *self.observer.known.alarms, *daemon_alarms)
+        return (*found, *self._field_alarms, *daemon_alarms)
 
     @property
     def field(self) -> FieldState:
-        return FieldState(self._clock.now())
+        plan, now = self.history.plan, self._clock.now()
+        planned = plan.schedule if plan and self.writer.active else None
+        following = self.writer.followed is not None
+        return field_state(
+            self.site, self._inputs, self.observer, self.guard, planned, following, now
+        )
+
+    @property
+    def _field_alarms(self) -> tuple[Alarm, ...]:
+        return (*self.guard.alarms, *(self.observer.known.alarms if self.site.learns else ()))
 
     @property
     def retry_at(self) -> datetime | None:
@@ -135,9 +156,10 @@ class Controller:
     async def tick(self) -> str | None:
         """Keep the plan in force alive. Return a trigger if a cycle should run at once."""
         await self.writer.pulse()
-        if not self._busy and (read := self.history.last_read) and read.conditions:
-            await self.observer.look(read.conditions, self.writer.followed is not None)
+        await self._watch()
         await self.writer.signal(bool(self.alarms))
+        if not self._busy and self.guard.wants_a_plan:
+            return "guard"
         if (retry_at := self.retry_at) and self._clock.now() >= retry_at:
             return "retry"
         if not self._busy and self._events_changed():
@@ -151,14 +173,30 @@ class Controller:
     async def take_over_from(self, old: "Controller") -> None:
         """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
         self.history, self._daemon_alarms = old.history, old._daemon_alarms
-        self.observer.known = old.observer.known
+        self.observer.take_over_from(old.observer)
+        self.guard.take_over_from(old.guard)
         self._to_recall, self._first = old._to_recall, False
         await old.writer.pass_to(self.writer)
 
     async def close(self) -> None:
+        self.observer.close()
         await self._saver.flush()
         await self.solver.close()
         await self._plant.close()
+
+    async def _watch(self) -> None:
+        """Read the field, even during a cycle. The guard goes first, and waits for nothing else."""
+        now, last = self._clock.now(), self._watched
+        in_step = last and step_start(self.site, now) <= last <= now
+        if last and in_step and (now - last).total_seconds() < WATCH_S:
+            return
+        self._watched = now
+        with suppress(PlantError):  # the heartbeat and the next cycle report it
+            self._inputs = await self.reader.some(*_WATCHED_TAGS)
+            self.observer.note(self._inputs, self.writer.followed)
+            await self.guard.watch(self._inputs)
+        patience_s = min(self.site.control.heartbeat_s, WATCH_S) / 2
+        await self.observer.settled(patience_s / self._clock.speed)
 
     async def _run(self, trigger: str) -> Run:
         site = self.site
@@ -176,7 +214,15 @@ class Controller:
             try:
                 await cycle.complete()
             finally:
-                run = cycle.run
+                run = replace(
+                    cycle.run,
+                    alarms=(*cycle.run.alarms, *self._field_alarms),
+                    guard=self.guard.take_unlogged_acts(),
+                )
+                if run.learned:
+                    run = replace(run, learned=replace(run.learned, guard=self.guard.hold))
+                if run.inputs and not self._inputs:
+                    self._inputs = {found.tag: found for found in run.inputs}
                 if loss := self.writer.take_loss():
                     lost = f"Control was lost on {summaries.when(site, loss.time)}: {loss.cause}."
                     run = replace(run, summary=f"{run.summary} {lost}")
@@ -213,14 +259,18 @@ class Controller:
                 log.warning(runs[index].summary, run=run.id)
         if self._first:
             self.history = recall(runs)
-            self.observer.restore(self.history.last_read)
+            read = self.history.last_read
+            self.observer.restore(read)
+            self.guard.restore(read.learned.guard if read and read.learned else None)
 
     def _events_changed(self) -> bool:
-        """Tell whether an event has begun, or the last has ended, since the last cycle."""
-        read = self.history.last_read
-        known = active_events(read.learned) if read and read.learned else set()
-        now = active_events(self.observer.known.learned)
-        return self.site.learns and bool(now - known or (known and not now))
+        """Tell whether an alarm has been raised, or a fault has changed, since the last cycle."""
+        last, read = self.history.last, self.history.last_read
+        if not (last and read and read.conditions):
+            return False
+        raised = {alarm.code for alarm in self._field_alarms} - {a.code for a in last.alarms}
+        learned = self.observer.known.learned
+        return bool(raised) or (self.site.learns and has_news(learned, read.conditions))
 
     def _demand_outran_plan(self) -> bool:
         """Tell whether demand has used up most of the last plan's margin; once in a step."""

@@ -11,9 +11,10 @@ import structlog
 
 from mpcd.control import summaries
 from mpcd.control.async_planner import AsyncPlanner
+from mpcd.control.guard.guard import PressureGuard
 from mpcd.control.history import RunHistory
 from mpcd.control.ports import Clock, PlantError
-from mpcd.control.read.conditions import assemble, valve_obstacle, with_enables_of, with_valves
+from mpcd.control.read.conditions import assemble, with_enables_of, with_valves
 from mpcd.control.read.observer import Observer
 from mpcd.control.read.validate import InputReader, dated
 from mpcd.control.summaries import clause
@@ -44,6 +45,7 @@ class CycleServices:
     solver: AsyncPlanner
     writer: PlantWriter
     observer: Observer
+    guard: PressureGuard
     save: Callable[[Run], Awaitable[None]]
     amend: Callable[[Conditions], Conditions]
 
@@ -125,12 +127,12 @@ class Cycle:
             plan = await self._solve(conditions)
         schedule = self._verified(plan)
         async with self._stage("write"):
-            await self._write(schedule, conditions)
+            schedule = await self._write(schedule, conditions)
         self._conclude(plan, schedule, conditions)
 
     async def _read(self) -> Conditions:
         services, before = self._services, self._history.last_read
-        inputs, unreachable = await services.reader.everything()
+        inputs, unreachable = await services.reader.everything(before)
         now = services.clock.now()
         inputs = dated(inputs, before, now)
         situation = await in_thread(
@@ -140,12 +142,18 @@ class Cycle:
         if unreachable and (active := services.writer.active):
             conditions = with_enables_of(active.conditions, conditions)
         self._note(inputs=situation.inputs, conditions=conditions)
-        observer, remote = services.observer, services.writer.followed is not None
+        observer, guard, followed = services.observer, services.guard, services.writer.followed
+        observer.rely_on(services.amend(conditions))
         if not unreachable:
-            await observer.take(conditions, inputs, remote)
-        conditions = services.amend(await observer.inform(conditions, remote))
-        inputs_used = observer.doubted(situation.inputs)
-        self._note(inputs=inputs_used, conditions=conditions, learned=observer.known.learned)
+            observer.note(inputs, followed)
+            await guard.watch(inputs)
+        conditions = await observer.inform(conditions, followed is not None)
+        conditions = guard.constrain(services.amend(conditions))
+        observer.rely_on(conditions)
+        learned = replace(observer.known.learned, guard=guard.hold)
+        self._note(
+            inputs=observer.doubted(situation.inputs), conditions=conditions, learned=learned
+        )
         if unreachable:
             raise PlanUnusable(alarms.PLANT_UNREACHABLE, clause(unreachable))
         if situation.obstacle:
@@ -171,15 +179,18 @@ class Cycle:
             raise PlanUnusable(alarms.SOLVE_FAILED, f"the solve failed: {clause(plan.message)}")
         return plan.schedule
 
-    async def _write(self, schedule: Schedule, conditions: Conditions) -> None:
+    async def _write(self, schedule: Schedule, conditions: Conditions) -> Schedule:
+        """Return the schedule as it was handed over, which the guard may have raised."""
+        writer = self._services.writer
         await self._require_lock()
-        result = await self._services.writer.hand_over(lambda: self._recheck(schedule, conditions))
+        result = await writer.hand_over(lambda: self._recheck(schedule, conditions))
         if earlier := self.run.handover:
             result = result and replace(result, writes=earlier.writes + result.writes)
         self._note(handover=result)
         if result and not result.acknowledged:
             cause = f"the handover failed: {clause(result.problem or 'no reason was given')}"
             raise PlanUnusable(alarms.HANDOVER_FAILED, cause)
+        return writer.active.schedule if writer.active else schedule
 
     async def _recheck(self, schedule: Schedule, planned: Conditions) -> ActivePlan:
         """Check enables, bounds and moves against the valves as they are now."""
@@ -189,14 +200,15 @@ class Cycle:
         except PlantError as error:
             raise PlanUnusable(alarms.PLANT_UNREACHABLE, clause(str(error))) from None
         now = services.clock.now()
+        valves = with_valves(planned, site, inputs, services.writer.followed, now)
+        schedule = services.guard.protect(schedule, valves)
         step = schedule.step_at(now)
         if step is None:
             raise _StalePlan(alarms.PLAN_REFUSED, "the plan does not cover the present time")
-        valves = with_valves(planned, site, inputs, services.writer.followed, now)
         if objection := (
             interlocks.judge_enables(planned, valves)
-            or valve_obstacle(site, inputs, valves)
             or interlocks.judge_valves(site, valves, schedule, step)
+            or services.guard.objection(schedule, valves)
         ):
             raise _StalePlan(alarms.PLAN_REFUSED, f"just before the write, {objection}")
         return ActivePlan(schedule, planned, step)
@@ -212,9 +224,10 @@ class Cycle:
         if plan.timed_out:
             message = "The solver met its deadline, so this is the best plan that it had."
             raised.append(Alarm(alarms.DEADLINE, message))
-        remarks = [
-            clause(alarm.message) for alarm in (*self._services.observer.known.alarms, *raised)
-        ]
+        in_field = (*self._services.guard.alarms, *self._services.observer.known.alarms)
+        remarks = [clause(alarm.message) for alarm in (*in_field, *raised)]
+        if conditions.no_flushing and self._site.cleaning:
+            remarks.append("flushing is stopped")
         if disabled := disabled_ids(conditions):
             remarks.append(f"disabled: {', '.join(disabled)}")
         summary = summaries.planned(self._site, schedule, remarks)
@@ -233,16 +246,14 @@ class Cycle:
             rest = await self._checked_rest(last, step, conditions)
             kept = rest == last.rest(step) and await writer.keep(conditions)
             if not kept:
-                await self._write(rest, conditions)
-        in_force = last if kept else rest
+                rest = await self._write(rest, conditions)
+        in_force = writer.active.schedule if kept and writer.active else rest
         summary = summaries.carried(self._site, in_force, str(unusable))
         raised = (Alarm(alarms.PLAN_CARRIED, summary), *self._alarms_of(unusable))
         self._note(outcome="carried", summary=summary, in_force=in_force, alarms=raised)
 
     async def _checked_rest(self, last: Schedule, step: int, conditions: Conditions) -> Schedule:
         objection = interlocks.judge_shape(self._site, last)
-        for link in set(conditions.disabled_pcvs) - conditions.setpoint_in_force_m.keys():
-            objection = objection or f"the setting of valve {link} is unknown"
         rest = interlocks.as_followed(self._site, last.rest(step), conditions)
         if not objection:
             verdict = await in_thread(lambda: check(self._services.model, conditions, rest))

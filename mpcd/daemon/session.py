@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import structlog
 
-from mpcd.control.controller import Controller
+from mpcd.control.controller import WATCH_S, Controller
 from mpcd.control.ports import Clock, LogError, Plant
 from mpcd.control.threads import in_thread
 from mpcd.daemon.control_room import ControlRoomLink
@@ -200,7 +200,8 @@ class ControlSession:
 
     def _tick_is_due(self, last: datetime) -> bool:
         site, now = self.controller.site, self._clock.now()
-        waited = not 0 <= (now - last).total_seconds() < site.control.heartbeat_s
+        every_s = min(site.control.heartbeat_s, WATCH_S if site.logger else math.inf)
+        waited = not 0 <= (now - last).total_seconds() < every_s
         return waited or step_start(site, now) != step_start(site, last)
 
     async def _housekeeping(self) -> None:

@@ -1,8 +1,8 @@
 """Correct the model from the last day's measurements.
 
-Pipe resistances take the most likely values given the readings, which makes a correction grow
-with the flow as a real error in roughness does. What is left at each logger is filtered into an
-offset for the junctions near it.
+Pipe resistances, the PCVs' droops and the loggers' levels take their most likely values together.
+Only an error that grows with the flow is put down to the pipes, so a logger that is set at the
+wrong level is not mistaken for pressure. Each sensor's noise is learned from its own residuals.
 """
 
 from collections.abc import Sequence
@@ -10,121 +10,178 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import dijkstra
 
-from mpcd.arrays import Floats, Ints
-from mpcd.feedback.past import usable
-from mpcd.feedback.sensor_model import (
-    COMMON_PIPE_ERROR,
-    LOGGER_BIAS_M,
-    PIPE_ERROR,
-    Comparison,
-    compare,
-    resistance_covariance,
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.feedback.model_errors import (
+    ErrorBelief,
+    Evidence,
+    posterior,
+    posterior_samples,
+    prior_belief,
+    prior_samples,
+    robust_fit,
 )
+from mpcd.feedback.past import most_telling, usable
+from mpcd.feedback.sensor_model import SensorResponse, sensor_response
+from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, readings, sensor_tags
 from mpcd.model.site_model import SiteModel
-from mpcd.records.conditions import Observation
+from mpcd.records.conditions import Conditions, Observation
+from mpcd.records.field import Suspect
+
+_DEMAND_ERROR = 0.1  # of an observation's own estimate
 
 _MOST_OBSERVATIONS = 24
-_LARGEST_FACTOR = 2.5
-_DEMAND_DOUBT = 0.1
-_SAMPLES = 32
 _OFFSET_HOURS = 3.0
 _OFFSET_REACH_M = 1000.0
+_BLIND_HOURS = 6.0  # after this long, a silent sensor's readings justify no lower pressure
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     model: SiteModel
-    """With the corrected resistances."""
+    """With the corrected resistances and droops."""
     offset_m: Floats
-    """How far each junction's real pressure lies above this model's."""
-    resistance_errors: Floats
-    """Samples of what may still be wrong with the logarithms of the resistances."""
+    """How far each junction's real pressure may lie under this model's, as a negative number."""
+    errors: Floats
+    """Samples of what may still be wrong with the log resistances, and then with the droops."""
+    unearned: Floats
+    """The change in those that would undo the corrections which no working sensor confirms."""
+    belief: ErrorBelief
+    extra_noise: Floats
+    """The variance that each sensor has shown, beyond what is assumed of all."""
+    level_error_m: float = 0.0
+    """The standard deviation of the model's steady error at a junction that has no logger."""
+
+    @property
+    def levels(self) -> Floats:
+        """How much too high each sensor steadily reads. That of a meter is 0."""
+        return self.belief.mean[self.errors.shape[1] :]
 
 
-def calibrate(model: SiteModel, past: Sequence[Observation]) -> Calibration:
-    site = model.site
-    pipes = model.graph.links[model.fitted.is_pipe[model.graph.links]]
-    offset = np.zeros(len(model.junctions))
-    if not site.learns:
-        return Calibration(model, offset, np.zeros((0, len(pipes))))
-    resistance_errors = prior_resistance_errors(len(pipes), _SAMPLES)
-    chosen = _most_telling(
-        [seen for seen in usable(model, past) if seen.pressure_m or seen.flow_l_s]
+def calibrate(model: SiteModel, conditions: Conditions, start: Floats | None = None) -> Calibration:
+    """Correct the model by the conditions' readings. A `start` near the answer halves the work."""
+    observations = (*conditions.earlier_readings, *conditions.past)
+    site, prior = model.site, _prior(model)
+    count = prior.pipes + len(site.pcv)
+    calibration = Calibration(
+        model,
+        offset_m=np.zeros(len(model.junctions)),
+        errors=prior_samples(prior)[:, :count] if site.learns else np.zeros((0, count)),
+        unearned=np.zeros(count),
+        belief=prior,
+        extra_noise=np.zeros(len(prior.mean) - count),
     )
-    if not chosen:
-        return Calibration(model, offset, resistance_errors)
+    read = [seen for seen in usable(model, observations) if seen.pressure_m or seen.flow_l_s]
+    if not site.learns or not read:
+        return calibration
 
-    corrected, logs = model, np.zeros(len(pipes))
-    for _ in range(2):
-        found = list(compare(corrected, chosen))
-        present = np.concatenate([one.present for one in found])
-        rates = np.vstack([one.by_resistance for one in found])[present]
-        residual = np.concatenate([one.measured - one.predicted for one in found])[present]
-        noise = _noise(model, chosen, found)[np.ix_(present, present)]
-        factored = cho_factor(noise + resistance_covariance(rates, rates))
-        shared = PIPE_ERROR**2 * rates + COMMON_PIPE_ERROR**2 * rates.sum(axis=1, keepdims=True)
-        last_logs, logs = logs, cho_solve(factored, residual + rates @ logs) @ shared
-        logs = np.clip(logs, -np.log(_LARGEST_FACTOR), np.log(_LARGEST_FACTOR))
-        corrected = _with_resistances(model, pipes, np.exp(logs))
-
-    noises = np.linalg.cholesky(noise) @ np.random.default_rng(1).standard_normal(
-        (len(noise), _SAMPLES)
-    )
-    resistance_errors -= cho_solve(factored, rates @ resistance_errors.T + noises).T @ shared
-    left = [one.measured - one.predicted - one.by_resistance @ (logs - last_logs) for one in found]
-    at_loggers = _filtered(chosen, np.array(left)[:, : len(site.logger)])
-    bound = site.feedback.max_offset_m
+    chosen = most_telling(read, _MOST_OBSERVATIONS)
+    belief = prior if start is None else replace(prior, mean=start)
+    for _ in range(2 if start is None else 1):  # head loss is not linear in the errors
+        evidence = _linearised(_corrected(model, belief.mean), model, chosen, belief.mean)
+        belief, extra_noise, evidence = robust_fit(prior, evidence)
+    errors = posterior_samples(belief, evidence)
+    unearned = np.zeros(len(belief.mean))
+    silent = np.array([conditions.silent_hours.get(tag, 0.0) for tag in sensor_tags(model)])
+    if blindness := min(float(silent.max()) / _BLIND_HOURS, 1.0):
+        live = evidence.only(silent[evidence.sensor] == 0)
+        without = posterior(belief, live)
+        errors += blindness * (posterior_samples(without, live) - errors)
+        unearned = blindness * (without.mean - belief.mean)
+    # A valve that seems to deliver more than its setpoint may only have a logger that reads high.
+    droops = slice(prior.pipes, count)
+    unearned[droops] = np.maximum(unearned[droops], -belief.mean[droops])
+    levels = belief.mean[count : count + len(site.logger)]
+    low = _reading_low(model, chosen, evidence, belief, conditions.suspects)
     return Calibration(
-        corrected, _spread(model, np.clip(at_loggers, -bound, bound)), resistance_errors
+        _corrected(model, belief.mean),
+        _spread(model, np.clip(low, -site.feedback.max_offset_m, 0)),
+        errors[:, :count],
+        unearned[:count],
+        belief,
+        extra_noise,
+        _typical_level_m(levels),
     )
 
 
-def prior_resistance_errors(pipes: int, samples: int) -> Floats:
-    """Draw errors in the resistances, always the same, so that one input gives one plan."""
-    draws = np.random.default_rng(0).standard_normal((samples, pipes + 1))
-    return PIPE_ERROR * draws[:, 1:] + COMMON_PIPE_ERROR * draws[:, :1]
+def error_rates(response: SensorResponse, is_logger: Bools) -> Floats:
+    """Return the sensors' derivatives by everything that an `ErrorBelief` covers."""
+    return np.hstack([response.by_pipes_and_valves, np.diag(is_logger.astype(float))])
 
 
-def _most_telling(past: Sequence[Observation]) -> list[Observation]:
-    """Choose the latest observations, those with the most flow, and some from all the day."""
-    if len(past) <= _MOST_OBSERVATIONS:
-        return list(past)
-    flows = [sum(seen.zone_demand_l_s.values()) + sum(seen.flush_l_s.values()) for seen in past]
-    quarter = _MOST_OBSERVATIONS // 4
-    evenly = np.linspace(0, len(past) - 1, 2 * quarter).astype(int)
-    places = {*evenly, *np.argsort(flows)[-quarter:], *range(len(past) - quarter, len(past))}
-    return [past[place] for place in sorted(places)]
+def _linearised(
+    model: SiteModel, uncorrected: SiteModel, chosen: Sequence[Observation], at: Floats
+) -> Evidence:
+    sensors, state = SensorLayout(model, uncorrected), None
+    rates, residuals, noises = [], [], []
+    applied = np.where(np.arange(len(at)) < len(at) - len(sensors.tags), at, 0)
+    for seen in chosen:
+        network = ObservedNetwork(sensors, seen)
+        solved = network.solve(network.demand_l_s, seen.suspects, state)
+        response, state = sensor_response(network, solved), solved.state
+        by_demand = response.by_node_demand @ network.shares.T * _DEMAND_ERROR * network.demand_l_s
+        rates.append(error_rates(response, sensors.is_logger))
+        residuals.append(readings(model, seen) - response.predicted + rates[-1] @ applied)
+        noises.append(response.noise + by_demand @ by_demand.T)
+    observation, sensor = np.indices((len(chosen), len(sensors.tags))).reshape(2, -1)
+    residual = np.concatenate(residuals)
+    every = Evidence(np.vstack(rates), residual, block_diag(*noises), sensor, observation)
+    return every.only(np.isfinite(residual))
 
 
-def _noise(model: SiteModel, past: Sequence[Observation], found: Sequence[Comparison]) -> Floats:
-    """Return the covariance of all readings from causes other than the pipes."""
-    blocks = []
-    for seen, one in zip(past, found, strict=True):
-        doubt = _DEMAND_DOUBT * one.by_demand * [seen.zone_demand_l_s[zone] for zone in model.zones]
-        blocks.append(one.noise + doubt @ doubt.T)
-    is_logger = np.arange(len(found[0].measured)) < len(model.site.logger)
-    bias = np.tile(np.diag(LOGGER_BIAS_M**2 * is_logger), (len(found), len(found)))
-    return np.asarray(block_diag(*blocks) + bias, dtype=np.float64)
+def _prior(model: SiteModel) -> ErrorBelief:
+    site = model.site
+    counts = (len(_pipes(model)), len(site.pcv), len(site.logger), len(site.meter))
+    return prior_belief(*counts)
 
 
-def _with_resistances(model: SiteModel, pipes: Ints, factors: Floats) -> SiteModel:
+def _pipes(model: SiteModel) -> Ints:
+    pipes: Ints = model.graph.links[model.fitted.is_pipe[model.graph.links]]
+    return pipes
+
+
+def _corrected(model: SiteModel, errors: Floats) -> SiteModel:
     """Friction is proportional to length in every head-loss formula, so lengths stand in for it."""
-    length = model.fitted.length.copy()
-    length[pipes] *= factors
-    return replace(model, fitted=replace(model.fitted, length=length))
+    pipes, length = _pipes(model), model.fitted.length.copy()
+    length[pipes] *= np.exp(errors[: len(pipes)])
+    droop = errors[len(pipes) : len(pipes) + len(model.site.pcv)]
+    return replace(model, fitted=replace(model.fitted, length=length), droop_m=droop)
 
 
-def _filtered(past: Sequence[Observation], residuals: Floats) -> Floats:
-    """Average each logger's residuals, the recent ones most. With few, it fades towards zero."""
-    hours = np.array([(past[-1].time - seen.time).total_seconds() / 3600 for seen in past])
-    weights = np.exp(-hours / _OFFSET_HOURS)[:, None] * np.isfinite(residuals)
-    offsets: Floats = (weights * np.nan_to_num(residuals)).sum(axis=0) / (
-        weights.sum(axis=0) + 0.05
+def _reading_low(
+    model: SiteModel,
+    chosen: Sequence[Observation],
+    evidence: Evidence,
+    belief: ErrorBelief,
+    suspects: Sequence[Suspect],
+) -> Floats:
+    """Return how far over the corrected model each logger has lately read."""
+    loggers, first = model.site.logger, belief.pipes + belief.valves
+    hours = (
+        np.array([(chosen[-1].instant - seen.instant).total_seconds() for seen in chosen]) / 3600
     )
-    return offsets
+    weights = np.exp(-hours / _OFFSET_HOURS)[evidence.observation] / np.diag(evidence.noise)
+    left = evidence.residual - evidence.rates @ belief.mean
+    sums, totals = (
+        np.bincount(evidence.sensor, values, len(loggers))[: len(loggers)]
+        for values in (weights * left, weights)
+    )
+    # With few readings, what is left fades towards zero.
+    over: Floats = belief.mean[first : first + len(loggers)] + sums / (totals + 1)
+    faults = {suspect.element: suspect.size for suspect in suspects if suspect.kind == "logger"}
+    for place, logger in enumerate(loggers):
+        # It may be telling the truth, unless it is too far out for that.
+        if abs(size := faults.get(logger.junction, 0.0)) <= model.site.feedback.max_offset_m:
+            over[place] += min(size, 0)
+    return over
+
+
+def _typical_level_m(levels: Floats) -> float:
+    """One logger far from the model is a faulty logger; several show how far off the model is."""
+    others = np.sort(np.abs(levels))[:-1]
+    return float(np.sqrt((others**2).mean())) if len(others) else 0.0
 
 
 def _spread(model: SiteModel, at_loggers: Floats) -> Floats:

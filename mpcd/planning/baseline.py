@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from mpcd.feedback.calibration import Calibration, calibrate
+from mpcd.feedback.faults import with_faulty_valves
 from mpcd.feedback.past import Envelope, envelope
 from mpcd.model.simulate import EpanetResults, simulate
 from mpcd.model.site_model import SiteModel
@@ -28,9 +29,10 @@ class Baseline:
 
 
 def build_baseline(model: SiteModel, conditions: Conditions, steps: int) -> Baseline:
-    calibration = calibrate(model, conditions.past)
-    if past := envelope(calibration.model, conditions, steps):
+    calibration = calibrate(model, conditions)
+    if past := envelope(calibration.model, model, conditions, steps):
         past = Envelope(past.highest + calibration.offset_m, past.lowest + calibration.offset_m)
+    calibration = with_faulty_valves(calibration, conditions)
     return Baseline(conditions, calibration, _expected(calibration, conditions, None, steps), past)
 
 

@@ -80,9 +80,7 @@ def solve_until_epanet_agrees(
         # With no earlier plan to find the margins at, the first round supplies one.
         lacks_margins = has_margins(baseline.calibration) and start is None
         if start and has_margins(baseline.calibration):
-            problem = with_margins(
-                problem, baseline.calibration, baseline.conditions, start.controls
-            )
+            problem = with_margins(problem, baseline, start.controls)
         if floors:
             problem = _above(baseline.model, problem, floors)
         if start and count >= _FREE_ROUNDS:

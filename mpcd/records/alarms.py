@@ -21,3 +21,8 @@ GUARD_ACTIVE = "guard_active"
 CLOSED_LINK = "closed_link"
 VALVE_FAULT = "valve_fault"
 SENSOR_FAULT = "sensor_fault"
+
+OF_THE_FIELD = frozenset(
+    (LOW_PRESSURE, UNEXPLAINED_FLOW, GUARD_ACTIVE, CLOSED_LINK, VALVE_FAULT, SENSOR_FAULT)
+)
+"""These open and close with the readings, between runs."""

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from mpcd.records.field import Suspect
 from mpcd.records.schedule import Series
 
 
 @dataclass(frozen=True)
 class Observation:
-    """One past step: what the valves did, what was measured, and the demand that this implies."""
+    """A past moment: what the valves did, what was measured, and the demand that this implies."""
 
     time: datetime
     """The step's start."""
@@ -24,6 +25,20 @@ class Observation:
     """By junction, from the loggers that were trusted."""
     flow_l_s: dict[str, float] = field(default_factory=dict)
     """By link, from the meters that were trusted."""
+    measured_at: datetime | None = None
+    """Within the step; its start if None."""
+    setting_error: dict[str, float] = field(default_factory=dict)
+    """By the valve's label, how far off a setting may be that was changing or could not be read."""
+    demand_span_l_s: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Each zone's lowest and highest demand in the step, while the valves were as given."""
+    suspects: tuple[Suspect, ...] = ()
+    """The faults that had been found by then. A burst is not part of its zone's demand."""
+    links_shut: tuple[str, ...] = ()
+    """By an operator's word."""
+
+    @property
+    def instant(self) -> datetime:
+        return self.measured_at or self.time
 
 
 @dataclass(frozen=True)
@@ -68,3 +83,11 @@ class Conditions:
     """The steps in which no AFV may open, besides `no_flushing`."""
     last_flush: datetime | None = None
     """When the latest flush began, unless `past` shows a later one. With none, a flush is due."""
+    suspects: tuple[Suspect, ...] = ()
+    """The faults in the field that the plan allows for."""
+    earlier_readings: tuple[Observation, ...] = ()
+    """From before `past`, of sensors that have reported little since."""
+    unread_valves: tuple[str, ...] = ()
+    """The labels of the valves whose setting in force is bad, and so only assumed."""
+    silent_hours: dict[str, float] = field(default_factory=dict)
+    """By tag, how long each logger or meter that is not in use has been out of it."""

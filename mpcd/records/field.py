@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from mpcd.records.schedule import Schedule
+
 Holder = Literal["plan", "guard", "operator", "plc"]
 SuspectKind = Literal["burst", "closed_link", "valve_droop", "valve_stuck", "logger", "meter"]
 
@@ -41,11 +43,30 @@ class Suspect:
 
     kind: SuspectKind
     element: str
-    """A junction for a burst or a logger, and otherwise a link."""
+    """A junction for a burst or a logger, and otherwise a link. Empty for a flow that is spread
+    over its zone."""
     size: float
-    """In L/s for a burst, m for a valve or a logger, and a ratio for a meter or a link."""
+    """A burst's flow, a drooping valve's shortfall, the pressure that a stuck valve delivers, or
+    how much too high a sensor reads; in L/s or m."""
     since: datetime
     zone: str | None = None
+    alternatives: tuple[str, ...] = ()
+    """Other places that fit the readings nearly as well. A closed link's include any PCV that it
+    leaves dry."""
+    support: float = 0.0
+    """The evidence so far, in squared standard errors."""
+    established: bool = False
+    """Whether the evidence is enough for plans to allow for it."""
+    confirmed: bool = False
+    """Whether it has also lasted long enough to raise an alarm."""
+    doubted_since: datetime | None = None
+    """Since when the readings have spoken against it."""
+    setpoint_m: float | None = None
+    """A faulty valve's, when its size was last measured."""
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.kind, self.element
 
 
 @dataclass(frozen=True)
@@ -56,6 +77,36 @@ class GuardAct:
     message: str
     setpoint_m: dict[str, float]
     """By link, the least that the guard then allowed."""
+
+
+@dataclass(frozen=True)
+class GuardHold:
+    """What the guard holds, from a low logger until the planner has wholly taken over."""
+
+    logger: str
+    """The junction of the logger that was lowest at the guard's last act."""
+    reading_m: float
+    since: datetime
+    acted: datetime
+    raised: Schedule
+    """The setpoints of the valves that it holds. Past its end, an earlier day's stand."""
+    lift_m: dict[str, float]
+    """By link, how far those lie above the planner's."""
+    raised_by_m: float
+    """At the last act."""
+    raises: int
+    """Since the loggers were last all at their minimum."""
+    low_at: datetime
+    """When a logger last read low."""
+    reviewed: datetime
+    """When the hold was last tightened or eased."""
+    released_m: float = 0.0
+    least_room_m: float | None = None
+    """The least that any logger has read over its minimum since the last review."""
+    handed_back: bool = False
+    """Whether the valves have been sent to the plant's own profile, for the present low."""
+    unresponsive: bool = False
+    """Whether the logger failed to rise with the valves."""
 
 
 @dataclass(frozen=True)

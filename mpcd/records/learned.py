@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from mpcd.forecast.forecaster import ForecastState
+from mpcd.records.field import GuardHold, Suspect
 from mpcd.records.schedule import Series
 
 
@@ -18,11 +19,15 @@ class Sample:
     """The forecast's mean."""
     measured: float
     error: float
+    ramp: float = 0.0
+    """How far a smooth demand lies over the forecast's mean for the step, at the reading's time."""
+    doubtful: bool = False
+    """Whether a burst may be part of it, so that it serves plans but teaches nothing."""
 
 
 @dataclass(frozen=True)
 class DemandFilter:
-    """A Kalman filter of one zone's forecast error; see `feedback/demand_filter.py`."""
+    """A Kalman filter of one zone's forecast error; see `feedback/demand/demand_filter.py`."""
 
     time: datetime
     mean: Series
@@ -32,6 +37,10 @@ class DemandFilter:
     lasting_variance: float = 1.0
     """The same for errors hours ahead."""
     hours_seen: float = 0.0
+    variance_by_time: Series = ()
+    """`step_variance` for each part of the local day, once there is evidence."""
+    far_off: bool = False
+    """Whether the first readings were far from the forecast, so that it is still being learned."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,7 @@ class UnchangedReading:
 
 @dataclass(frozen=True)
 class Event:
-    """Something that the plan does not explain. It is `active` once it has lasted."""
+    """A low pressure or an unexplained flow. Only old logs have these."""
 
     message: str
     since: datetime
@@ -71,7 +80,7 @@ class Learned:
     """By tag, why the sensor is not trusted."""
     events: dict[str, Event] = field(default_factory=dict)
     """By alarm code."""
-
-
-def active_events(learned: Learned) -> set[str]:
-    return {code for code, event in learned.events.items() if event.active}
+    suspects: tuple[Suspect, ...] = ()
+    last_used: dict[str, datetime] = field(default_factory=dict)
+    """By tag, when each sensor last gave a reading that was trusted."""
+    guard: GuardHold | None = None

@@ -118,9 +118,11 @@ def test_a_valve_whose_enable_is_in_doubt_counts_as_disabled(model):
     )
 
 
-def test_an_unknown_setpoint_stops_planning_only_if_the_plan_depends_on_it(path, model):
-    unknown = Reading(None, "BadSensorFailure")
-    assert situation(model, in_force=unknown).obstacle is None
-    assert "pcv.V1.in_force" in situation(model, in_force=unknown, enabled=Reading(False)).obstacle
+def test_a_valve_whose_setting_is_unknown_is_where_it_does_most_harm_and_blocks_no_plan(path):
     limited = load_model(load_site(path, ["pcv.1.max_move_m=5"]))
-    assert "pcv.S2.in_force" in situation(limited, in_force=unknown).obstacle
+    found = situation(limited, in_force=Reading(None, "BadSensorFailure"))
+    conditions = found.conditions
+    assert found.obstacle is None
+    assert (conditions.disabled_afvs, conditions.flow_in_force_l_s) == (("G",), {"G": 4})
+    assert conditions.setpoint_in_force_m["V1"] == 50
+    assert conditions.setpoint_floor_m["V1"] == (50,) * 24

@@ -163,7 +163,8 @@ async def test_a_plan_is_not_carried_past_a_disabled_valve_whose_setting_is_unkn
         site.tamper = failing
         run = await site.cycle()
         assert run.outcome == "failed"
-        assert "the setting of valve S2 is unknown" in run.summary
+        assert "nor can the last plan go on" in run.summary
+        assert "under the minimum pressure" in run.summary
 
 
 @asynchronous

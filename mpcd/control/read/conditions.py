@@ -8,12 +8,14 @@ from typing import Any, Literal
 
 from mpcd.control.history import RunHistory
 from mpcd.control.read.validate import good_number
+from mpcd.feedback.own_profile import own_setpoints_m
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import tags
 from mpcd.records.actuators import (
     KINDS,
+    PCV,
     actuators,
     by_id,
 )
@@ -48,9 +50,13 @@ def assemble(
     conditions = modelled_conditions(model, step_start(site, now))
     conditions = _with_forecasts(conditions, site, judged, history, now)
     conditions = _with_tanks(conditions, site, judged, history)
+    conditions = _with_assumed_setpoints(model, conditions, judged)
     conditions = with_valves(conditions, site, judged, in_force, now)
-    obstacle = valve_obstacle(site, judged, conditions) or _worn_out_fallback(site, judged, now)
-    return Situation(tuple(judged.values()), conditions, obstacle)
+    return Situation(
+        tuple(judged.values()),
+        _never_lowering_unread(site, conditions),
+        _worn_out_fallback(site, judged, now),
+    )
 
 
 def with_valves(
@@ -60,37 +66,62 @@ def with_valves(
     in_force: Schedule | None,
     now: datetime,
 ) -> Conditions:
-    """Add the valves' state. One whose enable is in doubt counts as disabled."""
+    """Add the valves' state. One whose enable is in doubt counts as disabled.
+
+    One whose setting is in doubt is where it does most harm, if it has a safe value: fully open,
+    and disabled. Any other is where it was sent, or else where `conditions` have it.
+    """
     step = in_force.step_at(now) if in_force else None
-    values, disabled = {}, {}
+    values, disabled, unread = {}, {}, []
     for valve in actuators(site):
         value, safe = good_number(inputs[valve.tag("in_force")]), valve.kind.safe_value
-        if is_disabled := not good_number(inputs[valve.tag("enabled")]):
+        if value is None:
+            unread.append(valve.label)
+        if not good_number(inputs[valve.tag("enabled")]) or (value is None and safe is not None):
             disabled[valve] = True
-        if value is None and safe is None and in_force and step is not None:
-            value = next(iter(valve.series(in_force)[step:]), None)
+        if value is None:
+            sent = valve.series(in_force)[step:] if in_force and step is not None else ()
+            value = (
+                next(iter(sent), valve.in_force(conditions))
+                if safe is None
+                else valve.travel.highest
+            )
         # With a safe value, only a disabled valve that is away from it matters to a plan.
-        if value is not None and (safe is None or (is_disabled and value != safe)):
+        if value is not None and (safe is None or (valve in disabled and value != safe)):
             values[valve] = value
     fields: dict[str, Any] = {kind.in_force_field: by_id(kind, values) for kind in KINDS}
     fields |= {kind.disabled_field: tuple(by_id(kind, disabled)) for kind in KINDS}
-    return replace(conditions, **fields)
+    return replace(conditions, unread_valves=tuple(unread), **fields)
+
+
+def _with_assumed_setpoints(
+    model: SiteModel, conditions: Conditions, inputs: Mapping[str, Input]
+) -> Conditions:
+    """A PCV that cannot be read, and follows no plan, is at the plant's own profile."""
+    assumed = {
+        valve.id: min(
+            max(own_setpoints_m(model)[valve.id], valve.travel.lowest), valve.travel.highest
+        )
+        for valve in actuators(model.site, PCV)
+        if inputs[valve.tag("in_force")].problem
+    }
+    return replace(conditions, setpoint_in_force_m=assumed)
+
+
+def _never_lowering_unread(site: Site, conditions: Conditions) -> Conditions:
+    floors = {
+        valve.id: (conditions.setpoint_in_force_m[valve.id],) * site.horizon.steps
+        for valve in actuators(site, PCV)
+        if valve.label in conditions.unread_valves
+    }
+    return replace(conditions, setpoint_floor_m=floors)
 
 
 def with_enables_of(earlier: Conditions, conditions: Conditions) -> Conditions:
     """Take the valves that were disabled to be as they were, while the plant cannot be read."""
     fields: dict[str, Any] = {kind.disabled_field: kind.disabled(earlier) for kind in KINDS}
     fields |= {k.in_force_field: k.in_force(earlier) for k in KINDS if k.safe_value is not None}
-    return replace(conditions, **fields)
-
-
-def valve_obstacle(site: Site, inputs: Mapping[str, Input], conditions: Conditions) -> str | None:
-    """Say what is unknown about a valve that a new plan depends on."""
-    for valve in site.pcv:
-        setpoint = inputs[tags.pcv(valve.link, "in_force")]
-        if setpoint.problem and (valve.max_move_m or valve.link in conditions.disabled_pcvs):
-            return f"{setpoint.tag} {setpoint.problem}"
-    return None
+    return replace(conditions, unread_valves=earlier.unread_valves, **fields)
 
 
 def _with_forecasts(

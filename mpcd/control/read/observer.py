@@ -1,95 +1,115 @@
-"""Watch the plant between cycles, and keep what is learned for the next one."""
+"""Turn each look at the plant into observations, and run the estimator in the background."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from statistics import fmean
+from functools import partial
+from typing import Any
 
 import structlog
 
-from mpcd.control.ports import Clock, PlantError
-from mpcd.control.read.validate import InputReader, good_number
+from mpcd.control.ports import Clock
+from mpcd.control.read.validate import good_number
+from mpcd.control.read.valve_history import ValveHistory, ValveLook
 from mpcd.control.threads import in_thread
-from mpcd.feedback.update import DAY, FeedbackState, inform, learn
-from mpcd.model.boundary_conditions import modelled_conditions
-from mpcd.model.simulate import simulate
+from mpcd.feedback.assumed_past import with_assumed_past
+from mpcd.feedback.demand.zone_demand import covers
+from mpcd.feedback.estimator import Estimator, FeedbackState
+from mpcd.feedback.inform import inform
+from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_start
 from mpcd.records import tags
-from mpcd.records.actuators import (
-    KINDS,
-    actuators,
-    by_id,
-)
+from mpcd.records.actuators import KINDS, actuators, by_id
 from mpcd.records.conditions import Conditions, Observation
+from mpcd.records.field import SensorState
 from mpcd.records.run import Input, Run
+from mpcd.records.schedule import Schedule
 
 log = structlog.get_logger()
 
-_EVERY = timedelta(minutes=1)
-_SETTLING = 1 / 15  # the share of a step in which its valves may still be moving
+_TOGETHER = timedelta(minutes=2)  # readings this close in time count as one moment
+_VALVES_NOTED_EVERY = timedelta(minutes=6)  # when no reading comes
+_UNREAD_SETPOINT_M = 2.0  # how far off a setpoint may be whose tag is bad
+# A value that is still good after this long is steady, and stamped only when it changes.
+_STEADY_AFTER = timedelta(hours=1)
+_STEADY_READ_EVERY = timedelta(minutes=15)
+_KEPT_READINGS = 90
+_KEPT_BASES = 6  # a late reading needs the forecast of a step that has passed
+_MOST_WAITING = 120  # if the estimator hangs, the oldest observations are dropped
+_CYCLE_WAITS_S = 20
 
 
 class Observer:
-    def __init__(self, model: SiteModel, reader: InputReader, clock: Clock) -> None:
-        self.known = FeedbackState()
-        self._model = model
-        self._reader = reader
-        self._clock = clock
-        self._needed = model.site.learns or model.site.limits.max_range_m is not None
-        self._looked: datetime | None = None
-        self._turn = asyncio.Lock()
+    def __init__(self, model: SiteModel, clock: Clock) -> None:
+        self._model, self._clock = model, clock
+        self._estimator = Estimator(model)
+        self._valves = ValveHistory()
+        self._readings: dict[str, deque[tuple[datetime, float]]] = {
+            tag: deque(maxlen=_KEPT_READINGS) for tag in sensor_tags(model) if model.site.learns
+        }
+        self._bases: deque[Conditions] = deque(maxlen=_KEPT_BASES)
+        self._last: ValveLook | None = None
+        self._waiting: deque[Callable[[], None]] = deque(maxlen=_MOST_WAITING)
+        self._worker: asyncio.Task[None] | None = None
+
+    @property
+    def known(self) -> FeedbackState:
+        return self._estimator.known
+
+    @property
+    def sensors(self) -> Mapping[str, SensorState]:
+        return self._estimator.sensors
 
     def restore(self, run: Run | None) -> None:
         if run and run.conditions and run.learned:
-            self.known = FeedbackState(run.learned, run.conditions.past)
+            past, earlier = run.conditions.past, run.conditions.earlier_readings
+            self._estimator.known = FeedbackState(run.learned, past, earlier)
 
-    async def look(self, basis: Conditions, remote: bool) -> None:
-        """Take a reading if one is due.
+    def take_over_from(self, old: "Observer") -> None:
+        self._estimator.known, self._bases = old.known, old._bases
 
-        `basis` is the last cycle's conditions, and `remote` whether the valves follow mpcd.
-        """
-        if self._is_due():
-            with suppress(PlantError):  # the heartbeat and the next cycle report it
-                valves = (f"{kind.name}." for kind in KINDS)
-                inputs = await self._reader.some(*valves, "logger.", "meter.", "tank.")
-                await self.take(basis, inputs, remote)
+    def rely_on(self, conditions: Conditions) -> None:
+        """Compare readings with these forecasts from now on."""
+        if self._bases and self._bases[-1].start == conditions.start:
+            self._bases.pop()
+        self._bases.append(conditions)
 
-    async def take(self, basis: Conditions, inputs: Mapping[str, Input], remote: bool) -> None:
-        """Learn from inputs that have just been read, if a reading is due."""
-        if not self._is_due():
-            return
-        model, now = self._model, self._clock.now()
-        self._looked = now
-        async with self._turn:
-            try:
-                if seen := _observation(model, basis, inputs, step_start(model.site, now), remote):
-                    typical = {zone: fmean(flows) for zone, flows in basis.zone_demand_l_s.items()}
-                    self.known = await in_thread(
-                        lambda: learn(model, self.known, seen, typical, now)
-                    )
-            except Exception:  # control must go on without feedback
-                log.exception("The measurements could not be used")
+    def note(self, inputs: Mapping[str, Input], followed: Schedule | None) -> None:
+        """Take inputs that have just been read. `followed` is what the valves should be doing."""
+        now, site = self._clock.now(), self._model.site
+        look = _valve_look(self._model, inputs, followed, now)
+        self._valves.add(look)
+        for time in self._new_moments(inputs, now):
+            if then := self._valves.at(time, step_start(site, time)):
+                self._queue(then, inputs, self._read_near(time))
+        last = self._last
+        if (
+            last is None
+            or step_start(site, last.time) != step_start(site, now)
+            or abs(now - last.time) >= _VALVES_NOTED_EVERY
+            or last.settings != look.settings
+        ):
+            self._queue(look, inputs, {})
 
-    def _is_due(self) -> bool:
-        site, now = self._model.site, self._clock.now()
-        start = step_start(site, now)
-        settled = now - start >= min(_EVERY, _SETTLING * timedelta(seconds=site.horizon.step_s))
-        too_soon = self._looked is not None and start <= self._looked <= now < self._looked + _EVERY
-        return self._needed and settled and not too_soon
+    async def settled(self, patience_s: float) -> None:
+        """Wait until the estimator has caught up, or for this many real seconds."""
+        if self._worker and not self._worker.done():
+            await asyncio.wait([self._worker], timeout=patience_s)
 
     async def inform(self, conditions: Conditions, remote: bool) -> Conditions:
         """Return the conditions with all that is known."""
-        if not self._needed:
-            return conditions
-        async with self._turn:
-            if not remote:
-                self.known = await in_thread(
-                    lambda: _with_assumed_past(self._model, self.known, conditions)
-                )
-            return inform(self._model, self.known, conditions)
+
+        def assume_a_past() -> None:
+            self._estimator.known = with_assumed_past(self._model, self.known, conditions)
+
+        if not remote:
+            self._run(assume_a_past)
+        await self.settled(_CYCLE_WAITS_S)
+        known, now = self.known, self._clock.now()
+        return await in_thread(lambda: inform(self._model, known, conditions, now))
 
     def doubted(self, inputs: Iterable[Input]) -> tuple[Input, ...]:
         """Mark the sensors that are set aside."""
@@ -101,71 +121,110 @@ class Observer:
             for found in inputs
         )
 
+    def close(self) -> None:
+        if self._worker:
+            self._worker.cancel()
+
+    def _new_moments(self, inputs: Mapping[str, Input], now: datetime) -> list[datetime]:
+        """Remember each new reading. Return one time for each group that belongs together."""
+        times = []
+        for tag, readings in self._readings.items():
+            value, time = good_number(inputs[tag]), min(inputs[tag].time or now, now)
+            if now - time > _STEADY_AFTER:
+                time = now - (now - time) % _STEADY_READ_EVERY
+            if value is not None and (not readings or readings[-1] != (time, value)):
+                readings.append((time, value))
+                times.append(time)
+        moments: list[datetime] = []
+        for time in sorted(times, reverse=True):
+            if not moments or moments[-1] - time > _TOGETHER:
+                moments.append(time)
+        return moments[::-1]
+
+    def _read_near(self, time: datetime) -> dict[str, float]:
+        found, site = {}, self._model.site
+        for tag, readings in self._readings.items():
+            nearest = min(reversed(readings), key=lambda one: abs(one[0] - time), default=None)
+            near = nearest and abs(nearest[0] - time) <= _TOGETHER
+            if nearest and near and step_start(site, nearest[0]) == step_start(site, time):
+                found[tag] = nearest[1]
+        return found
+
+    def _queue(
+        self, look: ValveLook, inputs: Mapping[str, Input], readings: Mapping[str, float]
+    ) -> None:
+        model = self._model
+        basis = next((one for one in reversed(self._bases) if covers(model, one, look.time)), None)
+        if basis and len(look.settings) == len(actuators(model.site)):
+            if self._last is None or not readings or look.time >= self._last.time:
+                self._last = look
+            seen = _observation(model, basis, inputs, look, readings)
+            self._run(partial(self._estimator.take, basis, seen, self._clock.now()))
+
+    def _run(self, work: Callable[[], None]) -> None:
+        self._waiting.append(work)
+        if self._worker is None or self._worker.done():
+            self._worker = asyncio.create_task(self._work())
+
+    async def _work(self) -> None:
+        while self._waiting:
+            try:
+                await in_thread(self._waiting.popleft())
+            except Exception:  # control must go on without feedback
+                log.exception("The measurements could not be used")
+
+
+def _valve_look(
+    model: SiteModel, inputs: Mapping[str, Input], followed: Schedule | None, now: datetime
+) -> ValveLook:
+    """A valve whose tag is bad is taken to be where it was sent, give or take."""
+    step = followed.step_at(now) if followed else None
+    settings, errors, stamps = {}, {}, {}
+    for valve in actuators(model.site):
+        found, value = inputs[valve.tag("in_force")], valve.kind.safe_value
+        if (read := good_number(found)) is not None:
+            settings[valve], stamps[valve] = read, found.time or now
+            continue
+        if followed and step is not None:
+            value = next(iter(valve.series(followed)[step:]), value)
+        if value is not None:
+            is_flow = valve.kind.quantity == "flow"
+            settings[valve] = value
+            errors[valve] = valve.travel.highest / 4 if is_flow else _UNREAD_SETPOINT_M
+    return ValveLook(now, followed is not None, settings, errors, stamps)
+
 
 def _observation(
-    model: SiteModel, basis: Conditions, inputs: Mapping[str, Input], start: datetime, remote: bool
-) -> Observation | None:
-    site = model.site
+    model: SiteModel,
+    basis: Conditions,
+    inputs: Mapping[str, Input],
+    look: ValveLook,
+    readings: Mapping[str, float],
+) -> Observation:
+    site, start = model.site, step_start(model.site, look.time)
     step = step_index(site, basis.start, start)
 
-    def numbers(names: Iterable[str], tag: Callable[[str], str]) -> dict[str, float]:
-        return {n: value for n in names if (value := good_number(inputs[tag(n)])) is not None}
+    def read(names: Iterable[str], tag: Callable[[str], str]) -> dict[str, float]:
+        return {name: readings[tag(name)] for name in names if tag(name) in readings}
 
-    valves = {valve: good_number(inputs[valve.tag("in_force")]) for valve in actuators(site)}
-    covered = basis.zone_demand_l_s.keys() == model.zones.keys() and all(
-        0 <= step < len(series) for series in basis.zone_demand_l_s.values()
-    )
-    if None in valves.values() or not covered:
-        return None
+    levels = {t.node: good_number(inputs[tags.tank_level(t.node)]) for t in site.tank}
+    suspected = {suspect.element for suspect in basis.suspects if suspect.kind == "closed_link"}
     # A valve at its safe value is left out.
-    moved = {v: round(x, 3) for v, x in valves.items() if x is not None and x != v.kind.safe_value}
-    loggers = (logger.junction for logger in site.logger if site.learns)
+    moved = {v: round(x, 3) for v, x in look.settings.items() if x != v.kind.safe_value}
+    settings: dict[str, Any] = {kind.observed_field: by_id(kind, moved) for kind in KINDS}
     return Observation(
         start,
-        remote,
-        zone_demand_l_s={zone: round(q[step], 3) for zone, q in basis.zone_demand_l_s.items()},
+        look.remote,
+        zone_demand_l_s={},
         source_head_m={s.node: round(basis.source_head_m[s.node][step], 3) for s in site.source},
-        tank_level_m=basis.tank_level_m | numbers((t.node for t in site.tank), tags.tank_level),
+        tank_level_m=basis.tank_level_m | {k: x for k, x in levels.items() if x is not None},
         link_open=basis.link_open,
-        pressure_m=numbers(loggers, tags.logger_pressure),
-        flow_l_s=numbers((meter.link for meter in site.meter if site.learns), tags.meter_flow),
-        **{kind.observed_field: by_id(kind, moved) for kind in KINDS},
+        pressure_m=read((logger.junction for logger in site.logger), tags.logger_pressure),
+        flow_l_s=read((meter.link for meter in site.meter), tags.meter_flow),
+        measured_at=look.time,
+        setting_error={valve.label: round(error, 3) for valve, error in look.errors.items()},
+        links_shut=tuple(
+            k for k, shut in basis.links_shut.items() if shut[step] and k not in suspected
+        ),
+        **settings,
     )
-
-
-def _with_assumed_past(
-    model: SiteModel, known: FeedbackState, conditions: Conditions
-) -> FeedbackState:
-    """Fill the hours that nobody watched with the model's own course, at the setpoints in force."""
-    site, step = model.site, timedelta(seconds=model.site.horizon.step_s)
-    first = conditions.start - DAY // step * step
-    earlier = [seen for seen in known.past if seen.time < conditions.start]
-    first = max(first, earlier[-1].time + step) if earlier else first
-    count = (conditions.start - first) // step
-    unknown = any(valve.link not in conditions.setpoint_in_force_m for valve in site.pcv)
-    if (
-        count < 1
-        or unknown
-        or site.limits.max_range_m is None
-        or site.control.takeover != "gradual"
-    ):
-        return known
-    then = modelled_conditions(model, first, count + 1)
-    pressure = simulate(model, then, None, count + 1).pressure_m
-    setpoints = {}
-    for valve in site.pcv:
-        outlet = pressure[:, model.junction_index[valve.outlet]]
-        # A PRV reports its setting, and any other link its outlet's pressure, which varies.
-        swing = (outlet - outlet[-1]) * (valve.link not in model.prvs)
-        setpoints[valve.link] = conditions.setpoint_in_force_m[valve.link] + swing
-    assumed = [
-        Observation(
-            first + k * step,
-            False,
-            {link: round(float(series[k]), 3) for link, series in setpoints.items()},
-            {zone: round(series[k], 3) for zone, series in then.zone_demand_l_s.items()},
-            source_head_m={s.node: conditions.source_head_m[s.node][0] for s in site.source},
-        )
-        for k in range(count)
-    ]
-    return replace(known, past=(*earlier, *assumed, *known.past[len(earlier) :]))

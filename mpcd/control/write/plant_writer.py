@@ -158,6 +158,12 @@ class PlantWriter:
         async with self._turn:
             await self._release()
 
+    async def give_back(self, cause: str) -> None:
+        """Release the plant between cycles, and say why."""
+        async with self._turn:
+            self._loss = ControlLoss(self._clock.now(), cause)
+            await self._release()
+
     async def pass_to(self, successor: "PlantWriter") -> None:
         """After a reload, let the plan in force go on if it still fits, and else release it."""
         async with self._turn:

@@ -1,31 +1,13 @@
-"""A shut PCV is where the model and the field part most easily."""
+"""Margins, and the setpoints of shut PCVs."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from mpcd.feedback.demand_estimate import estimate
-from mpcd.feedback.sensor_model import compare
-from mpcd.model.timeline import time_zero
 from mpcd.optimize.iterate import Iterate
 from mpcd.planning.margins import backed_off
-from mpcd.records.conditions import Observation
 from tests.support.sites import problem_of, village
-
-
-def test_a_valve_that_is_shut_only_in_the_field_makes_no_sensor_wild():
-    model = village('logger=[{junction="C"}]', 'meter=[{link="V1"},{link="S2"}]')
-    modelled = Observation(time_zero(model), True, {"V1": 30, "S2": 31}, {"all": 12})
-    (expected,) = compare(model, [modelled])
-    (field,) = compare(model, [replace(modelled, setpoint_m={"V1": 30, "S2": 0})])
-    pressure, first, second = field.predicted
-    assert second < 0.01 < 1 < expected.predicted[2]
-
-    seen = replace(modelled, pressure_m={"C": pressure}, flow_l_s={"V1": first, "S2": second})
-    found = estimate(model, seen, {"all": 12})
-    assert not found.wild.any()
-    assert found.demand_l_s["all"] == pytest.approx(12, abs=0.1)
 
 
 @pytest.mark.parametrize("max_range", ["inf", "20"])

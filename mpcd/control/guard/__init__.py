@@ -1,0 +1,1 @@
+"""Override control: raise the pressure when a logger is low, whatever the planner does."""

@@ -1,0 +1,61 @@
+"""The few constants that the guard needs. They are worked out once, when the site is loaded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from mpcd.feedback.own_profile import own_setpoints_m
+from mpcd.model.minimums import standing_minimums_m
+from mpcd.model.site_model import SiteModel
+from mpcd.network.codes import LinkKind
+from mpcd.records.actuators import Actuator, actuators
+
+_ONE_WAY = (LinkKind.CHECK_VALVE, LinkKind.PUMP, LinkKind.PRV, LinkKind.PSV)
+
+
+@dataclass(frozen=True)
+class GuardSetup:
+    valves: tuple[Actuator, ...]
+    minimum_m: dict[str, float]
+    """By logger."""
+    feeders: dict[str, tuple[str, ...]]
+    """By logger, the PCVs that water can reach it from."""
+    own_m: dict[str, float]
+    """By PCV, its setpoint in the plant's own profile."""
+
+
+def guard_setup(model: SiteModel) -> GuardSetup:
+    site = model.site
+    loggers = [logger.junction for logger in site.logger]
+    if not loggers:
+        return GuardSetup(actuators(site), {}, {}, {})
+    minimum, fed = standing_minimums_m(model), _fed_nodes(model)
+    return GuardSetup(
+        actuators(site),
+        {logger: float(minimum[model.junction_index[logger]]) for logger in loggers},
+        {
+            logger: tuple(link for link in fed if model.network.node_index[logger] in fed[link])
+            for logger in loggers
+        },
+        own_setpoints_m(model),
+    )
+
+
+def _fed_nodes(model: SiteModel) -> dict[str, set[int]]:
+    """Follow the pipes from each PCV's outlet, as far as any tank or reservoir."""
+    network, pcvs = model.network, model.site.pcv
+    ends, is_open = network.link_ends.copy(), ~network.initial.closed | network.switched
+    both_ways = ~np.isin(network.link_kind, _ONE_WAY)
+    for valve in pcvs:
+        link, outlet = network.link_index[valve.link], network.node_index[valve.outlet]
+        ends[link] = ends[link] if ends[link, 1] == outlet else ends[link, ::-1].copy()
+        is_open[link], both_ways[link] = True, False
+    arcs = np.vstack([ends[is_open], ends[is_open & both_ways, ::-1]])
+    arcs, size = arcs[arcs[:, 0] < network.junction_count], len(network.node_ids)
+    graph = sparse.csr_matrix((np.ones(len(arcs)), tuple(arcs.T)), (size, size))
+    return {
+        valve.link: set(breadth_first_order(graph, network.node_index[valve.outlet])[0].tolist())
+        for valve in pcvs
+    }

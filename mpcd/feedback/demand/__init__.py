@@ -1,0 +1,1 @@
+"""What each zone will draw: forecasts, their errors, and the course of demand within a step."""

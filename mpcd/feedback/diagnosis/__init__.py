@@ -1,0 +1,1 @@
+"""From one set of readings to the faults that explain them."""

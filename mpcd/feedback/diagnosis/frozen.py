@@ -1,0 +1,39 @@
+"""Find the sensors that repeat one value while the network moves."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from mpcd.records.learned import UnchangedReading
+
+_FROZEN_AFTER = timedelta(hours=2)
+_EXPECTED_CHANGE_M = 0.5
+_EXPECTED_CHANGE = 0.1  # of a flow
+_EXPECTED_CHANGE_L_S = 1.0
+
+
+def followed(
+    old: UnchangedReading | None, value: float, expected: float, time: datetime
+) -> UnchangedReading:
+    """`expected` must not depend on the reading, or a frozen meter would agree with itself."""
+    if old is None or old.value != value:
+        return UnchangedReading(value, time, expected, expected)
+    return replace(old, lowest=min(old.lowest, expected), highest=max(old.highest, expected))
+
+
+def should_have_moved(tag: str, still: UnchangedReading) -> bool:
+    """A meter at exactly zero has a shut valve or pipe, which is news and no fault of its own."""
+    change = still.highest - still.lowest
+    if tag.startswith("logger."):
+        return change > _EXPECTED_CHANGE_M
+    least = max(_EXPECTED_CHANGE * abs(still.value), _EXPECTED_CHANGE_L_S)
+    return abs(still.value) > _EXPECTED_CHANGE * _EXPECTED_CHANGE_L_S and change > least
+
+
+def frozen_sensors(still: Mapping[str, UnchangedReading], time: datetime) -> dict[str, str]:
+    """Say by tag what is wrong with each that has stood still for long enough to be named."""
+    return {
+        tag: f"is frozen at {reading.value:.4g}"
+        for tag, reading in still.items()
+        if should_have_moved(tag, reading) and time - reading.since >= _FROZEN_AFTER
+    }
