@@ -105,12 +105,11 @@ class Controller:
     def alarms(self) -> tuple[Alarm, ...]:
         """Every alarm that is open."""
         logged = self.history.last.alarms if self.history.last else ()
-        found = [alarm for alarm in logged if alarm.code not in alarms.OF_THE_FIELD]
+        found = [alarm for alarm in logged if alarm.code not in alarms.BETWEEN_RUNS]
         if loss := self.writer.loss:
             found = [alarm for alarm in found if alarm.code != alarms.PLAN_CARRIED]
             found.insert(0, Alarm(alarms.NO_PLAN, summaries.no_plan(self.site, loss.cause)))
-        daemon_alarms = (Alarm(code, message) for code, message in self._daemon_alarms.items())
-        return (*found, *self._field_alarms, *daemon_alarms)
+        return (*found, *self._field_alarms, *self._other_alarms)
 
     @property
     def field(self) -> FieldState:
@@ -120,6 +119,10 @@ class Controller:
         return field_state(
             self.site, self._inputs, self.observer, self.guard, planned, following, now
         )
+
+    @property
+    def _other_alarms(self) -> tuple[Alarm, ...]:
+        return tuple(Alarm(code, message) for code, message in self._daemon_alarms.items())
 
     @property
     def _field_alarms(self) -> tuple[Alarm, ...]:
@@ -216,7 +219,7 @@ class Controller:
             finally:
                 run = replace(
                     cycle.run,
-                    alarms=(*cycle.run.alarms, *self._field_alarms),
+                    alarms=(*cycle.run.alarms, *self._field_alarms, *self._other_alarms),
                     guard=self.guard.take_unlogged_acts(),
                 )
                 if run.learned:

@@ -22,7 +22,7 @@ CLOSED_LINK = "closed_link"
 VALVE_FAULT = "valve_fault"
 SENSOR_FAULT = "sensor_fault"
 
-OF_THE_FIELD = frozenset(
+BETWEEN_RUNS = frozenset(
     (LOW_PRESSURE, UNEXPLAINED_FLOW, GUARD_ACTIVE, CLOSED_LINK, VALVE_FAULT, SENSOR_FAULT)
-)
-"""These open and close with the readings, between runs."""
+) | {LOG_UNAVAILABLE, RELOAD_FAILED, CERTIFICATE, OVERRIDE_UNMET}
+"""These open and close on their own. A run only notes that they were open when it ended."""

@@ -12,6 +12,7 @@ from mpcd.feedback.own_profile import own_setpoints_m
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
+from mpcd.planning.flushing import last_flush
 from mpcd.records import tags
 from mpcd.records.actuators import (
     KINDS,
@@ -50,6 +51,8 @@ def assemble(
     conditions = modelled_conditions(model, step_start(site, now))
     conditions = _with_forecasts(conditions, site, judged, history, now)
     conditions = _with_tanks(conditions, site, judged, history)
+    if history.last_read and (before := history.last_read.conditions):
+        conditions = replace(conditions, last_flush=last_flush(before))
     conditions = _with_assumed_setpoints(model, conditions, judged)
     conditions = with_valves(conditions, site, judged, in_force, now)
     return Situation(
