@@ -2,6 +2,7 @@
 
 from mpcd.model.epanet_scenario import open_scenario
 from mpcd.model.site_model import SiteModel, open_as_it_stands
+from mpcd.network.epanet.portable_inp import portable_inp
 from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Schedule
 
@@ -9,10 +10,10 @@ from mpcd.records.schedule import Schedule
 def export_inp(
     model: SiteModel, conditions: Conditions | None = None, schedule: Schedule | None = None
 ) -> str:
-    """Return the model in L/s and metres; given conditions, the horizon that begins with them."""
+    """Return the model in its own units; given conditions, the horizon that begins with them."""
     if conditions is None:
         with open_as_it_stands(model.site, model.inp) as project:
-            return project.text()
+            return portable_inp(project, model.inp)
     steps = schedule.steps if schedule else model.site.horizon.steps
     with open_scenario(model, conditions, schedule, steps) as project:
-        return project.text()
+        return portable_inp(project, model.inp)

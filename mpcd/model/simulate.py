@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.errors import MpcdError
+from mpcd.errors import InputError, MpcdError
 from mpcd.model.epanet_scenario import at_own_demand, network_of, open_scenario
 from mpcd.model.extremes import EventState, HydraulicEvent, StepExtremes, Swing, step_extremes
 from mpcd.model.shut_links import shut_links
@@ -19,6 +19,7 @@ from mpcd.records.schedule import Schedule
 
 _RELATIVE_ERROR = 1  # the statistic's code
 _UNBALANCED_ABOVE = 1e-3
+_POSSIBLE_M = (-500, 3000)  # beyond these, EPANET is forcing water through shut links
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,24 @@ def simulate(
         speed_up=Swing.stacked([extremes.speed_up for extremes in found]),
         critical=tuple(event for extremes in found for event in extremes.critical),
     )
+
+
+def refuse_impossible_state(model: SiteModel, no_control: EpanetResults) -> None:
+    """Raise if the model, as it stands, has pressures that no network has."""
+    low, high = _POSSIBLE_M
+    for pressure, swing, possible in (
+        (no_control.lowest_m, no_control.fall, no_control.lowest_m > low),
+        (no_control.highest_m, no_control.rise, no_control.highest_m < high),
+    ):
+        for step, junction in np.argwhere(~possible)[:1]:
+            cause = "A shut link cuts it off, or a demand or a diameter is in the wrong unit."
+            for tank in np.flatnonzero(no_control.tank_reserve < 1e-3)[:1]:
+                cause = f"Tank '{model.tanks[tank]}' runs dry."
+            raise InputError(
+                f"{model.site.network.inp}: with no control, junction "
+                f"'{model.junctions[junction]}' is at {pressure[step, junction]:,.0f} m after "
+                f"{swing.seconds[step, junction] / 3600:.1f} h. {cause} Mend that first."
+            )
 
 
 def _solve(project: Project, model: SiteModel, network: Network) -> EventState:

@@ -10,7 +10,7 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.errors import InputError
 from mpcd.model.metered_zones import zone_section
-from mpcd.model.simulate import simulate
+from mpcd.model.simulate import refuse_impossible_state, simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
 from mpcd.network.codes import LinkKind, NodeKind
@@ -64,6 +64,7 @@ def propose_site(model: SiteModel, inp: str, bare: bool = False) -> tuple[str, i
     )
     model = replace(model, site=model.site.model_copy(update={"horizon": horizon}))
     run = simulate(model, Conditions(time_zero(model)), None)
+    refuse_impossible_state(model, run)
     prvs = _working_prvs(model, run.flow_l_s)
     valves = [] if bare else prvs or _source_mains(model, run.flow_l_s)
     if not (valves or bare):

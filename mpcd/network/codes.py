@@ -42,6 +42,7 @@ class Node(IntEnum):
     EMITTER = 3
     LEVEL = 8
     HEAD = 10
+    VOLUME_CURVE = 19
     MIN_LEVEL = 20
     MAX_LEVEL = 21
 

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from mpcd.errors import InputError, MpcdError
+from mpcd.model.simulate import refuse_impossible_state
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
 from mpcd.optimize.context import Progress, SolveContext
@@ -58,8 +59,12 @@ class Planner:
         *,
         deadline_s: float | None = None,
         progress: Callable[[Progress], None] | None = None,
+        offline: bool = False,
     ) -> Plan:
-        """Plan for the conditions, or else for the model's own patterns from its time zero."""
+        """Plan for the conditions, or else for the model's own patterns from its time zero.
+
+        `offline`, an impossible state is bad input. A live plan does its best for the rest.
+        """
         model, solver = self.model, self.model.site.solver
         if not actuators(model.site):
             raise InputError(f"{model.site.path}: there is nothing to control. Add a [[pcv]].")
@@ -71,6 +76,8 @@ class Planner:
         settings = Settings(**{key.name: getattr(solver, key.name) for key in fields(Settings)})
         try:
             baseline = build_baseline(model, conditions, model.site.horizon.steps)
+            if offline:
+                refuse_impossible_state(model, baseline.no_control)
             plan = _to_plan(baseline, solve_until_epanet_agrees(baseline, settings, start, context))
         except InputError:
             raise

@@ -111,12 +111,13 @@ def _conditions(
 
 def _solve(planner: "Planner", conditions: "Conditions") -> "Plan":
     if not sys.stderr.isatty():
-        return planner.plan(conditions)
+        return planner.plan(conditions, offline=True)
     from rich.console import Console
 
     with Console(stderr=True).status("Preparing") as status:
         return planner.plan(
             conditions,
+            offline=True,
             progress=lambda now: status.update(
                 f"{now.stage} {now.iteration}: objective {now.objective:.2f}, "
                 f"worst breach {now.violation:.3f}"

@@ -124,7 +124,7 @@ def advance_timers(project: Project, seconds: int, period_s: int) -> None:
         for premise in range(1, project.get("getrule", "iiid", rule)[0] + 1):
             *_, variable, _, _, at = project.get("getpremise", "iiiiiid", rule, premise)
             if variable == _ELAPSED_TIME:
-                project.call("setpremisevalue", rule, premise, at - seconds)
+                project.call("setpremisevalue", rule, premise, max(at - seconds, 0.0))
 
 
 def obey_rules_from_the_start(project: Project) -> None:

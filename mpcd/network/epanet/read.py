@@ -51,7 +51,7 @@ def read_network(project: Project) -> Network:
         leak_expansion=project.link_values(Link.LEAK_EXPANSION),
         power_kw=project.link_values(Link.POWER),
         curves={
-            int(link): _read_curve(project, curve)
+            int(link): read_curve(project, curve)
             for kind, code in _CURVE_OF.items()
             for link in np.flatnonzero(link_kind == kind)
             if (curve := int(project.number("getlinkvalue", link + 1, code)))
@@ -66,7 +66,7 @@ def read_network(project: Project) -> Network:
     )
 
 
-def _read_curve(project: Project, index: int) -> Floats:
+def read_curve(project: Project, index: int) -> Floats:
     points = np.empty((2, project.integer("getcurvelen", index)))
     name, count = ctypes.create_string_buffer(64), ctypes.c_int()
     project.call("getcurve", index, name, ctypes.byref(count), points[0], points[1])

@@ -1,10 +1,13 @@
 """Turn an INP file, as a modeller or a vendor's tool saved it, into one that EPANET opens."""
 
 import re
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
 
 from mpcd.errors import InputError, suggestion
+from mpcd.network.epanet.curves import impossible_curve
 from mpcd.network.epanet.toolkit import EpanetError, open_project, safe_for_quotes
 
 MAX_JUNCTIONS = 200_000
@@ -33,6 +36,7 @@ _HYDRAULIC_OPTIONS = (
 )
 _HYDRAULIC_TIMES = ("HYDR", "PATT", "RULE", "START")
 _UNDEFINED = {203: _NODES, 204: _LINKS, 205: ("PATTERNS",), 206: ("CURVES",)}
+_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _LONGEST_COMMENT = 200
 _FACTORS_PER_ROW = 24  # EPANET silently drops what follows a row's 40th word
 _REPORTED = re.compile(
@@ -62,12 +66,43 @@ class _Row:
 
     @property
     def words(self) -> list[str]:
-        return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', self.text.partition(";")[0])]
+        return [
+            word.strip('"') for word in re.findall(r'"[^"]*"|[^ ]+', self.text.partition(";")[0])
+        ]
 
 
 def tidy(text: str, name: str) -> Inp:
     """Tidy the file's text; `name` is what errors call the file."""
-    rows, warnings = _rows(text, name)
+    # EPANET splits only at spaces and tabs. A no-break space is part of an ID where a modeller's
+    # tool made the ID, and stands for a space where the text was pasted from a page.
+    odd_ids, in_use = _ids_with_odd_blanks(text)
+    if not odd_ids:
+        return _tidy(text, name, ())
+    first, second = (odd_ids, ()) if in_use else ((), odd_ids)
+    try:
+        return _tidy(text, name, first)
+    except InputError as refusal:
+        try:
+            return _tidy(text, name, second)
+        except InputError:
+            raise refusal from None
+
+
+def _ids_with_odd_blanks(text: str) -> tuple[set[str], bool]:
+    """Return what may be such IDs, and whether one is also referred to, which settles it."""
+    ids, mentions = set(), Counter[str]()
+    for line in () if text.isascii() else text.split("\n"):
+        words = [word.strip() for word in re.findall(r"[^ \t]+", line.partition(";")[0])]
+        odd = [word for word in words if len(word.split()) > 1]
+        if len(words) > 1 and words[0] in odd:
+            ids.add(words[0])
+        mentions.update(word for word in words[1:] if word in odd)
+    return ids, any(mentions[name] for name in ids)
+
+
+def _tidy(text: str, name: str, odd_ids: Collection[str]) -> Inp:
+    rows, warnings = _rows(text, name, odd_ids)
+    rows = [new for row in rows for new in _without_old_pump_form(row)]
     junctions = sum(row.section == "JUNCTIONS" for row in rows)
     if not junctions:
         raise InputError(
@@ -83,19 +118,73 @@ def tidy(text: str, name: str) -> Inp:
         try:
             with open_project(text) as project:
                 project.call("openH")  # where EPANET checks connections, tanks and pump curves
+                curve = impossible_curve(project)
+            if curve:
+                line = next(r.line for r in rows if (r.section, r.words[0]) == ("CURVES", curve[0]))
+                raise InputError(
+                    f"{name}, line {line}: curve '{curve[0]}' {curve[1]}. Correct its points."
+                )
+            _refuse_non_numbers(rows, name)
             return Inp(text, tuple(warnings))
         except EpanetError as error:
             rows, more = _without_refused(rows, error, name)
             warnings += more
 
 
-def _rows(text: str, name: str) -> tuple[list[_Row], list[str]]:
+def _refuse_non_numbers(rows: list[_Row], name: str) -> None:
+    """EPANET reads the `nan` and `inf` that scripts write for a gap as numbers."""
+    suspects = [row for row in rows if re.search("nan|inf", row.text, re.IGNORECASE)]
+    ids = {row.words[0] for row in suspects}
+    for row in (row for row in suspects if row.section in _HYDRAULIC and row.section != "RULES"):
+        for word in row.words[1:]:
+            if _NOT_FINITE.fullmatch(word) and word not in ids:
+                raise InputError(
+                    f"{name}, line {row.line}: '{row.words[0]}' has '{word}' in [{row.section}]. "
+                    "Give a number."
+                )
+
+
+def _without_old_pump_form(row: _Row) -> list[_Row]:
+    """EPANET 2.2 still reads a pump's power, or the points of its curve, as bare numbers."""
+    if row.section != "PUMPS":
+        return [row]
+    words = re.findall(r'"[^"]*"|[^ ]+', row.text.partition(";")[0])
+    pump, numbers = " ".join(words[:3]), words[3:]
+    if not all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", word, re.IGNORECASE) for word in numbers):
+        return [row]
+    match numbers:
+        case [power]:
+            return [_Row(row.line, "PUMPS", f"{pump} POWER {power}")]
+        case [head, flow]:
+            points = [(flow, head)]
+        case [shutoff, head, flow, last_head, last_flow, *_]:
+            points = [("0", shutoff), (flow, head), (last_flow, last_head)]
+        case _:
+            return [row]
+    curve = f"pump~{row.line}"
+    return [
+        _Row(row.line, "PUMPS", f"{pump} HEAD {curve}"),
+        *(_Row(row.line, "CURVES", f"{curve} {flow} {head}") for flow, head in points),
+    ]
+
+
+def _spaced(data: str, odd_ids: Collection[str]) -> str:
+    """Put plain spaces between the words."""
+    if '"' in data:
+        return re.sub(r"\s", " ", data).strip()
+    if not odd_ids:
+        return " ".join(data.split())
+    words = (word.strip() for word in re.findall(r"[^ \t]+", data))
+    return " ".join(word if word in odd_ids else " ".join(word.split()) for word in words if word)
+
+
+def _rows(text: str, name: str, odd_ids: Collection[str]) -> tuple[list[_Row], list[str]]:
     rows: list[_Row] = []
     warnings: list[str] = []
     section = None
-    for number, line in enumerate(text.replace("\u00a0", " ").split("\n"), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         data, mark, comment = line.partition(";")
-        data = " ".join(data.split()) if '"' not in data else data.strip()
+        data = _spaced(data, odd_ids)
         if data.startswith("[") and (heading := re.match(r"\[\s*([^\]]*?)\s*\]", data)):
             section = heading[1].upper()
             if section == "END":
@@ -104,7 +193,7 @@ def _rows(text: str, name: str) -> tuple[list[_Row], list[str]]:
                 warnings.append(_unknown_section(section, f"{name}, line {number}"))
                 section = None
         elif data and section == "PATTERNS" and '"' not in data:
-            pattern, *factors = data.split()
+            pattern, *factors = data.split(" ")
             for first in range(0, len(factors) or 1, _FACTORS_PER_ROW):
                 some = " ".join(factors[first : first + _FACTORS_PER_ROW])
                 rows.append(_Row(number, section, f"{pattern} {some}"))

@@ -66,6 +66,8 @@ class Project:
     """An open model. A Python float is passed as a C double, and an int as an integer."""
 
     def __init__(self) -> None:
+        self.own_units = (LITRES_PER_SECOND, float(METRES))
+        """The codes of the file's units of flow and of pressure."""
         self._handle = ctypes.c_void_p()
         _library().EN_createproject(ctypes.byref(self._handle))
 
@@ -164,6 +166,10 @@ def safe_for_quotes(inp: str) -> str:
 
 
 def _convert_units(project: Project) -> None:
+    project.own_units = (
+        project.integer("getflowunits"),
+        project.number("getoption", Option.PRESSURE_UNITS),
+    )
     project.call("setflowunits", LITRES_PER_SECOND)
     project.call("setoption", Option.PRESSURE_UNITS, float(METRES))
     # EPANET 2.3 holds a pump's power in horsepower, yet in metric units it runs and saves that
