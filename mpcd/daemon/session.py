@@ -97,6 +97,11 @@ class ControlSession:
         oldest = min(self._busy_since.values(), default=math.inf)
         return time.monotonic() - oldest < self.controller.deadline_s + STUCK_S
 
+    @property
+    def in_cycle(self) -> bool:
+        """Whether a cycle is under way, or has been asked for."""
+        return "cycle" in self._busy_since or bool(self._triggers)
+
     def request(self, trigger: str) -> None:
         self._triggers[trigger] = None
         self._asked.set()
