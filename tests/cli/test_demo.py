@@ -32,10 +32,8 @@ def test_the_demo_runs_its_cycles_and_beats_no_control(tmp_path):
     with demo(tmp_path, "--cycles", "2") as process:
         output = process.stdout.read()
         assert process.wait() == 0, output
-    assert re.findall(r"^\w{3} \d\d:00 +(\w+) +(\w+)", output, re.M) == [
-        ("ok", "cold"),
-        ("ok", "warm"),
-    ]
+    cycles = re.findall(r"^\w{3} (\d\d):\d\d +(\w+) +(cold|warm)", output, re.M)
+    assert (cycles[0], cycles[-1]) == (("06", "ok", "cold"), ("07", "ok", "warm"))
     pressures = re.findall(r"Mean pressure.*? ([\d.]+) m +([\d.]+) m", output)
     cleaning = re.findall(r"Self-cleaning, .*? ([\d.]+) % +([\d.]+) %", output)
     assert [float(before) > float(after) for before, after in pressures] == [True, True]

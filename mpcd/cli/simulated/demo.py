@@ -2,12 +2,13 @@
 
 import asyncio
 import logging
+import math
 import signal
 import sys
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from datetime import datetime, timedelta
+from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
 
@@ -15,15 +16,21 @@ from mpcd.cli import logging_setup
 from mpcd.cli.views.demo import DemoReport
 from mpcd.cli.wiring import wired
 from mpcd.control.clock import HurriedClock
+from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.model.site_model import SiteModel, load_model
-from mpcd.model.timeline import step_start
 from mpcd.records.run import ADOPTED, Run
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
+from mpcd_adapters.backtest.scores import Tally
+from mpcd_adapters.simulator.disturbances import realistic
+from mpcd_adapters.simulator.local import LocalPlant
 from mpcd_adapters.simulator.server import PlantServer
+from mpcd_adapters.simulator.simulation import SimulatedNetwork
 
-SECONDS_BETWEEN_CYCLES = 2
+_SPEED = 1800  # times real time: an hour in two seconds
+_SPEED_WHILE_SHORT = 120  # slow enough to watch, and for the guard to see every reading
+_LOOK_EVERY_S = 0.03
 CONSOLE_START_S = 60
 KEPT_DAYS = 7
 # Retries would fall between the hours, which pass in seconds.
@@ -31,6 +38,8 @@ _SETTINGS = (
     *("control.mode=control", "control.retry_minutes=1440"),
     *("log.url=runs.sqlite", f"log.retention_days={KEPT_DAYS}"),
 )
+# After the morning's flush. Only the plant is told of it.
+_BURST = 'simulation.burst={junction="T0117", flow_l_s=25, after_hours=4.25, hours=2}'
 
 
 def run_demo(cycles: int | None) -> bool:
@@ -47,28 +56,58 @@ async def _demo(path: Path, cycles: int | None) -> bool:
     stopped = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
-    truth = load_model(load_site(path, _SETTINGS))
+    truth = load_model(realistic(load_site(path, (*_SETTINGS, _BURST))))
     clock = HurriedClock(_start(truth.site))
-    kept_steps = timedelta(days=KEPT_DAYS) // timedelta(seconds=truth.site.horizon.step_s)
-    async with (
-        _console(path) as console_address,
-        PlantServer(truth, clock, history=kept_steps) as server,
-    ):
+    async with _console(path) as console_address, PlantServer(truth, clock) as server:
         model = load_model(load_site(path, (*_SETTINGS, f"opcua.url={server.url}")))
-        report = DemoReport(model)
+        report, towns = DemoReport(model), _Towns(server.plant)
         report.introduce(await console_address, endless=cycles is None)
-        outcomes = await _control(model, clock, report, cycles, stopped)
-        if outcomes:
-            server.plant.catch_up()
-            server.plant.simulation.step()
-        lived = server.plant.simulation.history
-        report.compare(list({step_start(truth.site, s.time): s for s in lived}.values()))
+        outcomes = await _control(model, clock, towns, report, cycles, stopped)
+        report.compare(towns.finish())
     return outcomes <= set(ADOPTED)
+
+
+class _Towns:
+    """The town under mpcd, and a twin that has the same demands and burst, and no control."""
+
+    def __init__(self, plant: LocalPlant) -> None:
+        self.plant = plant
+        self._network = network = plant.simulation
+        self._twin = SimulatedNetwork(network.model, network.now)
+        self._tallies: tuple[Tally, Tally] | None = None
+
+    @property
+    def margin_m(self) -> float:
+        """How far the customer with the least pressure is over the minimum."""
+        minimum = self._network.model.min_pressure_m
+        return float((self._network.pressure_m - minimum)[minimum > 0].min())
+
+    def keep_up(self) -> None:
+        self._twin.run_to(self.plant.catch_up())
+
+    def begin_comparing(self) -> None:
+        if self._tallies is None:
+            self.keep_up()
+            self._tallies = Tally(self._twin.model), Tally(self._twin.model)
+            for network, tally in zip((self._twin, self._network), self._tallies, strict=True):
+                network.settle()
+                network.on_state = tally.add
+
+    def finish(self) -> tuple[Tally, Tally] | None:
+        """Run to the end of the step, so that the last plan counts too."""
+        if self._tallies is None:
+            return None
+        self.keep_up()
+        for network in (self._twin, self._network):
+            network.step()
+            network.on_state = None
+        return self._tallies[0].finish(), self._tallies[1].finish()
 
 
 async def _control(
     model: SiteModel,
     clock: HurriedClock,
+    towns: _Towns,
     report: DemoReport,
     cycles: int | None,
     stop: asyncio.Event,
@@ -77,17 +116,44 @@ async def _control(
 
     def on_run(run: Run) -> None:
         outcomes.add(run.outcome)
-        report.add(run)
-        if report.cycles == cycles:
+        towns.begin_comparing()
+        _narrate(daemon, towns, report)
+        report.add(run, towns.margin_m)
+        if report.hours == cycles:
             stop.set()
-        else:
-            clock.hurry(next_cycle(model.site, clock.now()), SECONDS_BETWEEN_CYCLES)
+
+    async def keep_pace() -> None:
+        """Hurry to each cycle, but not through one, or a solve would take the town's hour."""
+        while not stop.is_set():
+            await asyncio.sleep(_LOOK_EVERY_S)
+            if (session := daemon.session) is None or session.latest is None:
+                continue
+            _narrate(daemon, towns, report)
+            now = clock.now()
+            due = next_cycle(model.site, session.latest.started)
+            speed = _SPEED if towns.margin_m >= 0 else _SPEED_WHILE_SHORT
+            speed = 1 if session.in_cycle or now >= due else speed
+            if not math.isclose(speed, clock.speed, rel_tol=0.5):
+                session.watch_clock()
+                clock.hurry(due, max((due - now).total_seconds() / speed, _LOOK_EVERY_S))
+                session.watch_clock()
 
     with wired(model, clock, on_run=on_run) as daemon:
-        stopper = asyncio.create_task(stop.wait())
-        stopper.add_done_callback(lambda _: daemon.stop())
+        pacer = asyncio.create_task(keep_pace())
+        pacer.add_done_callback(lambda _: daemon.stop())
         await daemon.serve()
+        stop.set()
+        await pacer
     return outcomes
+
+
+def _narrate(daemon: Daemon, towns: _Towns, report: DemoReport) -> None:
+    towns.keep_up()
+    network = towns.plant.simulation
+    report.note_town(network.now, network.troubles.active, towns.margin_m)
+    if daemon.session:
+        controller = daemon.session.controller
+        report.note_daemon(network.now, controller.field.guard, controller.alarms)
 
 
 def _start(site: Site) -> datetime:

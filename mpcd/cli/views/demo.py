@@ -1,38 +1,57 @@
 """What the demo prints."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
-import numpy as np
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from mpcd.arrays import Floats
-from mpcd.model.performance import azp_m, scc_percent
 from mpcd.model.site_model import SiteModel
-from mpcd.model.timeline import cleaning_steps
+from mpcd.model.timeline import step_start
+from mpcd.network.demands import DAY_S
+from mpcd.records.actuators import actuators
+from mpcd.records.alarms import GUARD_ACTIVE
+from mpcd.records.field import GuardAct
 from mpcd.records.plan import Performance, Verdict
-from mpcd.records.run import ADOPTED, Run
-from mpcd_adapters.simulator.simulation import SimulatedNetwork, TrueState
+from mpcd.records.run import ADOPTED, Alarm, Run
+from mpcd.site.simulation import Trouble
+from mpcd_adapters.backtest.scores import UNDER_BY_M, Tally
 
 _STYLES = {"ok": "green", "failed": "bold red"}
 _SETPOINT_WIDTH = 7
+_MEAN_PRESSURE = "Mean pressure, outside cleaning"
+_SELF_CLEANING = "Self-cleaning, in the cleaning window"
+
+Figures = dict[tuple[str, str], float | None]
+"""By label and unit."""
 
 
 class DemoReport:
     def __init__(self, model: SiteModel) -> None:
-        self.cycles = 0
         self._model = model
         self._site = model.site
+        self._steps: set[datetime] = set()
         self._verdict: Verdict | None = None
+        self._troubles: Sequence[Trouble] = ()
+        self._short_since: datetime | None = None
+        self._last_act: GuardAct | None = None
+        self._alarms: set[str] = set()
         self._out = Console(highlight=False, markup=False)
         self._widths = {v.link: max(len(v.link) + 2, _SETPOINT_WIDTH) for v in model.site.pcv}
 
+    @property
+    def hours(self) -> int:
+        """How many of the town's hourly steps have had a cycle."""
+        return len(self._steps)
+
     def introduce(self, console: str | None, *, endless: bool) -> None:
         site = self._site
+        flushing = len(actuators(site)) - len(site.pcv)
         self._out.print(
             f"The town has {len(self._model.junctions)} junctions, {len(site.pcv)} pressure control"
-            f" valves and {len(site.afv)} flushing valves. Each hour, mpcd reads its forecasts,"
+            f" valves and {flushing} flushing valves. Its demand and pipes differ from mpcd's"
+            " model, and late in the morning a main bursts. Each hour, mpcd reads its sensors,"
             f" plans {site.horizon.steps * site.horizon.step_minutes / 60:g} hours, checks the plan"
             " in EPANET and hands it over. The clock hurries between cycles.\n"
         )
@@ -40,12 +59,12 @@ class DemoReport:
         self._out.print(f"  Console  {console or 'did not start'}")
         self._out.print("\nPress Ctrl-C to stop, and to compare with no control.\n" * endless)
         valves = "".join(link.rjust(width) for link, width in self._widths.items())
-        self._line(f"{'':31}{'Setpoint, m':>{len(valves)}}  Flushing", "bold")
-        self._line(f"{'Time':11}{'Outcome':9}{'Solve':>11}{valves}{'L/s':>10}", "bold")
+        self._line(f"{'':31}{'Setpoint, m':>{len(valves)}}  Flushing  Least over", "bold")
+        self._line(f"{'Time':11}{'Outcome':9}{'Solve':>11}{valves}{'L/s':>10}  minimum, m", "bold")
 
-    def add(self, run: Run) -> None:
-        self.cycles += 1
-        line = Text(f"{run.started.astimezone(self._site.horizon.tz):%a %H:%M}  ")
+    def add(self, run: Run, margin_m: float) -> None:
+        self._steps.add(step_start(self._site, run.started))
+        line = Text(self._clock(run.started))
         line.append(f"{run.outcome:9}", _STYLES.get(run.outcome, "yellow"))
         start = "" if run.plan is None else "warm" if run.plan.started_warm else "cold"
         line.append(f"{start:4}{run.seconds.get('plan', 0):5.1f} s")
@@ -54,28 +73,50 @@ class DemoReport:
                 line.append(f"{run.in_force.pressure_m[link][step]:{width}.1f}")
             flushing = sum(flows[step] for flows in run.in_force.flow_l_s.values())
             line.append(f"{flushing:10.1f}" if flushing else f"{'-':>10}")
+            line.append(f"{margin_m:12.1f}", "red" if margin_m < -UNDER_BY_M else None)
         self._line(line)
-        if run.outcome != "ok":
-            self._out.print(f"  {run.summary}", style="dim")
-        if run.outcome in ADOPTED and run.plan:
+        if run.outcome not in ADOPTED:
+            self._note(run.started, "", run.summary, "dim")
+        elif run.plan:
             self._verdict = run.plan.verdict
 
-    def compare(self, lived: Sequence[TrueState]) -> None:
-        """Set what the town went through beside its twin with no control, then the last plan."""
-        if not lived or self._verdict is None:
+    def note_town(self, now: datetime, troubles: Sequence[Trouble], margin_m: float) -> None:
+        """Tell what has changed in the town, none of which mpcd is told."""
+        for burst in {*troubles} - {*self._troubles}:
+            self._note(now, "town", f"A main bursts at {burst.element}: {burst.size:g} L/s.", "red")
+        for burst in {*self._troubles} - {*troubles}:
+            self._note(now, "town", f"The main at {burst.element} is repaired.", "green")
+        self._troubles = troubles
+        if self._short_since is None and margin_m < -UNDER_BY_M:
+            self._short_since = now
+            self._note(now, "town", f"Customers are up to {-margin_m:.1f} m short.", "red")
+        elif self._short_since and margin_m >= 0:
+            minutes, self._short_since = (now - self._short_since).total_seconds() / 60, None
+            message = f"Everyone has the minimum pressure again, after {minutes:.0f} min."
+            self._note(now, "town", message, "green")
+
+    def note_daemon(self, now: datetime, acts: Sequence[GuardAct], alarms: Sequence[Alarm]) -> None:
+        """Tell of each new act of the guard, each new alarm, and when the last alarm clears."""
+        for act in acts:
+            if self._last_act is None or act.time > self._last_act.time:
+                self._note(act.time, "guard", act.message, "cyan")
+                self._last_act = act
+        for alarm in alarms:
+            if alarm.code not in {*self._alarms, GUARD_ACTIVE}:
+                self._note(now, "alarm", alarm.message, "yellow")
+        if self._alarms and not alarms:
+            self._note(now, "alarm", "All alarms have cleared.", "green")
+        self._alarms = {alarm.code for alarm in alarms}
+
+    def compare(self, towns: tuple[Tally, Tally] | None) -> None:
+        """Set the twin with no control beside what the town went through, then the last plan."""
+        if towns is None or self._verdict is None:
             self._out.print("\nNo plan was made, so there is nothing to compare.")
             return
-        twin = SimulatedNetwork(self._model, lived[0].time)
-        left_alone = [twin.step() for _ in lived]
-        hours = len(lived) * self._site.horizon.step_minutes / 60
-        self._table(
-            f"Simulated: the town's last {hours:g} h",
-            self._performance(left_alone),
-            self._performance(lived),
-        )
-        self._table(
-            "Planned only: the day ahead", self._verdict.no_control, self._verdict.performance
-        )
+        title = f"Simulated: the town's {towns[1].seconds / 3600:.0f} h"
+        self._table(title, *map(_lived, towns))
+        plans = (self._verdict.no_control, self._verdict.performance)
+        self._table("Planned only: the day ahead", *map(self._planned, plans))
         self._out.print(
             "\nThe first table is from the simulated town and its twin without mpcd. The second is"
             " EPANET's check of the last plan, which assumes that model and forecast are right."
@@ -83,45 +124,47 @@ class DemoReport:
             style="dim",
         )
 
-    def _performance(self, steps: Sequence[TrueState]) -> Performance:
-        model, step_s = self._model, self._site.horizon.step_s
-        pressure = np.array([step.pressure_m for step in steps])
-        speed = np.array([step.speed_m_s for step in steps])
-        cleaning = cleaning_steps(self._site, steps[0].time, len(steps))
-        azp, scc = azp_m(model, pressure[~cleaning]), scc_percent(model, speed[cleaning])
-        day = 24 * 3600 // step_s
-        days = (pressure[first : first + day] for first in range(len(steps)))
-        return Performance(
-            objective=float(azp.sum() - scc.sum()),
-            mean_azp_m=_mean(azp),
-            mean_scc_percent=_mean(scc),
-            pressure_margin_m=float((pressure - model.min_pressure_m).min()),
-            widest_range_m=max(float(np.ptp(window, axis=0).max()) for window in days),
-            fastest_m_s=float((speed * model.network.is_pipe).max()),
-            flushed_m3=sum(step.flushed_l_s for step in steps) * step_s / 1000,
-        )
+    def _planned(self, plan: Performance) -> Figures:
+        limit_m = self._site.limits.max_range_m
+        return {
+            (_MEAN_PRESSURE, "m"): plan.mean_azp_m,
+            ("Least margin over the minimum pressure", "m"): plan.pressure_margin_m,
+            (f"Widest daily range (limit {limit_m:g} m)", "m"): plan.widest_range_m,
+            (_SELF_CLEANING, "%"): plan.mean_scc_percent,
+            ("Water flushed", "m3"): plan.flushed_m3,
+        }
 
-    def _table(self, title: str, before: Performance, after: Performance) -> None:
-        limit = self._site.limits.max_range_m
+    def _table(self, title: str, before: Figures, after: Figures) -> None:
         table = Table(box=None, pad_edge=False)
         table.add_column(title, min_width=40)
         table.add_column("No control", justify="right")
-        table.add_column("mpcd", justify="right", min_width=9)
-        for label, unit, name in (
-            ("Mean pressure, outside cleaning", "m", "mean_azp_m"),
-            ("Least margin over the minimum pressure", "m", "pressure_margin_m"),
-            (f"Widest daily range (limit {limit or np.inf:g} m)", "m", "widest_range_m"),
-            ("Self-cleaning, in the cleaning window", "%", "mean_scc_percent"),
-            ("Water flushed", "m3", "flushed_m3"),
-        ):
-            values = (getattr(before, name), getattr(after, name))
-            table.add_row(label, *("-" if v is None else f"{v:.1f} {unit:2}" for v in values))
+        table.add_column("mpcd", justify="right", min_width=10)
+        for label, unit in before:
+            values = (figures[label, unit] for figures in (before, after))
+            table.add_row(label, *("-" if v is None else f"{v:.1f} {unit:3}" for v in values))
         self._out.print()
         self._out.print(table)
+
+    def _note(self, time: datetime, who: str, message: str, style: str) -> None:
+        note = Table.grid()
+        note.add_column(no_wrap=True)
+        note.add_row(Text(self._clock(time)) + Text(f"{who:9}", style), Text(message, style))
+        self._out.print(note)
+
+    def _clock(self, time: datetime) -> str:
+        return f"{time.astimezone(self._site.horizon.tz):%a %H:%M}  "
 
     def _line(self, text: str | Text, style: str | None = None) -> None:
         self._out.print(text, style=style, soft_wrap=True)
 
 
-def _mean(values: Floats) -> float | None:
-    return float(values.mean()) if len(values) else None
+def _lived(town: Tally) -> Figures:
+    score, days = town.score(), town.seconds / DAY_S
+    return {
+        (_MEAN_PRESSURE, "m"): score.mean_azp_m,
+        ("Time with a customer short", "min"): score.steps_under_percent / 100 * town.seconds / 60,
+        ("Widest daily range", "m"): score.widest_range_m,
+        (_SELF_CLEANING, "%"): town.mean_scc_percent(),
+        ("Water leaked, besides the burst", "m3"): score.leakage_m3_day * days,
+        ("Water flushed", "m3"): score.flushed_m3_day * days,
+    }
