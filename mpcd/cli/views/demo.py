@@ -51,7 +51,7 @@ class DemoReport:
         self._out.print(
             f"The town has {len(self._model.junctions)} junctions, {len(site.pcv)} pressure control"
             f" valves and {flushing} flushing valves. Its demand and pipes differ from mpcd's"
-            " model, and late in the morning a main bursts. Each hour, mpcd reads its sensors,"
+            " model, and a main bursts at 09:15. Each hour, mpcd reads its sensors,"
             f" plans {site.horizon.steps * site.horizon.step_minutes / 60:g} hours, checks the plan"
             " in EPANET and hands it over. The clock hurries between cycles.\n"
         )
