@@ -13,18 +13,18 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps, step_start
-from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
 from mpcd_adapters.backtest.scores import Tally
 from mpcd_adapters.backtest.strategies import Period, held_at
 from mpcd_adapters.simulator.simulation import SimulatedNetwork
 from mpcd_adapters.tables.controllers import setpoint_bounds
 from mpcd_adapters.tables.response import (
-    TANK_LEVEL,
     Recorder,
     Requirements,
     Response,
     allowed_speed_m_s,
     attainable_m,
+    tank_floor_m,
 )
 from mpcd_adapters.tables.tuning import LENIENT, Tuned, judged, tune
 
@@ -32,7 +32,6 @@ _SAMPLED_DEMANDS = 6  # for the mean AZP, besides the lowest demand and the high
 _SAMPLED_HOURS = 72  # where tanks or controls tie the hours together, so that none can be skipped
 _HOUR_S = 3600
 _KEPT_WITHIN = 0.02  # m or m/s, as in a plan's check
-_TANK_WITHIN_M = 0.05
 _MOST_CORRECTIONS = 4
 _MOST_STEPS = 25
 _FIRST_RADIUS_M = 8.0
@@ -62,11 +61,11 @@ def best_fixed(model: SiteModel, period: Period, no_control: Tally) -> tuple[Tal
     search = _Search(model, period, no_control)
     best = least = search.best(ignoring=(MAX_RANGE.key, MAX_VELOCITY.key))
     for ignoring in ((), (MAX_RANGE.key,), (MAX_VELOCITY.key,)):
-        if _unmet(least.tuned) <= {*ignoring, MIN_PRESSURE.key, TANK_LEVEL}:
+        if _unmet(least.tuned) <= {*ignoring, MIN_PRESSURE.key, TANK_LEVEL.key}:
             break
         found = search.best(ignoring)
         if _unmet(found.tuned) <= {*ignoring} | (
-            _unmet(least.tuned) & {MIN_PRESSURE.key, TANK_LEVEL}
+            _unmet(least.tuned) & {MIN_PRESSURE.key, TANK_LEVEL.key}
         ):
             best = found
             break
@@ -93,7 +92,7 @@ class _Search:
             floor_m,
             model.site.limits.max_range_m or np.inf,
             allowed_speed_m_s(model, no_control.speed_m_s),
-            np.minimum(*no_control.tank_level_m) - _TANK_WITHIN_M,
+            tank_floor_m(model, no_control.tank_level_m),
         )
         self._own = self._sampled(None)
 
@@ -157,7 +156,7 @@ class _Search:
             limits.floor_m + lowest - whole.lowest_m,
             np.inf if MAX_RANGE.key in ignoring else range_m,
             np.inf if MAX_VELOCITY.key in ignoring else speed,
-            limits.tank_floor_m + sample.tank_level_m - whole.tank_level_m[1],
+            limits.tank_floor_m + sample.tank_level_m - whole.tank_level_m,
             self._weights,
         )
 

@@ -90,7 +90,7 @@ class Tally:
         self._fastest_today = np.zeros(len(model.links))
         self._cleaned_percent: list[float] = []
         self._leaked_l = self._flushed_l = self._travel_m = 0.0
-        self._first: TrueState | None = None
+        self._lowest_level_m = np.full(len(model.tanks), np.inf)
         self.lowest_m = np.full(len(model.junctions), np.inf)
         self.range_m = np.zeros(len(model.junctions))
         """Each junction's widest over 24 hours. Like `lowest_m`, it is whole after `finish`."""
@@ -101,16 +101,13 @@ class Tally:
         return sum(step.seconds for step in self._steps)
 
     @property
-    def tank_level_m(self) -> tuple[Floats, Floats]:
-        """Each tank's level in the first state, and in the last."""
-        first, last = (
-            np.array([*s.tank_level_m.values()]) for s in (self._first or self._last, self._last)
-        )
-        return first, last
+    def tank_level_m(self) -> Floats:
+        """Each tank's level at the end, and then each one's lowest."""
+        return np.append([*self._last.tank_level_m.values()], self._lowest_level_m)
 
     def add(self, state: TrueState) -> None:
         model, pressure = self._model, state.pressure_m
-        if self._first is None:
+        if not self._steps:
             self._first = self._last = state
             self._start = step_start(model.site, state.time)
         if step_index(model.site, self._start, state.time) >= len(self._steps):
@@ -128,6 +125,7 @@ class Tally:
         np.minimum(self._lows[-1], pressure, out=self._lows[-1])
         np.maximum(self._highs[-1], pressure, out=self._highs[-1])
         np.maximum(self._fastest_today, state.speed_m_s, out=self._fastest_today)
+        self._lowest_level_m = np.minimum(self._lowest_level_m, [*state.tank_level_m.values()])
         self._leaked_l += state.seconds * state.leakage_l_s
         self._flushed_l += state.seconds * state.flushed_l_s
         for link in {*self._last.remote, *state.remote}:
@@ -148,7 +146,9 @@ class Tally:
         steps, first_day, days = self._steps, self._steps[: self._day], self.seconds / DAY_S
         ordinary = [step for step in steps if not step.is_cleaning] or steps
         leakage, flushed = self._leaked_l / 1000 / days, self._flushed_l / 1000 / days
-        first_m, last_m = self.tank_level_m
+        falls_m = (
+            level - self._last.tank_level_m[t] for t, level in self._first.tank_level_m.items()
+        )
         return Score(
             lost_m3_day=leakage + flushed,
             leakage_m3_day=leakage,
@@ -162,7 +162,7 @@ class Tally:
             worst_shortfall_m=_shortfall_m(steps),
             first_day_under_percent=_under_percent(first_day),
             first_day_shortfall_m=_shortfall_m(first_day),
-            tank_fall_m=float((first_m - last_m).max(initial=0)),
+            tank_fall_m=max((0.0, *falls_m)),
             valve_travel_m_day=self._travel_m / max(len(self._model.site.pcv), 1) / days,
         )
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 
-from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
 from mpcd.reports.units import Unit, Units
 from mpcd_adapters.backtest.study import NAMES, Study
-from mpcd_adapters.tables.response import TANK_LEVEL
 
 _LIMITS = {
     MIN_PRESSURE.key: "the minimum pressure",
     MAX_VELOCITY.key: "the velocity limit",
     MAX_RANGE.key: "the range limit",
-    TANK_LEVEL: "the tanks' levels",
+    TANK_LEVEL.key: "the tanks' levels",
 }
 _NOTABLE_M = 0.05  # of AZP
 
@@ -51,10 +50,12 @@ def net_water(study: Study, units: Units) -> str:
         saved = other_m3_day - ours.lost_m3_day
         return f"{units.volume(abs(saved), 0)} {'less' if saved >= 0 else 'more'}"
 
+    is_poured_away = ours.leakage_m3_day < before.leakage_m3_day < ours.lost_m3_day
+    remedy = " Flushing uses more than lower pressure saves; cleaning.budget_m3 limits it."
     return (
         f"With mpcd, leakage and flushing together take {units.volume(ours.lost_m3_day, 0)} a day:"
         f" {against(before.lost_m3_day)} than with no control, and {against(fixed.lost_m3_day)}"
-        " than with the best fixed setpoints."
+        f" than with the best fixed setpoints.{remedy * is_poured_away}"
     )
 
 

@@ -46,7 +46,6 @@ class Bench:
         self._network = SimulatedNetwork(self.model, self._start, fast=True)
         self._zone_scale, self._on_run = zone_scale, on_run
         self._links = [valve.link for valve in exact.pcv]
-        self.first_tank_level_m = np.array([*map(self._network.tank_level_m, model.tanks)])
         self.slot_minutes = self._network.slot // timedelta(minutes=1)
         local = self._start.astimezone(exact.horizon.tz)
         offsets = np.arange(0, MINUTES_A_DAY, self.slot_minutes)

@@ -10,30 +10,28 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.network.demands import DAY_S
 from mpcd.planning.check import HEAD_TOLERANCE_M
-from mpcd.records.limits import LIMITS, MIN_PRESSURE
+from mpcd.records.limits import LIMITS, MIN_PRESSURE, TANK_LEVEL
 from mpcd_adapters.tables.bench import Bench, Case
 from mpcd_adapters.tables.controllers import Modulation, TimeModulation, setpoint_bounds
 from mpcd_adapters.tables.response import (
-    TANK_LEVEL,
     Requirements,
     allowed_speed_m_s,
     attainable_m,
+    tank_floor_m,
 )
 
 DEMANDS = (0.8, 1.0, 1.2)
 """Multiples of the forecast. Nothing corrects a table when demand differs."""
 _MOST_DAYS = 7
-_TANK_WITHIN_M = 0.05
 
 
 @dataclass(frozen=True)
 class TableBreach:
     limit: str
-    """A key of `[limits]`, or `tank`."""
     element: str
     amount: float
     day: int
-    clock: str
+    clock: str | None
 
 
 @dataclass(frozen=True)
@@ -97,16 +95,13 @@ class Judge:
     def _breach(self, limit: str, excess: Floats, day: int) -> TableBreach:
         model = self._model
         spell, element = map(int, np.unravel_index(excess.argmax(), excess.shape))
-        names = (
-            model.tanks
-            if limit == TANK_LEVEL
-            else model.junctions
-            if LIMITS[limit].element == "junction"
-            else model.links
-        )
+        amount = round(float(excess.max()), 3)
+        if limit == TANK_LEVEL.key:
+            return TableBreach(limit, model.tanks[element % len(model.tanks)], amount, day, None)
+        names = model.junctions if LIMITS[limit].element == "junction" else model.links
         time = self._bench.start_of(day) + timedelta(days=spell / len(excess))
         clock = f"{time.astimezone(model.site.horizon.tz):%H:%M}"
-        return TableBreach(limit, names[element], round(float(excess.max()), 3), day, clock)
+        return TableBreach(limit, names[element], amount, day, clock)
 
     def _work_out(self, case: Case, split: bool) -> Requirements:
         bench, model = self._bench, self._model
@@ -122,5 +117,5 @@ class Judge:
             floor_m,
             model.site.limits.max_range_m or np.inf,
             allowed_speed_m_s(model, own.speed_m_s.max(axis=0)),
-            np.minimum(bench.first_tank_level_m, own.tank_level_m) - _TANK_WITHIN_M,
+            tank_floor_m(model, own.tank_level_m),
         )

@@ -8,11 +8,10 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.model.performance import azp_m
 from mpcd.model.site_model import SiteModel
-from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
 from mpcd_adapters.simulator.simulation import SimulatedNetwork, TrueState
 
-TANK_LEVEL = "tank"
-"""Beside the keys of `[limits]`: the level at which a tank must end."""
+_TANK_WITHIN_M = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class Response:
     """The highest, as [spell, link]."""
     azp_m: Floats
     tank_level_m: Floats
-    """At the end."""
+    """Each tank's at the end, and then each one's lowest."""
     shares: Floats
     """How much each row of the table counts in each setpoint, as [spell, valve, row]."""
     hunts: bool = False
@@ -49,7 +48,7 @@ class Requirements:
         """Return by how much each limit is broken, as [spell, element]; negative where it holds."""
         return {
             MIN_PRESSURE.key: self.floor_m - run.lowest_m,
-            TANK_LEVEL: (self.tank_floor_m - run.tank_level_m)[None],
+            TANK_LEVEL.key: (self.tank_floor_m - run.tank_level_m)[None],
             MAX_VELOCITY.key: run.speed_m_s - self.max_speed_m_s,
             MAX_RANGE.key: run.highest_m - run.lowest_m.min(axis=0) - self.max_range_m,
         }
@@ -68,12 +67,21 @@ def allowed_speed_m_s(model: SiteModel, no_control_m_s: Floats) -> Floats:
     return np.where(model.network.is_pipe, np.maximum(limit, no_control_m_s), np.inf)
 
 
+def tank_floor_m(model: SiteModel, no_control_m: Floats) -> Floats:
+    """Return what `Response.tank_level_m` must reach, by the rules that plans follow."""
+    levels, (end, lowest) = model.tank_levels, no_control_m.reshape(2, -1)
+    # A tank that a level control refills may end anywhere in its cycle.
+    owed = np.fmin(np.minimum(levels.initial_m, end), np.minimum(levels.refill_m, lowest))
+    return np.append(owed - _TANK_WITHIN_M, np.minimum(levels.reserve_m, lowest) - _TANK_WITHIN_M)
+
+
 class Recorder:
     """Gathers a network's states into a `Response`. Call `hold` once for each spell."""
 
     def __init__(self, network: SimulatedNetwork) -> None:
         self._network = network
         self._spells: list[tuple[Floats, Floats, Floats, float]] = []
+        self._lowest_level_m = np.full(len(network.model.tanks), np.inf)
 
     def hold(self, seconds: int) -> None:
         """Run on with the demand and setpoints as they are."""
@@ -81,6 +89,8 @@ class Recorder:
         self._network.on_state = states.append
         self._network.hold(seconds)
         self._network.on_state = None
+        levels = np.min([[*state.tank_level_m.values()] for state in states], axis=0)
+        self._lowest_level_m = np.minimum(self._lowest_level_m, levels)
         pressure = np.array([state.pressure_m for state in states])
         speed = np.max([state.speed_m_s for state in states], axis=0)
         mean = azp_m(self._network.model, pressure) @ [state.seconds for state in states] / seconds
@@ -89,5 +99,5 @@ class Recorder:
     def response(self, shares: Sequence[Floats], *, hunts: bool = False) -> Response:
         network = self._network
         lowest, highest, speed, azp = map(np.array, zip(*self._spells, strict=True))
-        levels = np.array([network.tank_level_m(tank) for tank in network.model.tanks])
+        levels = np.append([*map(network.tank_level_m, network.model.tanks)], self._lowest_level_m)
         return Response(lowest, highest, speed, azp, levels, np.array(shares), hunts)

@@ -12,15 +12,15 @@ import numpy as np
 
 from mpcd.arrays import Floats, Ints
 from mpcd.optimize.slp.highs import Lp
-from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
-from mpcd_adapters.tables.response import TANK_LEVEL, Requirements, Response
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
+from mpcd_adapters.tables.response import Requirements, Response
 
 Respond = Callable[[Floats], Sequence[Response]]
 
 # Metres of AZP that are worth one unit of a limit's worst breach, in the order of their rank.
 _PENALTY = {
     MIN_PRESSURE.key: 300.0,
-    TANK_LEVEL: 100.0,
+    TANK_LEVEL.key: 100.0,
     MAX_VELOCITY.key: 100.0,
     MAX_RANGE.key: 30.0,
 }
@@ -220,7 +220,7 @@ def _worst_rows(
         return derivative
 
     for limit, excess in requirements.excesses(run).items():
-        if limit == TANK_LEVEL:
+        if limit == TANK_LEVEL.key:
             yield limit, excess[0], -slope["tank_level_m"].T[:, :, None] * run.shares.mean(axis=0)
             continue
         spells, worst = np.arange(len(excess)), excess.argmax(axis=1)

@@ -12,7 +12,6 @@ from mpcd.reports.units import Units
 from mpcd.site.schema import Site
 from mpcd_adapters.tables.check import DemandCheck, TableBreach
 from mpcd_adapters.tables.design import TableSet, TableStudy
-from mpcd_adapters.tables.response import TANK_LEVEL
 
 _TITLES = {"time": "Time tables", "flow": "Flow-modulation tables"}
 
@@ -71,8 +70,7 @@ def _findings(study: TableStudy, check: DemandCheck, units: Units) -> Iterator[s
 
 
 def _clause(breach: TableBreach, days: int, units: Units) -> str:
-    if breach.limit == TANK_LEVEL:
-        return f"tank {breach.element} ends the day {breach.amount:.2f} m too low"
     clause = units.sentence(breach_clause(breach.limit, "{}", f"{breach.amount:.2f}"))
     day = f" on day {breach.day + 1}" if days > 1 else ""
-    return f"{clause.format(breach.element)} at {breach.clock}{day}"
+    clock = f" at {breach.clock}" if breach.clock else ""
+    return f"{clause.format(breach.element)}{clock}{day}"

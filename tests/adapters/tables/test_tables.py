@@ -137,10 +137,10 @@ def test_controllers_that_cannot_settle_are_found_out(monkeypatch):
     assert all(check.hunts for check in judge(village()).check(*steep))
 
 
-def test_tables_do_not_gain_by_draining_a_tank():
+def test_the_check_names_a_tank_that_a_table_draws_down():
     model = village_with("[TANKS]\nT 62 4 0 8 15 0\n[PIPES]\nTE T E 200 100 110", *ONE_VALVE)
     (breach,) = judge(model).check(FLAT, np.array([[44.0]]))[1].breaches
-    assert (breach.limit, breach.element) == ("tank", "T")
+    assert (breach.limit, breach.element) == ("tank_level_m", "T")
 
 
 def logged_run(hour, setpoint_m, **changes):
