@@ -20,7 +20,7 @@ from mpcd_adapters.tables.controllers import (
 )
 from mpcd_adapters.tables.response import Requirements, Response
 from mpcd_adapters.tables.sources import LoggedDays, planned_day
-from mpcd_adapters.tables.tuning import Freedom, add_shape, tune
+from mpcd_adapters.tables.tuning import Freedom, Tuned, add_shape, tune
 
 KINDS_OF_TABLE = (TimeModulation.kind, FlowModulation.kind)
 _FINEST_M = 0.1  # what a controller's keypad takes
@@ -28,6 +28,7 @@ _SPARE_M = 0.02  # so that rounding a neighbour's setpoint up leaves no one shor
 _RADIUS_M = 4.0
 _MOST_STEPS = 8
 _MOST_ROUNDS = 4
+_WORTH_A_RETRY_M = 5.0  # of penalty: a breach of a few centimetres
 _OTHER_CASES_WEIGHT = 0.05
 
 
@@ -118,10 +119,16 @@ class _Designer:
         freedom = self._freedom(modulation)
         if self._is_floor:
             freedom = replace(freedom, lowest_m=freedom.clip(table))
-        demands = DEMANDS if isinstance(modulation, FlowModulation) else DEMANDS[1:]
+        starts, demands = [table], [demand for demand in DEMANDS if demand >= 1]
+        if isinstance(modulation, FlowModulation):
+            # In a shared zone, a valve whose setpoint rises with its flow can take all the flow.
+            # With flat tables none can, so begin from the setpoints of the peak.
+            peak_m = self._guide_m[self._guide_m.sum(axis=1).argmax()]
+            starts, demands = [np.tile(peak_m[:, None], table.shape[1]), table], [*DEMANDS]
         cases, spare_m = [Case(self._day, demand) for demand in demands], _SPARE_M
         for _ in range(_MOST_ROUNDS):
-            table = self._tuned(modulation, table, freedom, cases, spare_m)
+            table = self._tuned(modulation, starts, freedom, cases, spare_m)
+            starts = [table]
             rounded = (self._step_m * np.ceil(np.round(table / self._step_m, 3))).round(6)
             checks = self._judge.check(modulation, rounded)
             wanting = {Case(one.day, check.demand) for check in checks for one in check.breaches}
@@ -136,18 +143,25 @@ class _Designer:
     def _tuned(
         self,
         modulation: Modulation,
-        table: Floats,
+        starts: list[Floats],
         freedom: Freedom,
         cases: list[Case],
         spare_m: float,
     ) -> Floats:
+        """Try each start in turn, until one leads to a table that keeps the limits."""
+
         def respond(table: Floats) -> list[Response]:
             return [self._bench.run(case, modulation, table) for case in cases]
 
         asked = [self._aims(case, modulation, spare_m) for case in cases]
-        return tune(
-            respond, asked, freedom, table, radius_m=_RADIUS_M, most_steps=_MOST_STEPS
-        ).table
+        tuned = []
+        for start in starts:
+            tuned.append(
+                tune(respond, asked, freedom, start, radius_m=_RADIUS_M, most_steps=_MOST_STEPS)
+            )
+            if tuned[-1].merit() < tuned[-1].azp_m + _WORTH_A_RETRY_M:
+                break
+        return min(tuned, key=Tuned.merit).table
 
     def _aims(self, case: Case, modulation: Modulation, spare_m: float) -> Requirements:
         """Return the limits, with the site's margins at forecast demand and room for rounding."""
