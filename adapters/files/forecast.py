@@ -19,7 +19,7 @@ from mpcd.records.schedule import Series
 from mpcd.site.schema import Site
 from mpcd_adapters.files import plausibility
 from mpcd_adapters.files.cells import DateOrder
-from mpcd_adapters.files.traces import Trace, read_traces, repeats_an_hour
+from mpcd_adapters.files.traces import Trace, clash_remedy, read_traces
 from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
 
 _LONGEST_GAP_S = 3 * 3600
@@ -55,7 +55,7 @@ def read_forecast(
         start = step_start(site, first + timedelta(seconds=site.horizon.step_s - 1))
     warnings = file.warnings + [
         f"{path}: column '{heading}' is ignored. "
-        + suggestion(heading, names, "It is no zone or reservoir.")
+        + suggestion(heading, (*model.zones, *model.sources), "It is no zone or reservoir.")
         for heading in file.ignored
     ]
     ranges, modelled = plausible_ranges(model), modelled_conditions(model, start)
@@ -127,12 +127,7 @@ def _check_rows(trace: Trace, is_demand: bool, site: Site, path: Path) -> None:
     if is_demand and len(negative := np.flatnonzero(trace.values < 0)):
         raise refuse(negative[0], "a demand cannot be negative. Correct it, or leave it empty.")
     if (row := trace.clash()) is not None:
-        remedy = "Keep one."
-        if repeats_an_hour(trace, row, site.horizon.tz):
-            remedy = (
-                "If the clocks went back that night, set horizon.timezone to the file's time "
-                f"zone, such as Europe/London: it is now {site.horizon.timezone}."
-            )
+        remedy = clash_remedy(trace, row, site.horizon.tz)
         raise refuse(row, f"this time has another value earlier. {remedy}")
 
 

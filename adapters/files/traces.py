@@ -96,10 +96,15 @@ def read_traces(
     return found
 
 
-def repeats_an_hour(trace: Trace, row: int, zone: tzinfo | None) -> bool:
-    """Tell whether a clash is in the small hours of a Sunday, when clocks go back."""
-    time = datetime.fromtimestamp(trace.seconds[row], zone or UTC)
-    return time.weekday() == 6 and time.hour < 4 and time.month in (3, 4, 10, 11)
+def clash_remedy(trace: Trace, row: int, zone: tzinfo) -> str:
+    """A clash in the small hours of a Sunday most likely comes from the clocks going back."""
+    time = datetime.fromtimestamp(trace.seconds[row], zone)
+    if time.weekday() == 6 and time.hour < 4 and time.month in (3, 4, 10, 11):
+        return (
+            "If the clocks went back that night, set horizon.timezone to the file's time zone, "
+            f"such as Europe/London: it is now {zone}."
+        )
+    return "Keep one."
 
 
 def _cells(table: Table, tag: Placed) -> list[object]:

@@ -53,7 +53,7 @@ def split_unit(heading: str) -> tuple[str, str | None]:
 
 def heading_key(name: str) -> str:
     """Return what stays of a name however a heading writes it, in case, spaces and accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def name_in(heading: str, keys: Container[str]) -> str | None:

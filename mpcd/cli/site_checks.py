@@ -17,6 +17,7 @@ from mpcd.control.summaries import sentence
 from mpcd.control.write.confirm import read_with_clock
 from mpcd.daemon.site_lock import state_problems
 from mpcd.errors import MpcdError
+from mpcd.feedback.start_file import first_knowledge
 from mpcd.model.metered_zones import meter_warnings, zone_warnings
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.tags import ACTIVE, all_tags, input_tags
@@ -57,6 +58,7 @@ def check_site(path: Path, overrides: Iterable[str] | None) -> Iterator[Finding]
     model = None
     try:
         model = load_model(site)
+        first_knowledge(model)
     except MpcdError as error:
         yield Finding("model", "problem", str(error))
     else:

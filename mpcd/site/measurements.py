@@ -48,3 +48,5 @@ class Feedback(Section):
     """How long a low pressure or an unexplained flow must last to count as an event."""
     burst_l_s: Positive | None = None
     """The least unexplained flow that is an event; if absent, four standard errors."""
+    start_from: str | None = None
+    """A file from `mpcd hindcast --learned`, which a site with no run in its log starts from."""

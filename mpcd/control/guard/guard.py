@@ -10,7 +10,7 @@ from typing import Literal
 import structlog
 
 from mpcd.control.guard.floors import floor_m, protected
-from mpcd.control.guard.loggers import WatchedLogger, recorded
+from mpcd.control.guard.loggers import WatchedLogger, low_pressure_alarms, recorded
 from mpcd.control.guard.rules import GuardView, decided
 from mpcd.control.guard.setup import GuardSetup
 from mpcd.control.ports import Clock
@@ -75,16 +75,7 @@ class PressureGuard:
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
-        found, hold = [], self.hold
-        lasts = timedelta(minutes=self._site.feedback.event_minutes)
-        if low := {name: one for name, one in self.loggers.items() if one.has_lasted(lasts)}:
-            name = max(low, key=lambda name: low[name].worst_m)
-            one, worst = low[name], round(low[name].worst_m, 1)
-            message = (
-                f"The logger at {name} has read {one.minimum_m - worst:.1f} m, under its minimum "
-                f"of {one.minimum_m:g} m."
-            )
-            found.append(Alarm(alarms.LOW_PRESSURE, message, name, worst))
+        found, hold = low_pressure_alarms(self._site, self.loggers), self.hold
         if hold and (hold.raises or self._clock.now() - hold.low_at < _ALARM_LINGERS):
             found.append(Alarm(alarms.GUARD_ACTIVE, _sentence(hold), hold.logger))
         return tuple(found)

@@ -1,9 +1,12 @@
 """Follow each logger against its minimum. Nothing here judges whether a low one may be wrong."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
-from mpcd.records.run import Input
+from mpcd.records import alarms
+from mpcd.records.run import Alarm, Input
+from mpcd.site.schema import Site
 
 _LOW_BY_M = 0.1  # a logger's noise
 _CLEARLY_LOW_BY_M = 0.5  # one such reading is enough
@@ -59,3 +62,16 @@ def recorded(
     if new.last_low and abs(time - new.last_low) >= _RECOVERED_AFTER and not new.low_readings:
         return replace(new, low_since=None, last_low=None, worst_m=0.0)
     return new
+
+
+def low_pressure_alarms(site: Site, loggers: Mapping[str, WatchedLogger]) -> list[Alarm]:
+    lasts = timedelta(minutes=site.feedback.event_minutes)
+    if low := {name: one for name, one in loggers.items() if one.has_lasted(lasts)}:
+        name = max(low, key=lambda name: low[name].worst_m)
+        one, worst = low[name], round(low[name].worst_m, 1)
+        message = (
+            f"The logger at {name} has read {one.minimum_m - worst:.1f} m, under its minimum "
+            f"of {one.minimum_m:g} m."
+        )
+        return [Alarm(alarms.LOW_PRESSURE, message, name, worst)]
+    return []

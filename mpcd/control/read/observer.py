@@ -18,6 +18,7 @@ from mpcd.feedback.assumed_past import with_assumed_past
 from mpcd.feedback.demand.zone_demand import covers
 from mpcd.feedback.estimator import Estimator, FeedbackState
 from mpcd.feedback.inform import inform
+from mpcd.feedback.start_file import first_knowledge
 from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_start
@@ -45,7 +46,7 @@ _CYCLE_WAITS_S = 20
 class Observer:
     def __init__(self, model: SiteModel, clock: Clock) -> None:
         self._model, self._clock = model, clock
-        self._estimator = Estimator(model)
+        self._estimator = Estimator(model, first_knowledge(model))
         self._valves = ValveHistory()
         self._readings: dict[str, deque[tuple[datetime, float]]] = {
             tag: deque(maxlen=_KEPT_READINGS) for tag in sensor_tags(model) if model.site.learns

@@ -1,0 +1,183 @@
+"""Read a historian's export for a site: its loggers, meters, valves, sources and tanks."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.control.read.plausible_ranges import PlausibleRange, plausible_ranges
+from mpcd.errors import InputError, suggestion
+from mpcd.feedback.steady_state import sensor_tags
+from mpcd.hindcast.history import History, lay_out
+from mpcd.model.site_model import SiteModel
+from mpcd.records import tags
+from mpcd.records.actuators import actuators
+from mpcd.site.measurements import Logger
+from mpcd.site.plant import TagMapping
+from mpcd.site.schema import Site
+from mpcd_adapters.files import plausibility
+from mpcd_adapters.files.cells import DateOrder
+from mpcd_adapters.files.traces import Trace, clash_remedy, read_traces
+from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
+
+_LISTED = 4  # columns named in one warning
+_LONGEST_DAYS = 3660  # a longer history has a mistyped year, and would fill the memory
+
+
+@dataclass(frozen=True)
+class _Meaning:
+    """What a heading stands for."""
+
+    tag: str
+    mapping: TagMapping | None = None
+    """Set if the heading is the plant's own name, whose values are in the plant's own unit."""
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryFile:
+    history: History
+    watched: tuple[str, ...]
+    warnings: list[str]
+
+
+def read_history(
+    model: SiteModel, path: Path, watch: Sequence[str] | None, order: DateOrder | None = None
+) -> HistoryFile:
+    """`watch` lists further junctions; None stands for all whose pressure is in the file."""
+    site, sensors = model.site, sensor_tags(model)
+    loggers = {logger.junction for logger in site.logger}
+    others = [j for j in (model.junctions if watch is None else watch) if j not in loggers]
+    ranges = _ranges(model, others)
+    names = _headings(site, list(ranges))
+    file = read_traces(
+        path, "history file", lambda text: bool(name_in(text, names)), site.horizon.tz, order
+    )
+    warnings, recorded = list(file.warnings), dict[str, tuple[Floats, Floats]]()
+    seen = set()
+    for trace in file.traces:
+        meaning = names[name_in(trace.heading, names) or ""]
+        if meaning.tag in seen:
+            raise InputError(f"{path}: two columns are for '{meaning.tag}'. Keep one.")
+        if doubt := file.doubts.get(trace.heading):
+            raise InputError(doubt)
+        seen.add(meaning.tag)
+        where, expected = f"{path}, column '{trace.heading}'", ranges[meaning.tag]
+        trace = _in_our_units(trace, meaning, expected, where)
+        warnings += _doubts(site, trace, expected, where)
+        if (good := expected.holds(trace.values)).any():
+            recorded[meaning.tag] = (trace.seconds[good], trace.values[good])
+    _check_enough(site, path, recorded, sensors, warnings)
+    if watch is None:
+        others = [junction for junction in others if tags.logger_pressure(junction) in recorded]
+    warnings += _missing(site, path, recorded, sensors)
+    warnings += _ignored(path, file.ignored, list(ranges))
+    return HistoryFile(lay_out(site, recorded, sensors), tuple(others), warnings)
+
+
+def _ranges(model: SiteModel, watched: Sequence[str]) -> dict[str, PlausibleRange]:
+    """Return what the daemon would believe of each tag that a hindcast uses."""
+    loggers = (*model.site.logger, *(Logger(junction=junction) for junction in watched))
+    found = plausible_ranges(replace(model, site=model.site.model_copy(update={"logger": loggers})))
+    unread = {*map(tags.source_head, model.sources), *map(tags.tank_level, model.tanks)}
+    unread -= {tag.name for tag in tags.input_tags(model.site)}
+    return {tag: found[tag] for tag in found if found[tag].unit and tag not in unread}
+
+
+def _headings(site: Site, wanted: list[str]) -> dict[str, _Meaning]:
+    """A column is headed by a tag's name, or by the node that the site file maps it to."""
+    names = {}
+    for tag in wanted:
+        if (mapping := tags.mapping(site, tag)) and mapping.node:
+            bare = re.sub(r"^(nsu=[^;]+;)?(s=)?", "", mapping.node)
+            names[heading_key(mapping.node)] = names[heading_key(bare)] = _Meaning(tag, mapping)
+    return names | {heading_key(tag): _Meaning(tag) for tag in wanted}
+
+
+def _in_our_units(trace: Trace, meaning: _Meaning, expected: PlausibleRange, where: str) -> Trace:
+    size, datum = (meaning.mapping.factor, meaning.mapping.datum_m) if meaning.mapping else (1.0, 0)
+    unit, units = split_unit(trace.heading)[1], FLOWS if expected.unit == "L/s" else HEADS
+    if unit and heading_key(trace.heading) != heading_key(meaning.tag):
+        if (given := unit_size(unit, units)) is None:
+            raise InputError(f"{where} has an unknown unit. Use one of {', '.join(units)}.")
+        size = given
+    return replace(trace, values=size * trace.values + datum)
+
+
+def _doubts(site: Site, trace: Trace, expected: PlausibleRange, where: str) -> Iterator[str]:
+    if (row := trace.clash()) is not None:
+        remedy = clash_remedy(trace, row, site.horizon.tz)
+        yield f"{where}, line {trace.lines[row]}: this time has another value earlier. {remedy}"
+    known = np.isfinite(trace.values)
+    if not len(outside := np.flatnonzero(known & ~expected.holds(trace.values))):
+        return
+    values, cause = trace.values[known], ""
+    if expected.unit == "m" and plausibility.looks_like_a_level(values, expected):
+        cause = " It looks like a water level, not a head: add the elevation of the floor."
+    elif expected.unit == "m" and (unit := plausibility.head_unit_that_fits(values, expected, 1)):
+        cause = f" It would fit in {unit}: if so, add ({unit}) to the heading."
+    time = datetime.fromtimestamp(trace.seconds[outside[0]], site.horizon.tz)
+    more = f", as do {len(outside) - 1:,} more such values" if len(outside) > 2 else ""
+    yield (
+        f"{where}: {trace.values[outside[0]]:.4g} {expected.unit} at {time:%Y-%m-%d %H:%M} is "
+        f"outside the plausible {expected.low:.4g} to {expected.high:.4g} {expected.unit}. It "
+        f"counts as a gap{more}.{cause}"
+    )
+
+
+def _check_enough(
+    site: Site,
+    path: Path,
+    recorded: dict[str, tuple[Floats, Floats]],
+    sensors: list[str],
+    warnings: list[str],
+) -> None:
+    if not (read := [recorded[tag][0] for tag in sensors if tag in recorded]):
+        remedy = warnings[0] if warnings else f"Head the columns with tags, such as {sensors[0]}."
+        raise InputError(f"{path}: there is no reading of the site's loggers or meters. {remedy}")
+    first, last = (
+        datetime.fromtimestamp(end, site.horizon.tz)
+        for end in (min(s[0] for s in read), max(s[-1] for s in read))
+    )
+    if (last - first).days > _LONGEST_DAYS:
+        raise InputError(
+            f"{path}: the times run from {first:%Y-%m-%d} to {last:%Y-%m-%d}, which is over ten "
+            "years. Correct the date that is wrong, or export less."
+        )
+
+
+def _missing(
+    site: Site, path: Path, recorded: dict[str, tuple[Floats, Floats]], sensors: list[str]
+) -> Iterator[str]:
+    measured = [tags.source_head(source.node) for source in site.source]
+    measured += [tags.tank_level(tank.node) for tank in site.tank]
+    for wanted, effect in (
+        (sensors, "The hindcast does without."),
+        (measured, "The model's values stand in."),
+        (
+            [valve.tag("in_force") for valve in actuators(site) if valve.kind.safe_value is None],
+            "The model's own settings stand in.",
+        ),
+    ):
+        if missing := [tag for tag in wanted if tag not in recorded]:
+            yield f"{path}: there are no values for {_some(missing)}. {effect}"
+
+
+def _ignored(path: Path, headings: list[str], names: list[str]) -> Iterator[str]:
+    loggers = [heading for heading in headings if re.match(r"(?i)logger\..+\.pressure", heading)]
+    if loggers:
+        yield (
+            f"{path}: the site has no logger for {_some(loggers)}. With --watch all, they test "
+            "the predictions where mpcd has no logger."
+        )
+    if others := [heading for heading in headings if heading not in loggers]:
+        remedy = suggestion(others[0], names, "Only the site's tags are read.")
+        yield f"{path}: the hindcast ignores {_some(others)}. {remedy}"
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(f"'{name}'" for name in names[:_LISTED]) + more

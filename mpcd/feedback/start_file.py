@@ -1,0 +1,47 @@
+"""What a hindcast has learned, as a file that a new site starts from."""
+
+from dataclasses import dataclass
+
+from pydantic import TypeAdapter, ValidationError
+
+from mpcd.errors import InputError
+from mpcd.feedback.demand import zone_demand
+from mpcd.feedback.estimator import FeedbackState
+from mpcd.feedback.past import earlier_readings, usable
+from mpcd.files import read_text
+from mpcd.model.site_model import SiteModel
+from mpcd.records.conditions import Observation
+from mpcd.records.learned import Learned
+
+
+@dataclass(frozen=True)
+class _StartFile:
+    zones: tuple[str, ...]
+    learned: Learned
+    readings: tuple[Observation, ...]
+
+
+def start_file_text(model: SiteModel, known: FeedbackState) -> str:
+    """Keep the demands and the readings that correct the model. Faults must be found again."""
+    last = zone_demand.committed(model.site, known.learned)
+    learned = Learned(filters=last.filters, forecasts=last.forecasts, last_used=last.last_used)
+    sound = [seen for seen in known.past if not seen.suspects]
+    kept = _StartFile(tuple(model.zones), learned, earlier_readings(sound, (), set()))
+    return TypeAdapter(_StartFile).dump_json(kept).decode()
+
+
+def first_knowledge(model: SiteModel) -> FeedbackState:
+    """Return what the daemon knows before its first reading, if its log has no run."""
+    site = model.site
+    if not (site.feedback.start_from and site.learns):
+        return FeedbackState()
+    path, remedy = site.resolve(site.feedback.start_from), "Write it with mpcd hindcast --learned."
+    try:
+        kept = TypeAdapter(_StartFile).validate_json(read_text(path, "feedback.start_from file"))
+    except ValidationError:
+        raise InputError(f"{path}: this is not what a hindcast has learned. {remedy}") from None
+    if set(kept.zones) != set(model.zones) or len(usable(model, kept.readings)) < len(
+        kept.readings
+    ):
+        raise InputError(f"{path}: it is for other zones, valves or sources. {remedy}")
+    return FeedbackState(kept.learned, earlier=kept.readings)
