@@ -10,8 +10,8 @@ from mpcd.optimize.context import Progress, SolveContext
 from mpcd.optimize.iterate import Candidate, Iterate
 from mpcd.optimize.methods import admm
 from mpcd.optimize.methods.multistart import explore
-from mpcd.optimize.nlp.batches import run_tasks
-from mpcd.optimize.nlp.tasks import StepTask, attainable_limits
+from mpcd.optimize.methods.step_updates import StepUpdates
+from mpcd.optimize.nlp.tasks import attainable_limits
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.slp.duals import Reasons, range_duals, reasons, seeds_from_duals
@@ -25,6 +25,11 @@ from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 _PENALTY_TIMES_JUNCTIONS = 27.0
 # From the start stage's optimum ADMM ends at once, unless a valve at a kink keeps it cycling.
 _AFTER_A_START = 5
+_EXCESS_IN_TOLERANCES = 5  # over the range at any one junction
+# The penalty only grows in a solve. Carried without a bound, it would come to freeze the plan.
+_MOST_CARRIED_GROWTH = 10
+_FAINT_DUAL = 1e-5
+_SLIP = 0.01  # metres by which the moments may add to a breach before ADMM runs again
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Start:
     duals: Floats
     unexplored: Bools
     """The steps that no earlier solve has covered."""
+    penalty: float | None = None
+    """Where ADMM's penalty ended, if ADMM did the work."""
 
 
 @dataclass(eq=False)
@@ -53,6 +60,7 @@ class Solution:
     candidate: Candidate
     duals: Floats
     reasons: Reasons = field(default_factory=dict)
+    penalty: float | None = None
     iterations: int = 0
     residuals: list[float] = field(default_factory=list)
     interruption: OutOfTime | WorkersLost | None = None
@@ -64,9 +72,7 @@ class Solution:
 def solve(
     problem: Problem, settings: Settings, start: Start | None, context: SolveContext
 ) -> Solution:
-    no_control = problem.upper.copy()
-    no_control[:, problem.layout.flushes] = 0
-    iterate = Iterate(problem, start.controls if start else no_control)
+    iterate = Iterate(problem, start.controls if start else _no_control(problem))
     no_duals = np.zeros((len(problem.steps), problem.layout.heads.stop))
     solution = Solution(iterate.best, start.duals if start else no_duals)
     try:
@@ -82,13 +88,31 @@ def solve(
 
             solution.iterations = solve_centrally(iterate, context, settings.max_iterations)
         else:
-            _run_admm(iterate, context, settings, solution, warm=settings.start or bool(start))
+            excess = _run_admm(iterate, context, settings, start, solution)
+            alone = not (settings.start or settings.finish)
+            if alone and problem.moments and iterate.current.violation > excess + _SLIP:
+                # The limits allowed for the moments as they were at the first controls.
+                again = Start(
+                    iterate.controls,
+                    solution.duals,
+                    np.zeros_like(problem.multimodal),
+                    solution.penalty,
+                )
+                _run_admm(iterate, context, settings, again, solution)
         proposal = _finish(iterate, context, settings, seeds)
         solution.candidate, solution.reasons = iterate.current, reasons(iterate, proposal)
-        solution.duals, solution.iterate = range_duals(problem, proposal), iterate
+        solution.iterate = iterate
+        if settings.start or settings.finish or settings.method == "centralized":
+            solution.duals = range_duals(problem, proposal)  # else ADMM's own match the controls
     except (OutOfTime, WorkersLost) as error:
         solution.candidate, solution.interruption = iterate.best, error
     return solution
+
+
+def _no_control(problem: Problem) -> Floats:
+    controls = problem.upper.copy()
+    controls[:, problem.layout.flushes] = 0
+    return controls
 
 
 def _start(
@@ -112,53 +136,59 @@ def _start(
 
 
 def _run_admm(
-    iterate: Iterate, context: SolveContext, settings: Settings, solution: Solution, warm: bool
-) -> None:
-    problem, layout = iterate.current.at_starts, iterate.problem.layout
+    iterate: Iterate,
+    context: SolveContext,
+    settings: Settings,
+    start: Start | None,
+    solution: Solution,
+) -> float:
+    """Move the iterate to ADMM's answer, and return how far ADMM takes it to exceed the range."""
+    problem = iterate.current.at_starts
     context.announce(settings.method, 0, iterate.current)
-    limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
-    controls, states = iterate.controls.copy(), list(iterate.current.states)
-    heads = iterate.outputs[:, layout.heads].copy()
+    heads = iterate.outputs[:, problem.layout.heads].copy()
     band = problem.band or RangeLimit.of_width(np.inf, heads.shape)
-    if warm and iterate.current.penalty and settings.start:
+    if iterate.current.penalty and settings.start:
         band = band.widened_to(heads)  # the start found that no better is possible
-
-    def update_heads(prices: Floats, penalty: float) -> Floats:
-        tasks = [
-            StepTask(
-                problem.steps[k],
-                problem.objectives[k],
-                controls[k],
-                states[k],
-                problem.reach(controls, k, share=0.5),  # both neighbours move at once
-                limits[k],
-                prices[k],
-                penalty,
-                warm=warm or solution.iterations > 0,
-                shut=solution.iterations % 2 == 1,
-            )
-            for k in range(len(limits))
-        ]
-        results = run_tasks(context, layout, tasks)
-        controls[:] = [result.controls for result in results]
-        states[:] = [result.state for result in results]
-        new_heads = np.array([state.heads[layout.heads] for state in states])
-        solution.iterations += 1
-        objective = sum(result.objective for result in results)
-        violation = max(float(band.excess(new_heads).max()), 0)
-        context.report(Progress(settings.method, solution.iterations, objective, violation))
-        return new_heads
-
-    scheme = admm.two_level if settings.method == "two-level" else admm.standard
-    penalty = settings.penalty or _PENALTY_TIMES_JUNCTIONS / heads.shape[1]
-    duals = solution.duals if warm else None
-    residuals = scheme(update_heads, heads, duals, band, penalty, settings.tolerance_m)
-    most = (
-        min(settings.max_iterations, _AFTER_A_START) if settings.start else settings.max_iterations
+    explored = problem.multimodal & (~start.unexplored if start else False)
+    first = _admm_start(heads, solution.duals, explored, settings, start)
+    to_search = problem.multimodal & ~first.held
+    # The last horizon's controls may break limits that open valves would keep.
+    opened = (
+        Iterate(problem, _no_control(problem)).outputs if start and not settings.start else None
     )
-    for residual in islice(residuals, most):
-        solution.residuals.append(residual)
-    iterate.move_to(controls, states)
+    limits = [attainable_limits(iterate, step, opened) for step in range(len(heads))]
+    warm = settings.start or start is not None
+    steps = StepUpdates(iterate, context, limits, warm, to_search, settings.cleaning_starts)
+    scheme = admm.two_level if settings.method == "two-level" else admm.standard
+    # The finish, if it is on, removes what ADMM leaves over the range.
+    excess = np.inf if settings.finish else _EXCESS_IN_TOLERANCES * settings.tolerance_m
+    iterations = scheme(steps.update_heads, first, band)
+    most = settings.max_iterations - solution.iterations
+    most = min(most, _AFTER_A_START) if settings.start else most
+    converged, violation = False, 0.0
+    for done in islice(admm.until_converged(iterations, band, settings.tolerance_m, excess), most):
+        solution.iterations += 1
+        solution.residuals.append(done.residual)
+        if not converged:  # the further iterations leave duals that are far too large
+            solution.duals = done.duals
+            solution.penalty = None if settings.start else done.penalty
+        converged |= done.residual <= settings.tolerance_m
+        violation = max(float(band.excess(done.heads).max()), 0)
+        context.report(Progress(settings.method, solution.iterations, steps.objective, violation))
+    steps.move_iterate()
+    return violation
+
+
+def _admm_start(
+    heads: Floats, duals: Floats, explored: Bools, settings: Settings, start: Start | None
+) -> admm.AdmmStart:
+    penalty = settings.penalty or _PENALTY_TIMES_JUNCTIONS / heads.shape[1]
+    if start and start.penalty and not settings.start:
+        penalty = min(max(penalty, start.penalty), _MOST_CARRIED_GROWTH * penalty)
+    # A step on which the range has no price is best at its own optimum, wherever that now lies.
+    # One with many optima should keep the one that it has.
+    held = (np.abs(duals).max(axis=1) > _FAINT_DUAL) | explored | settings.start
+    return admm.AdmmStart(heads, duals, penalty, held)
 
 
 def _finish(

@@ -113,7 +113,7 @@ def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
             model.links[link]: tuple(not states.closed[link] for states in best.run.states)
             for link in np.flatnonzero(model.fitted.switched)
         },
-        warm_start=to_warm_start(model, best.schedule, solution.duals),
+        warm_start=to_warm_start(model, best.schedule, solution),
         held_by_margins_m=by_margins,
         held_by_past_m=by_past,
     )

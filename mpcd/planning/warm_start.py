@@ -4,10 +4,9 @@ from datetime import datetime
 
 import numpy as np
 
-from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel
 from mpcd.network.demands import DAY_S
-from mpcd.optimize.solve import Start
+from mpcd.optimize.solve import Solution, Start
 from mpcd.records.actuators import (
     actuators,
 )
@@ -17,7 +16,8 @@ from mpcd.records.schedule import Schedule
 _FAINT = 1e-7
 
 
-def to_warm_start(model: SiteModel, schedule: Schedule, duals: Floats) -> WarmStart:
+def to_warm_start(model: SiteModel, schedule: Schedule, solution: Solution) -> WarmStart:
+    duals = solution.duals
     steps, junctions = np.nonzero(np.abs(duals) > _FAINT)
     return WarmStart(
         schedule,
@@ -25,6 +25,7 @@ def to_warm_start(model: SiteModel, schedule: Schedule, duals: Floats) -> WarmSt
             (model.junctions[junction], int(step), float(f"{duals[step, junction]:.6g}"))
             for step, junction in zip(steps, junctions, strict=True)
         ),
+        solution.penalty,
     )
 
 
@@ -56,4 +57,4 @@ def shifted(model: SiteModel, warm: WarmStart, start: datetime) -> Start | None:
     if length >= DAY_S:
         seconds = np.where(covered, seconds, length - DAY_S + (seconds - length) % DAY_S)
     source = np.clip(seconds // old.step_s, 0, old.steps - 1).astype(np.intp)
-    return Start(controls[source], duals[source], unexplored=~covered)
+    return Start(controls[source], duals[source], unexplored=~covered, penalty=warm.penalty)

@@ -93,6 +93,8 @@ class WarmStart:
 
     schedule: Schedule
     duals: tuple[tuple[str, int, float], ...] = ()
+    penalty: float | None = None
+    """Where ADMM's penalty ended, if the start stage was off."""
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from mpcd.model.site_model import load_model
+from mpcd.optimize.methods.admm import AdmmIteration, until_converged
+from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.solve import Settings, solve
 from mpcd.optimize.workers.port import OutOfTime
 from mpcd.site.load import load_site
@@ -61,12 +63,45 @@ def test_admm_needs_fewer_iterations_from_the_last_solves_duals(best):
     assert plan_of(model, None, best.warm_start).iterations < plan_of(model).iterations / 3
 
 
-def test_two_level_converges_on_modena_in_tens_of_iterations_as_in_the_paper(shared):
+def test_a_warm_start_carries_admms_own_duals_and_penalty():
+    model = village(*SHORT, *PAPER)
+    cold = plan_of(model)
+    warm = plan_of(model, None, cold.warm_start)
+    assert cold.warm_start.penalty >= 27 / len(model.junctions)
+    assert warm.iterations <= cold.iterations / 3
+    assert warm.objective == pytest.approx(cold.objective, abs=0.5)
+
+
+def test_admm_raises_a_warm_start_that_is_under_the_minimum_pressure():
+    unlimited = (*SHORT, *PAPER, "limits.max_range_m=inf")
+    last = plan_of(village(*unlimited))
+    model = village(*unlimited, f"limits.min_pressure_m={village().site.limits.min_pressure_m + 2}")
+    plan = plan_of(model, None, last.warm_start)
+    assert (plan.status, plan.message) == ("feasible", "")
+    assert plan.verdict.performance.pressure_margin_m == pytest.approx(0, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("excesses", "count"),
+    [([0.0] * 9, 4), ([1, 1, 1, 1, 0.04, 1, 1], 5), ([1.0] * 9, 6)],
+    ids=["none", "goes", "stays"],
+)
+def test_an_excess_that_the_residual_hides_gets_half_as_many_iterations_again(excesses, count):
+    iterations = (
+        AdmmIteration(np.array([[0], [5 + excess]]), None, 1, 0.0 if k >= 3 else 1.0, True)
+        for k, excess in enumerate(excesses)
+    )
+    band = RangeLimit.of_width(5, (2, 1))
+    assert len(list(until_converged(iterations, band, 0.01, 0.05))) == count
+
+
+def test_two_level_alone_does_as_well_on_modena_as_in_the_paper(shared):
     overrides = [*PAPER, "solver.penalty=0.1", "limits.max_range_m=20"]
     plan = plan_of(load_model(load_site(shared / "cases" / "modena.toml", overrides)))
     assert 20 < plan.iterations < 100
     assert plan.residuals_m[-1] <= 0.01
-    assert plan.objective == pytest.approx(307.2, rel=0.03)
+    assert plan.objective <= 307.2
+    assert plan.verdict.performance.widest_range_m <= 20.06
 
 
 def test_at_the_deadline_the_best_plan_so_far_is_returned():

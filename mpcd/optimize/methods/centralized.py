@@ -23,10 +23,10 @@ def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int
     problem = iterate.problem
     rows = [np.zeros(0, dtype=np.intp)] * len(problem.steps)
     junctions = np.zeros(0, dtype=np.intp)
-    iterations = 0
+    iterations, first = 0, iterate.outputs.copy()
     for round_ in range(_MAX_ROUNDS):
         if problem.moments or not round_:  # what the moments take of the limits moves with the plan
-            limits = [attainable_limits(iterate, step) for step in range(len(problem.steps))]
+            limits = [attainable_limits(iterate, step, first) for step in range(len(problem.steps))]
         steps = []
         for k, point in enumerate(iterate.points):
             bounds = problem.lower[k], problem.upper_within_budget(iterate.controls, k)

@@ -16,50 +16,58 @@ _MORE_UNDER_A_BUDGET = 3  # times the starts, since each also tries one way to s
 
 
 def explore(iterate: Iterate, context: SolveContext, steps: Ints, starts: int) -> bool:
-    """Move these steps to the best optima found, and tell whether any changed.
+    """Move these steps to the best optima found within the range, and tell whether any changed."""
+    tasks = {int(step): _task(iterate, int(step)) for step in steps}
+    if not (found := better_optima(iterate, context, tasks, starts, iterate.problem.band)):
+        return False
+    controls, states = iterate.controls.copy(), list(iterate.current.states)
+    for step, result in found.items():
+        controls[step], states[step] = result.controls, result.state
+    iterate.move_to(iterate.problem.allowed(controls), states)
+    return True
+
+
+def better_optima(
+    iterate: Iterate,
+    context: SolveContext,
+    own: dict[int, StepTask],
+    starts: int,
+    band: RangeLimit | None,
+) -> dict[int, StepResult]:
+    """Solve each step's task from other points, and return the results that beat the iterate.
 
     The starts are shared out among the steps, and the most successful is then tried in all of
-    them, since neighbouring steps have much the same optima.
+    them, since neighbouring steps have much the same optima. `band` is the range, if the tasks
+    keep it.
     """
-    problem, layout = iterate.problem, iterate.problem.layout
-    if not len(steps) or not starts:
-        return False
+    problem, layout, steps = iterate.problem, iterate.problem.layout, list(own)
+    if not steps or not starts:
+        return {}
     if problem.budget:
         starts *= _MORE_UNDER_A_BUDGET
-    own = {int(step): _task(iterate, int(step)) for step in steps}
-    dealt = [int(steps[k % len(steps)]) for k in range(max(starts, len(steps)))]
+    dealt = [steps[k % len(steps)] for k in range(max(starts, len(steps)))]
     spread = _spread(len(dealt), iterate.controls.shape[1])
-    tasks = [
-        _restarted(problem, step, own[step], _scaled(iterate, step, point))
-        for step, point in zip(dealt, spread, strict=True)
-    ]
     found: dict[int, StepResult] = {}
 
     def gain(step: int, result: StepResult) -> float:
         to_beat = found[step].objective if step in found else iterate.points[step].objective
         return to_beat - result.objective if result.violation <= TOLERANCE else 0.0
 
-    def keep_gains(tried: list[int], tasks: list[StepTask]) -> None:
+    def keep_gains(tried: list[int], points: list[Floats]) -> None:
+        tasks = [
+            _restarted(problem, step, own[step], np.clip(point, *own[step].bounds))
+            for step, point in zip(tried, points, strict=True)
+        ]
         for step, result in zip(tried, run_tasks(context, layout, tasks), strict=True):
             if gain(step, result) > WORTHWHILE:
                 found[step] = result
 
-    keep_gains(dealt, tasks)
-    if not found:
-        return False
-    leader = max(found, key=lambda step: iterate.points[step].objective - found[step].objective)
-    others = [step for step in own if step != leader]
-    shared = [np.clip(found[leader].controls, *own[step].bounds) for step in others]
-    keep_gains(
-        others,
-        [_restarted(problem, k, own[k], u) for k, u in zip(others, shared, strict=True)],
-    )
-
-    controls, states = iterate.controls.copy(), list(iterate.current.states)
-    for step, result in found.items():
-        controls[step], states[step] = result.controls, result.state
-    iterate.move_to(problem.allowed(controls), states)
-    return True
+    keep_gains(dealt, [_scaled(iterate, band, *pair) for pair in zip(dealt, spread, strict=True)])
+    if found:
+        leader = max(found, key=lambda step: iterate.points[step].objective - found[step].objective)
+        others = [step for step in steps if step != leader]
+        keep_gains(others, [found[leader].controls] * len(others))
+    return found
 
 
 def _task(iterate: Iterate, step: int) -> StepTask:
@@ -94,7 +102,7 @@ def _restarted(problem: Problem, step: int, task: StepTask, controls: Floats) ->
     return replace(task, restart=controls, warm=False)
 
 
-def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:
+def _scaled(iterate: Iterate, band: RangeLimit | None, step: int, unit_point: Floats) -> Floats:
     """Place a point between the plan's lowest setpoints and fully open valves."""
     problem, point = iterate.problem, iterate.points[step]
     pcvs = len(problem.max_move)
@@ -102,8 +110,8 @@ def _scaled(iterate: Iterate, step: int, unit_point: Floats) -> Floats:
     low, high = problem.lower[step].copy(), problem.upper[step].copy()
     low[:pcvs] = iterate.controls[:, :pcvs].min(axis=0)
     high[:pcvs] = point.controls[:pcvs] + np.maximum(throttling, 0)
-    if problem.band:
-        high[:pcvs] = np.minimum(high[:pcvs], low[:pcvs] + problem.band.top[step].max())
+    if band:
+        high[:pcvs] = np.minimum(high[:pcvs], low[:pcvs] + band.top[step].max())
     low, high = np.clip([low, high], problem.lower[step], problem.upper[step])
     point_in_box: Floats = low + unit_point * (high - low)
     return point_in_box

@@ -43,7 +43,8 @@ def solve_step(model: StepModel, task: StepTask) -> StepResult:
             rough = task.restart is not None
             x = ipopt.minimise(nlp, x, bounds, rows, multipliers, _MAX_ITERATIONS, rough)
             # More limits can only make it worse.
-            hopeless = nlp.objective(x) > to_beat.value - rough * WORTHWHILE
+            worse = nlp.objective(x) > to_beat.value - rough * WORTHWHILE
+            hopeless = worse and to_beat.violation <= TOLERANCE
             if hopeless or np.isin(np.flatnonzero(nlp.room() < -TOLERANCE / 2), nlp.rows).all():
                 break
     except (ipopt.EvaluationError, HydraulicsError):

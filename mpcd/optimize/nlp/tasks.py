@@ -56,13 +56,19 @@ class StepResult:
         return max(self.violation, TOLERANCE / 2), self.value
 
 
-def attainable_limits(iterate: Iterate, step: int) -> StepLimits:
-    """Return the step's limits, giving way where the current plan breaks them."""
+def attainable_limits(iterate: Iterate, step: int, other: Floats | None = None) -> StepLimits:
+    """Return the step's limits, giving way as far as the plan breaks them.
+
+    Where `other` outputs, as [step, output], do better, the limits give way only that far.
+    """
     limits = []
     for limit in iterate.current.at_starts.limits:
         bound = limit.bound[step]
         if limit.excess(iterate.outputs[step], step).max() > 0:
-            looser = np.minimum if limit.sign > 0 else np.maximum
-            bound = looser(bound, iterate.outputs[step, limit.outputs])
+            looser, tighter = (np.minimum, np.maximum)[:: limit.sign]
+            reached = iterate.outputs[step, limit.outputs]
+            if other is not None:
+                reached = tighter(reached, other[step, limit.outputs])
+            bound = looser(bound, reached)
         limits.append((limit.outputs, limit.sign, bound))
     return tuple(limits)
