@@ -21,7 +21,6 @@ def test_no_public_class_name_is_used_twice():
             if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
                 places[node.name].append(str(module))
     assert "Schedule" in places
-    places.pop("Comparison")  # One of the two goes with mpcd/feedback/sensor_model.py.
     assert {name: found for name, found in places.items() if len(found) > 1} == {}
 
 

@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = ("architecture", "contributing", "equations", "glossary", "how-to-add")
-FOLDERS = ("mpcd", "adapters", "config", "benchmarks", "tests/support")
+FOLDERS = ("mpcd", "adapters", "config", "benchmarks", "tests/support", "tests/deploy")
 
 
 @pytest.fixture(scope="module")

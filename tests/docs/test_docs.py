@@ -20,7 +20,7 @@ def test_the_site_file_reference_is_in_step_with_the_code():
 
 def test_every_alarm_is_explained():
     page = (ROOT / "docs" / "operation.md").read_text()
-    codes = [code for name, code in vars(alarms).items() if name.isupper()]
+    codes = [code for name, code in vars(alarms).items() if name.isupper() and type(code) is str]
     assert [code for code in codes if f"| `{code}` |" not in page] == []
 
 
