@@ -14,7 +14,7 @@ from mpcd.optimize.methods.step_updates import StepUpdates
 from mpcd.optimize.nlp.tasks import attainable_limits
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.range_limit import RangeLimit
-from mpcd.optimize.slp.duals import Reasons, range_duals, reasons, seeds_from_duals
+from mpcd.optimize.slp.duals import Reasons, moment_prices, range_duals, reasons, seeds_from_duals
 from mpcd.optimize.slp.loop import improve
 from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import first_radius
@@ -25,6 +25,7 @@ from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 _PENALTY_TIMES_JUNCTIONS = 27.0
 # From the start stage's optimum ADMM ends at once, unless a valve at a kink keeps it cycling.
 _AFTER_A_START = 5
+_WITH_MOMENTS = 2  # what stands for them in the subproblems holds only near that optimum
 _EXCESS_IN_TOLERANCES = 5  # over the range at any one junction
 # The penalty only grows in a solve. Carried without a bound, it would come to freeze the plan.
 _MOST_CARRIED_GROWTH = 10
@@ -77,9 +78,11 @@ def solve(
     solution = Solution(iterate.best, start.duals if start else no_duals)
     try:
         seeds = seeds_from_duals(iterate, solution.duals)
+        control_prices = np.zeros_like(iterate.controls)
         if settings.start:
             proposal = _start(iterate, context, settings, start, seeds)
             solution.duals, seeds = range_duals(problem, proposal), proposal.rows
+            control_prices = moment_prices(iterate, proposal)
         if settings.method == "centralized":
             context.announce("centralized", 0, iterate.current)
             from mpcd.optimize.methods.centralized import (
@@ -88,7 +91,7 @@ def solve(
 
             solution.iterations = solve_centrally(iterate, context, settings.max_iterations)
         else:
-            excess = _run_admm(iterate, context, settings, start, solution)
+            excess = _run_admm(iterate, context, settings, start, solution, control_prices)
             alone = not (settings.start or settings.finish)
             if alone and problem.moments and iterate.current.violation > excess + _SLIP:
                 # The limits allowed for the moments as they were at the first controls.
@@ -98,7 +101,9 @@ def solve(
                     np.zeros_like(problem.multimodal),
                     solution.penalty,
                 )
-                _run_admm(iterate, context, settings, again, solution)
+                _run_admm(iterate, context, settings, again, solution, control_prices)
+        if settings.start and problem.moments and iterate.current.merit > iterate.best.merit:
+            iterate.return_to_best()  # the method has broken a limit at a moment, unawares
         proposal = _finish(iterate, context, settings, seeds)
         solution.candidate, solution.reasons = iterate.current, reasons(iterate, proposal)
         solution.iterate = iterate
@@ -141,6 +146,7 @@ def _run_admm(
     settings: Settings,
     start: Start | None,
     solution: Solution,
+    control_prices: Floats,
 ) -> float:
     """Move the iterate to ADMM's answer, and return how far ADMM takes it to exceed the range."""
     problem = iterate.current.at_starts
@@ -158,13 +164,16 @@ def _run_admm(
     )
     limits = [attainable_limits(iterate, step, opened) for step in range(len(heads))]
     warm = settings.start or start is not None
-    steps = StepUpdates(iterate, context, limits, warm, to_search, settings.cleaning_starts)
+    steps = StepUpdates(
+        iterate, context, limits, warm, to_search, settings.cleaning_starts, control_prices
+    )
     scheme = admm.two_level if settings.method == "two-level" else admm.standard
     # The finish, if it is on, removes what ADMM leaves over the range.
     excess = np.inf if settings.finish else _EXCESS_IN_TOLERANCES * settings.tolerance_m
     iterations = scheme(steps.update_heads, first, band)
     most = settings.max_iterations - solution.iterations
-    most = min(most, _AFTER_A_START) if settings.start else most
+    if settings.start:
+        most = min(most, _WITH_MOMENTS if iterate.problem.moments else _AFTER_A_START)
     converged, violation = False, 0.0
     for done in islice(admm.until_converged(iterations, band, settings.tolerance_m, excess), most):
         solution.iterations += 1

@@ -132,3 +132,11 @@ def test_with_no_control_a_valve_still_droops():
     model = village_with("[CONTROLS]\nLINK V1 45 AT TIME 1", *SHORT, 'network.closed=["CD", "DE"]')
     run = simulate(replace(model, droop_m=np.array([3.0, 0])), Conditions(time_zero(model)), None)
     assert run.pressure_m[:2, model.junction_index["A"]] == pytest.approx([47, 42], abs=1e-3)
+
+
+def test_admm_stays_at_the_optimum_that_the_moments_set():
+    model = village("limits.max_range_m=6", "limits.max_velocity_m_s=0.8", "horizon.steps=7")
+    plan = plan_of(model, with_profile(model, np.tile([0.5, 1.6], 7)))
+    start, admm = (stage for stage in plan.stages if stage.name in ("start", "two-level"))
+    assert admm.objective == pytest.approx(start.objective, abs=0.02)
+    assert admm.violation < start.violation + 0.01

@@ -27,13 +27,14 @@ class StepUpdates:
         warm: bool,
         to_search: Bools,
         starts: int,
+        control_prices: Floats,
     ) -> None:
         self._count = 0
         self.objective = iterate.current.objective
         self._iterate, self._context = iterate, context
         self._warm, self._to_search, self._starts = warm, to_search, starts
         self._problem = iterate.current.at_starts
-        self._limits = limits
+        self._limits, self._control_prices = limits, control_prices
         self._controls, self._states = iterate.controls.copy(), list(iterate.current.states)
 
     def update_heads(self, prices: Floats, penalties: Floats) -> Floats:
@@ -67,6 +68,7 @@ class StepUpdates:
             penalty,
             warm=self._warm or self._count > 0,
             shut=self._count % 2 == 1,
+            control_prices=self._control_prices[step],
         )
 
     def _take(self, results: dict[int, StepResult]) -> None:

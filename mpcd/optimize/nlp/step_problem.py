@@ -66,6 +66,7 @@ class StepProblem:
         self.free = np.flatnonzero(acts & (task.bounds[1] - task.bounds[0] > 1e-6)[: len(acts)])
         self._triangle = np.tril_indices(len(self.free))
         self._heads = layout.heads
+        self._control_prices = np.zeros(len(controls)) + task.control_prices
         self._first_heads = point.outputs[layout.heads]
         # A regulating PCV passes no reverse flow and adds no head.
         valve_floor = np.minimum(point.outputs[layout.valves], 0) - 1e-6
@@ -160,11 +161,12 @@ class StepProblem:
     def objective(self, x: Floats) -> float:
         change = self._head_change(x)
         coupling = (self.task.head_prices + self.task.penalty / 2 * change) @ change
-        return self.point.objective + float(coupling)
+        return self.point.objective + float(coupling + self._control_prices @ self.point.controls)
 
     def gradient(self, x: Floats) -> Floats:
         weights = self._head_weights(x)
-        return (self.point.gradient + self.point.jacobian[:, self._heads] @ weights)[self.free]
+        slopes = self.point.gradient + self.point.jacobian[:, self._heads] @ weights
+        return slopes[self.free] + self._control_prices[self.free]
 
     def constraints(self, x: Floats) -> Floats:
         return self.at(x).outputs[self.rows]

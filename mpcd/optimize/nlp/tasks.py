@@ -20,9 +20,9 @@ WORTHWHILE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class StepTask:
-    """Minimise the objective plus `head_prices @ d + penalty / 2 * d @ d`.
+    """Minimise the objective plus `control_prices @ u + head_prices @ d + penalty / 2 * d @ d`.
 
-    `d` is the change in the junctions' heads from the starting point.
+    `u` is the controls, and `d` the change in the junctions' heads from the starting point.
     """
 
     step: Step
@@ -39,6 +39,7 @@ class StepTask:
     """Other controls to start from, in search of a better optimum."""
     shut: bool = False
     """Whether PCVs with neither flow nor throttling count as shut."""
+    control_prices: Floats | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

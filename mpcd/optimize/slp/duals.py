@@ -24,6 +24,23 @@ def range_duals(problem: Problem, proposal: Proposal) -> Floats:
     return duals
 
 
+def moment_prices(iterate: Iterate, proposal: Proposal) -> Floats:
+    """Return prices on the controls that stand for the moments, as [step, control].
+
+    A subproblem sees its step's start alone. There a limit answers the controls otherwise than at
+    the moment where it binds, and without these prices ADMM would walk away from an optimum.
+    """
+    problem, prices = iterate.problem, np.zeros_like(iterate.controls)
+    signs = [*(limit.sign for limit in problem.limits), 1, -1]
+    for sign, rows, duals in zip(signs, proposal.rows, proposal.duals, strict=False):
+        for k in np.flatnonzero((duals > _FAINT) & (rows.instants >= len(problem.steps))):
+            instant, output = int(rows.instants[k]), int(rows.outputs[k])
+            step = int(problem.step_of[instant])
+            at_start, later = (iterate.point_at(one).jacobian[:, output] for one in (step, instant))
+            prices[step, : len(later)] += sign * duals[k] * (at_start - later)
+    return prices
+
+
 def seeds_from_duals(iterate: Iterate, duals: Floats) -> tuple[Rows, ...]:
     """Return the range rows that such duals show to bind."""
 
