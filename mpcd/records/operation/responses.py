@@ -64,7 +64,9 @@ _RESPONSES = {
     alarms.OVERRIDE_UNMET: AlarmResponse(
         "high", "Tell whoever relies on the override. Then change it, or end it."
     ),
-    alarms.BAD_INPUT: AlarmResponse("low", "Mend the tag. If its value is real, widen its range."),
+    alarms.BAD_INPUT: AlarmResponse(
+        "low", "Mend the tag. If its value is real, widen its range.", causes=(alarms.SENSOR_FAULT,)
+    ),
     alarms.PLANT_UNREACHABLE: AlarmResponse("medium", "Restore the SCADA server or the link."),
     alarms.HANDOVER_FAILED: AlarmResponse(
         "medium", "If it repeats, run mpcd check, and read the run's writes."
