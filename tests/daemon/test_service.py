@@ -150,7 +150,7 @@ async def test_a_daemon_killed_at_any_stage_leaves_no_half_plan_and_its_run_is_c
     async with serving(tmp_path, PLANT_TIME) as (server, _, path, settings):
         plc = server.plant.plc
         for method, tag, plans_taken in (
-            ("reading", "pcv.V1.enabled", 0),
+            ("reading", "zone.all.forecast", 0),
             ("put", "pcv.S2.schedule", 0),
             ("put", tags.COMMIT, 1),
         ):

@@ -58,5 +58,5 @@ def test_if_it_learns_of_that_late_the_old_one_ends_where_its_own_began():
 
 
 def test_every_alarm_has_a_response_of_its_own():
-    codes = [code for name, code in vars(alarms).items() if name.isupper()]
+    codes = [code for name, code in vars(alarms).items() if name.isupper() and type(code) is str]
     assert [code for code in codes if response_to(code) is response_to("unknown")] == []

@@ -21,7 +21,7 @@ RECENT = timedelta(days=7)
 """How long a cleared alarm asks to be acknowledged: past any weekend or holiday."""
 _MOST_OLDER_RUNS = 200
 """Of revision 0001. A page that refreshes itself cannot wait for more to be unpacked."""
-_CODES = [code for name, code in vars(alarm_codes).items() if name.isupper()]
+_CODES = [code for name, code in vars(alarm_codes).items() if name.isupper() and type(code) is str]
 
 
 @dataclass(frozen=True)
