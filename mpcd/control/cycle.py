@@ -225,7 +225,9 @@ class Cycle:
             message = "The solver met its deadline, so this is the best plan that it had."
             raised.append(Alarm(alarms.DEADLINE, message))
         in_field = (*self._services.guard.alarms, *self._services.observer.known.alarms)
-        remarks = [clause(alarm.message) for alarm in (*in_field, *raised)]
+        # A sensor that is set aside is among the bad inputs too.
+        told = (alarm for alarm in (*in_field, *raised) if alarm.code != alarms.SENSOR_FAULT)
+        remarks = [clause(alarm.message) for alarm in told]
         if conditions.no_flushing and self._site.cleaning:
             remarks.append("flushing is stopped")
         if disabled := disabled_ids(conditions):

@@ -167,3 +167,12 @@ def test_a_logger_that_reads_high_gives_customers_no_pressure():
     assert np.abs(high.lowest_m() - true.lowest_m()).max() < 1
     assert (high.lowest_m() <= true.lowest_m() + 0.2).all()
     assert high.estimator.calibration(high.now).levels[1] == pytest.approx(2.5, abs=0.3)
+
+
+def test_a_burst_soon_after_the_first_start_is_no_wrong_logger():
+    field = Field(0)
+    field.now += HOUR / 2
+    field.read(8, timedelta(minutes=5))
+    field.trouble(draw_l_s={"C": (8.0,)})
+    assert [(s.kind, s.element) for s in field.suspects] == [("burst", "C")]
+    assert field.codes == ["unexplained_flow"]

@@ -23,7 +23,7 @@ _RAMP_ERROR = 0.1  # of the ramp, whose true shape is not known
 _FAR_OFF_SIGMA = np.array([1.0, 0.3, 0.0, 0.0])
 """Further doubt for a zone that is nothing like its forecast, as after a boundary has moved."""
 _FAR_OFF_SIGMAS = 3.5
-_FIRST_HOURS = 1.0  # in which a large surprise means a poor forecast, and not a burst
+_FIRST_HOURS = 0.2  # in which a large surprise means a poor forecast, and not a burst
 _LEARNING_HOURS = 36.0  # a day to see each hour once, and half a day to see the errors shrink
 _LARGEST_SIGMAS = 3.0  # a larger surprise counts as this large, so that one outlier teaches little
 _PRIOR_HOURS = 8.0  # how much evidence the starting variances are worth
@@ -56,7 +56,7 @@ def untrained(time: datetime) -> DemandFilter:
 
 def is_learning(learned: DemandFilter) -> bool:
     """Tell whether the forecast is still too little known for a surprise to mean a burst."""
-    return learned.hours_seen < (_LEARNING_HOURS if learned.far_off else _FIRST_HOURS / 2)
+    return learned.hours_seen < (_LEARNING_HOURS if learned.far_off else _FIRST_HOURS)
 
 
 def expected(

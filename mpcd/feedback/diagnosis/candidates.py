@@ -90,9 +90,9 @@ def _bursts(readings: ReadingSet, base: ReadingFit) -> Iterator[Hypothesis]:
         _screen(readings, base, rates),
     )
     for k, (zone, members) in enumerate(model.zones.items()):
-        if readings.is_learning[k] or zone in with_burst or not len(members):
+        if zone in with_burst or not len(members):
             continue
-        if spread.size[k] > 0 and spread.gain[k] > WORTH_A_LOOK:
+        if spread.size[k] > 0 and spread.gain[k] > WORTH_A_LOOK and not readings.is_learning[k]:
             yield Hypothesis(replace(_new(readings, "burst", "", 0.0), zone=zone), UNKNOWN_SIZE)
         gain = np.where(located.size[members] > 0, located.gain[members], 0)
         if gain.max() > WORTH_A_LOOK:

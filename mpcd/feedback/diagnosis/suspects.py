@@ -167,6 +167,9 @@ def _with_evidence(
     if support <= 0 and not established:
         return None
     lasted = seen.instant - suspect.since >= timedelta(minutes=feedback.event_minutes)
+    zones = readings.network.sensors.model.zones
+    learning = {zone for zone, still in zip(zones, readings.is_learning, strict=True) if still}
+    lasted = lasted and suspect.zone not in learning  # planned for, but no alarm yet
     is_valve = suspect.kind in ("valve_droop", "valve_stuck")
     return replace(
         suspect,
