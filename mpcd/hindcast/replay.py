@@ -16,7 +16,7 @@ from mpcd.hindcast.moments import forecasts, has_forecasts, moment, with_reading
 from mpcd.model.minimums import standing_minimums_m
 from mpcd.model.performance import azp_m
 from mpcd.model.site_model import SiteModel
-from mpcd.planning.prediction import predict
+from mpcd.planning.caution.prediction import predict
 from mpcd.records import alarms, tags
 from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.operation.episodes import Episode, EpisodeTracker

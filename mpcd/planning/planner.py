@@ -18,7 +18,7 @@ from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.baseline import Baseline, build_baseline
-from mpcd.planning.held_up import held_up_m
+from mpcd.planning.caution.held_up import held_up_m
 from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
 from mpcd.planning.to_schedule import holds

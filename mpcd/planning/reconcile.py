@@ -18,9 +18,9 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.baseline import Baseline
+from mpcd.planning.caution.margins import backed_off, has_margins, with_margins
 from mpcd.planning.check import judge
 from mpcd.planning.formulate import at_least, formulate
-from mpcd.planning.margins import backed_off, has_margins, with_margins
 from mpcd.planning.tanks import TankFloors, deepest_cut, feeding_pcvs, short_tanks, to_make_up_m
 from mpcd.planning.to_schedule import to_schedule
 from mpcd.records.actuators import PCV, actuators

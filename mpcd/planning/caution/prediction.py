@@ -9,7 +9,7 @@ from mpcd.feedback.calibration import Calibration
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index
-from mpcd.planning.uncertainty import StepDemand, step_errors
+from mpcd.planning.caution.uncertainty import StepDemand, step_errors
 from mpcd.records.conditions import Conditions, Observation
 
 

@@ -11,7 +11,7 @@ from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import LimitKind, Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.planning.baseline import Baseline
-from mpcd.planning.uncertainty import head_errors
+from mpcd.planning.caution.uncertainty import head_errors
 
 # This much of a pressure margin ranks with the minimum pressure. The rest guards against rare
 # errors, and gives way before the range is certainly broken.

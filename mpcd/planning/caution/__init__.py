@@ -1,0 +1,1 @@
+"""The margins that a plan keeps for what may be wrong, and what they cost."""
