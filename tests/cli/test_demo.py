@@ -28,12 +28,14 @@ def demo(folder, *options):
         process.communicate()
 
 
-def test_the_demo_runs_its_cycles_and_beats_no_control(tmp_path):
-    with demo(tmp_path, "--cycles", "2") as process:
+def test_the_demo_beats_no_control_and_its_guard_answers_a_burst(tmp_path):
+    with demo(tmp_path, "--cycles", "5") as process:
         output = process.stdout.read()
         assert process.wait() == 0, output
     cycles = re.findall(r"^\w{3} (\d\d):\d\d +(\w+) +(cold|warm)", output, re.M)
-    assert (cycles[0], cycles[-1]) == (("06", "ok", "cold"), ("07", "ok", "warm"))
+    assert (cycles[0], cycles[-1][::2]) == (("06", "ok", "cold"), ("10", "warm"))
+    story = "A main bursts.* m short.* guard The logger.* the minimum pressure again"
+    assert re.search(story, " ".join(output.split())), output
     pressures = re.findall(r"Mean pressure.*? ([\d.]+) m +([\d.]+) m", output)
     cleaning = re.findall(r"Self-cleaning, .*? ([\d.]+) % +([\d.]+) %", output)
     assert [float(before) > float(after) for before, after in pressures] == [True, True]

@@ -15,7 +15,7 @@ def demo(
         typer.Option(min=1, metavar="N", help="Stop after N hourly cycles, not at Ctrl-C."),
     ] = None,
 ) -> None:
-    """Watch mpcd control a simulated town over OPC UA, on a fast clock."""
+    """Watch mpcd control a simulated town over OPC UA, through a flush and a burst."""
     print("Starting the simulated town...", flush=True)
 
     from mpcd.cli.simulated.demo import run_demo

@@ -8,7 +8,7 @@ import sys
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from importlib.resources import files
 from pathlib import Path
 
@@ -29,7 +29,8 @@ from mpcd_adapters.simulator.server import PlantServer
 from mpcd_adapters.simulator.simulation import SimulatedNetwork
 
 _SPEED = 1800  # times real time: an hour in two seconds
-_SPEED_WHILE_SHORT = 120  # slow enough to watch, and for the guard to see every reading
+_SPEED_AFTER_THE_BURST = 200  # slow enough to watch, and for mpcd to see every reading
+_AFTERMATH = timedelta(minutes=30)
 _LOOK_EVERY_S = 0.03
 CONSOLE_START_S = 60
 KEPT_DAYS = 7
@@ -39,7 +40,7 @@ _SETTINGS = (
     *("log.url=runs.sqlite", f"log.retention_days={KEPT_DAYS}"),
 )
 # After the morning's flush. Only the plant is told of it.
-_BURST = 'simulation.burst={junction="T0117", flow_l_s=25, after_hours=3.25, hours=2}'
+_BURST = 'simulation.burst={junction="Q0505", flow_l_s=11, after_hours=3.25, hours=2}'
 
 
 def run_demo(cycles: int | None) -> bool:
@@ -75,6 +76,12 @@ class _Towns:
         self._network = network = plant.simulation
         self._twin = SimulatedNetwork(network.model, network.now)
         self._tallies: tuple[Tally, Tally] | None = None
+        self._last_sound = network.now
+
+    @property
+    def is_in_the_aftermath(self) -> bool:
+        network = self._network
+        return bool(network.troubles.active) and network.now - self._last_sound < _AFTERMATH
 
     @property
     def margin_m(self) -> float:
@@ -84,6 +91,8 @@ class _Towns:
 
     def keep_up(self) -> None:
         self._twin.run_to(self.plant.catch_up())
+        if not self._network.troubles.active:
+            self._last_sound = self._network.now
 
     def begin_comparing(self) -> None:
         if self._tallies is None:
@@ -131,7 +140,7 @@ async def _control(
             _narrate(daemon, towns, report)
             now = clock.now()
             due = next_cycle(model.site, session.latest.started)
-            speed = _SPEED if towns.margin_m >= 0 else _SPEED_WHILE_SHORT
+            speed = _SPEED_AFTER_THE_BURST if towns.is_in_the_aftermath else _SPEED
             speed = 1 if session.in_cycle or now >= due else speed
             if not math.isclose(speed, clock.speed, rel_tol=0.5):
                 session.watch_clock()

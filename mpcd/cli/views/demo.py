@@ -1,7 +1,7 @@
 """What the demo prints."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from rich.console import Console
 from rich.table import Table
@@ -20,6 +20,7 @@ from mpcd_adapters.backtest.scores import UNDER_BY_M, Tally
 
 _STYLES = {"ok": "green", "failed": "bold red"}
 _SETPOINT_WIDTH = 7
+_RESTORED_FOR = timedelta(minutes=3)  # before it is told, so that its cause is told first
 _MEAN_PRESSURE = "Mean pressure, outside cleaning"
 _SELF_CLEANING = "Self-cleaning, in the cleaning window"
 
@@ -34,7 +35,8 @@ class DemoReport:
         self._steps: set[datetime] = set()
         self._verdict: Verdict | None = None
         self._troubles: Sequence[Trouble] = ()
-        self._short_since: datetime | None = None
+        self._shortage: tuple[datetime, datetime] | None = None
+        """When customers were first and last seen to be short."""
         self._last_act: GuardAct | None = None
         self._alarms: set[str] = set()
         self._out = Console(highlight=False, markup=False)
@@ -87,13 +89,15 @@ class DemoReport:
         for burst in {*self._troubles} - {*troubles}:
             self._note(now, "town", f"The main at {burst.element} is repaired.", "green")
         self._troubles = troubles
-        if self._short_since is None and margin_m < -UNDER_BY_M:
-            self._short_since = now
-            self._note(now, "town", f"Customers are up to {-margin_m:.1f} m short.", "red")
-        elif self._short_since and margin_m >= 0:
-            minutes, self._short_since = (now - self._short_since).total_seconds() / 60, None
-            message = f"Everyone has the minimum pressure again, after {minutes:.0f} min."
+        if margin_m < -UNDER_BY_M:
+            if self._shortage is None:
+                self._note(now, "town", f"Customers are up to {-margin_m:.1f} m short.", "red")
+            self._shortage = (self._shortage[0] if self._shortage else now, now)
+        elif self._shortage and now - self._shortage[1] > _RESTORED_FOR:
+            minutes = (self._shortage[1] - self._shortage[0]) / timedelta(minutes=1)
+            message = f"Everyone has the minimum pressure again. It took {minutes:.0f} min."
             self._note(now, "town", message, "green")
+            self._shortage = None
 
     def note_daemon(self, now: datetime, acts: Sequence[GuardAct], alarms: Sequence[Alarm]) -> None:
         """Tell of each new act of the guard, each new alarm, and when the last alarm clears."""
