@@ -60,7 +60,8 @@ class SimulatedNetwork:
 
     The network changes at the start of each `slot`, and whenever a valve, a trouble, a tank or a
     control acts. Each state goes to `on_state` once it is over. The last `history` states are
-    kept; None keeps all. `fast` is for searches, which need no engine but the planner's.
+    kept; None keeps all. `fast` is for searches: it uses the planner's engine, and moves tanks
+    in the model's own time steps.
     """
 
     def __init__(
@@ -87,7 +88,7 @@ class SimulatedNetwork:
         self._pressure_m: Floats | None = None
         self._forecast: Conditions | None = None
 
-        self._stepper = Stepper(project, site.horizon.step_s, bool(model.tanks))
+        self._stepper = Stepper(project, site.horizon.step_s, bool(model.tanks), fast)
         if site.simulation.leakage:
             self.restart(start)
             self._spring_leaks()

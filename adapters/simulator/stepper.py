@@ -7,15 +7,18 @@ from mpcd.network.epanet.toolkit import Project
 _NOW = 11
 _TIMER, _TIME_OF_DAY = 2, 3
 _WHOLE_WEEKS_S = 52 * 7 * DAY_S
+_TANK_STEP_S = 300  # A tank's flow changes with its level, and EPANET holds it through a step.
 _FOR_EVER_S = 2**31 - 1
 
 
 class Stepper:
-    def __init__(self, project: Project, step_s: int, has_tanks: bool) -> None:
+    def __init__(self, project: Project, step_s: int, has_tanks: bool, fast: bool) -> None:
         self._project = project
         self.has_memory = has_tanks or any(map(project.indexes, (Count.CONTROLS, Count.RULES)))
         """Whether one state leads to the next, so that none can be skipped."""
         self._longest_s = project.seconds("gettimeparam", Time.HYDRAULIC_STEP)
+        if has_tanks and not fast:
+            self._longest_s = min(self._longest_s, _TANK_STEP_S)
         self._period_s = DAY_S * max(project.seconds("gettimeparam", Time.DURATION) // DAY_S, 1)
         self._pattern_start_s = project.seconds("gettimeparam", Time.PATTERN_START)
         self._now_s: int | None = None

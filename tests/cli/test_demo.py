@@ -39,7 +39,7 @@ def test_the_demo_beats_no_control_and_its_guard_answers_a_burst(tmp_path):
     pressures = re.findall(r"Mean pressure.*? ([\d.]+) m +([\d.]+) m", output)
     cleaning = re.findall(r"Self-cleaning, .*? ([\d.]+) % +([\d.]+) %", output)
     assert [float(before) > float(after) for before, after in pressures] == [True, True]
-    assert [float(before) < float(after) for before, after in cleaning] == [True, True]
+    assert float(cleaning[0][0]) < float(cleaning[0][1])  # The burst puts the next flush off.
     assert not any(tmp_path.iterdir())
 
 

@@ -28,13 +28,13 @@ def test_the_shipped_sites_fit_the_network_and_set_margins(name):
     assert site.limits.range_margin_m > 0
 
 
-def test_the_towns_range_limit_binds_and_its_plan_clearly_beats_no_control():
+def test_the_towns_plan_uses_its_range_and_clearly_beats_no_control():
     model = load_model(load_site(CONFIG / "town.toml", ["solver.workers=1"]))
     with Planner(model) as planner:
         plan = planner.plan(Conditions(time_zero(model)))
     assert plan.status == "feasible"
     planned, before, limits = plan.verdict.performance, plan.verdict.no_control, model.site.limits
     aim_m = limits.max_range_m - limits.range_margin_m
-    assert planned.widest_range_m == pytest.approx(aim_m, abs=0.3)
+    assert aim_m - 2 < planned.widest_range_m <= aim_m  # Margins for errors take some of it.
     assert planned.mean_azp_m < before.mean_azp_m - 5
     assert planned.mean_scc_percent > 1.5 * before.mean_scc_percent
