@@ -3,7 +3,9 @@ from datetime import timedelta
 
 import pytest
 
+from mpcd.records.field import FieldState, ValveState
 from mpcd.reports.explain import explain
+from mpcd.reports.operation.valves import valve_lines
 from mpcd.reports.status import status_of
 from tests.support.samples import HOUR, SNAPSHOT, START, sample_beat, sample_run, site_at
 
@@ -52,6 +54,12 @@ def test_state_and_readiness_follow_the_beat(judge, beat, age_s, state, problem)
     status = judge([sample_run()], sample_beat(**beat), age_s)
     assert (status.state, status.ready) == (state, problem is None)
     assert problem is None or problem in " ".join(status.problems)
+
+
+def test_a_valve_off_its_plan_is_marked_once_it_has_had_time_to_move(judge):
+    field = FieldState(START, valves=(ValveState("pcv", "V1", 28.0, 30.5, "plan"),))
+    beats = [sample_beat(time=START + timedelta(minutes=m), field=field) for m in (1, 10)]
+    assert [valve_lines(judge([sample_run()], beat))[0].differs for beat in beats] == [False, True]
 
 
 def test_a_fast_clock_runs_on_between_beats_as_far_as_the_next_run(judge):

@@ -94,7 +94,7 @@ def print_report(report: Report, status: Status) -> None:
             (
                 (
                     one.junction,
-                    "" if one.lowest_m is None else units.pressure(one.lowest_m, 1),
+                    "" if one.lowest_m is None else units.pressure(one.lowest_m),
                     duration_text(one.under_minimum_s) if one.under_minimum_s else "none",
                 )
                 for one in report.loggers

@@ -20,7 +20,8 @@ class AlarmResponse:
     """The alarms that it may follow from, the likeliest first."""
 
 
-_IN_THE_FIELD = (alarms.UNEXPLAINED_FLOW, alarms.CLOSED_LINK, alarms.VALVE_FAULT)
+IN_THE_FIELD = (alarms.UNEXPLAINED_FLOW, alarms.CLOSED_LINK, alarms.VALVE_FAULT)
+"""The faults that take several readings to be named, while their effects show at once."""
 _IN_THE_CYCLE = (
     *(alarms.PLANT_UNREACHABLE, alarms.HANDOVER_FAILED, alarms.INTERRUPTED, alarms.INTERNAL_ERROR),
     *(alarms.PLAN_REFUSED, alarms.SOLVE_FAILED, alarms.DEADLINE, alarms.BAD_INPUT),
@@ -30,7 +31,7 @@ _RESPONSES = {
         "high",
         "Look for a burst, a fire or a shut valve near the logger. Expect calls from customers.",
         "m",
-        _IN_THE_FIELD,
+        IN_THE_FIELD,
     ),
     alarms.UNEXPLAINED_FLOW: AlarmResponse(
         "high", "Look for a burst in the zone, and ask the fire service if it is drawing.", "L/s"
@@ -39,7 +40,7 @@ _RESPONSES = {
         "medium",
         "Find why the logger read low. The guard lets go by itself once pressure is back.",
         "m",
-        (*_IN_THE_FIELD, alarms.LOW_PRESSURE),
+        (*IN_THE_FIELD, alarms.LOW_PRESSURE),
     ),
     alarms.CLOSED_LINK: AlarmResponse(
         "medium", "Ask whether a crew has shut it. If it is to stay shut, set an override."
@@ -59,7 +60,7 @@ _RESPONSES = {
     alarms.PLAN_RELAXED: AlarmResponse(
         "medium",
         "See which limit gives way, and where. If it lasts, tell the modeller.",
-        causes=(*_IN_THE_FIELD, alarms.OVERRIDE_UNMET, alarms.LOW_PRESSURE, alarms.GUARD_ACTIVE),
+        causes=(*IN_THE_FIELD, alarms.OVERRIDE_UNMET, alarms.LOW_PRESSURE, alarms.GUARD_ACTIVE),
     ),
     alarms.OVERRIDE_UNMET: AlarmResponse(
         "high", "Tell whoever relies on the override. Then change it, or end it."

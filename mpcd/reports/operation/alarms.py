@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 
 from mpcd.errors import InputError, suggestion
 from mpcd.records import alarms as alarm_codes
-from mpcd.records.operation.episodes import REJOIN_WITHIN, Episode
-from mpcd.records.operation.responses import PRIORITIES, response_to, urgency
+from mpcd.records.operation.episodes import Episode
+from mpcd.records.operation.responses import IN_THE_FIELD, PRIORITIES, response_to, urgency
 from mpcd.reports.status import Status
 from mpcd.reports.units import Units
 from mpcd.runlog.operations import episodes_of
@@ -19,6 +19,8 @@ COLUMNS = (
 )
 RECENT = timedelta(days=7)
 """How long a cleared alarm asks to be acknowledged: past any weekend or holiday."""
+_NAMED_WITHIN = timedelta(minutes=45)
+"""How long after its first effect a cause may be raised: three readings of a slow logger."""
 _MOST_OLDER_RUNS = 200
 """Of revision 0001. A page that refreshes itself cannot wait for more to be unpacked."""
 _CODES = [code for name, code in vars(alarm_codes).items() if name.isupper() and type(code) is str]
@@ -51,8 +53,7 @@ def listed(episodes: Sequence[Episode]) -> list[ListedAlarm]:
     in_order = sorted(episodes, key=lambda episode: episode.raised)
     begun = 0
     for episode in in_order:
-        # A cause may take a few readings longer to be named than its effects do.
-        while begun < len(in_order) and in_order[begun].raised <= episode.raised + REJOIN_WITHIN:
+        while begun < len(in_order) and in_order[begun].raised <= episode.raised + _NAMED_WITHIN:
             recent.append(in_order[begun])
             begun += 1
         recent = [one for one in recent if one.cleared is None or one.cleared >= episode.raised]
@@ -63,7 +64,7 @@ def listed(episodes: Sequence[Episode]) -> list[ListedAlarm]:
             for other in recent
             if (other.code, other.site) == (code, episode.site)
             and (other.cleared is None or other.cleared > episode.raised)
-            and (episode.cleared is None or other.raised < episode.cleared)
+            and (code in IN_THE_FIELD or episode.cleared is None or other.raised < episode.cleared)
         )
         found.append(
             ListedAlarm(
@@ -161,7 +162,7 @@ def find_alarm(reader: LogReader, site: str | None, start_of_id: str) -> list[Li
     if len(found) > 1:
         raise NotFound(f"several alarms have ids that begin '{start_of_id}'. Give more of it.")
     (one,) = found
-    until = one.cleared and one.cleared + REJOIN_WITHIN
-    around = alarms_of(reader, Filter(one.site, one.raised, until))
+    until = one.cleared and one.cleared + _NAMED_WITHIN
+    around = alarms_of(reader, Filter(one.site, one.raised - _NAMED_WITHIN, until))
     alarm = next(other for other in around if other.id == one.id)
     return [alarm, *(other for other in around[::-1] if other.cause == one.id)]

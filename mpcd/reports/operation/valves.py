@@ -1,6 +1,7 @@
 """Each valve's real setting against the planned one, and who holds it."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 
 from mpcd.records.actuators import KINDS, ActuatorKind
 from mpcd.records.field import ValveState
@@ -11,6 +12,8 @@ _HOLDERS = {"plan": "the plan", "guard": "the guard", "operator": "an operator",
 _REASONS = {"guard": "a logger read low", "plc": "on the plant's own profile"}
 _NOTABLE_GAP = 0.5
 """In m or L/s. A PLC's rounding leaves less than this between real and planned."""
+_SETTLING = timedelta(minutes=3)
+"""After a new step or plan, the setting that was last read may still be the old one."""
 
 
 @dataclass(frozen=True)
@@ -65,5 +68,12 @@ def _line(
     return ValveLine(
         *(kind.label(name), text(real), text(planned), _HOLDERS.get(holder, "-"), coming),
         reason=reason,
-        differs=apart and holder != "plc",
+        differs=apart and holder != "plc" and not _settling(status),
     )
+
+
+def _settling(status: Status) -> bool:
+    if status.plan is None or status.last_run is None:
+        return False
+    step_began = status.plan.time_of(status.plan.step_at(status.time) or 0)
+    return status.time - max(step_began, status.last_run.started) < _SETTLING
