@@ -9,9 +9,9 @@ import pytest
 from tests.support.sites import mpcd
 
 
-def judged(shared, tmp_path, case, max_range=None):
+def judged(shared, tmp_path, case, max_range=None, folder="cases", every_event=False):
     pytest.importorskip("epanet.toolkit", reason="the referee needs owa-epanet")
-    site = shared / "cases" / f"{case}.toml"
+    site = shared / folder / f"{case}.toml"
     ours, theirs = (
         ([], [])
         if max_range is None
@@ -21,6 +21,7 @@ def judged(shared, tmp_path, case, max_range=None):
     assert done.returncode == 0, done.stderr
     (tmp_path / "plan.json").write_text(done.stdout)
     command = [sys.executable, shared / "referee.py", site, tmp_path / "plan.json", *theirs]
+    command += ["--every-event"] * every_event
     plan, verdict = (
         json.loads(done.stdout),
         json.loads(subprocess.run(command, capture_output=True).stdout),
@@ -39,13 +40,26 @@ def judged(shared, tmp_path, case, max_range=None):
         ("modena", "10", 396.62 * 1.002),
         ("bwfl", "inf", 3233.39 * 1.0005),
         ("bwfl", "10", 3236.61 * 1.0005),
-        ("ltown", None, 3832.39),
         ("balerma", None, 721.06),
         ("bws", None, 1035),
     ],
 )
 def test_plans_keep_the_limits_and_match_the_best_known(shared, tmp_path, case, max_range, at_most):
     plan, verdict = judged(shared, tmp_path, case, max_range)
+    assert plan["status"] == "feasible"
+    assert verdict["objective"] < at_most
+
+
+@pytest.mark.parametrize(
+    ("folder", "case", "at_most"),
+    [
+        ("cases", "ltown", 3350.98 * 1.02),
+        ("faults", "pump_between_steps", 660),
+        ("faults", "tank_drawdown", 1200),
+    ],
+)
+def test_plans_keep_the_limits_at_every_event(shared, tmp_path, folder, case, at_most):
+    plan, verdict = judged(shared, tmp_path, case, folder=folder, every_event=True)
     assert plan["status"] == "feasible"
     assert verdict["objective"] < at_most
 

@@ -9,9 +9,11 @@ import pytest
 from mpcd.errors import InputError
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.simulate import simulate
+from mpcd.model.site_model import load_model
 from mpcd.model.timeline import time_zero
 from mpcd.planning.check import check
 from mpcd.records.conditions import Conditions
+from mpcd.site.load import load_site
 from tests.support.sites import VILLAGE_INP, model_of, plan_of, problem_of, village, village_with
 
 SHORT = ("horizon.steps=6", "limits.max_range_m=inf")
@@ -134,9 +136,11 @@ def test_with_no_control_a_valve_still_droops():
     assert run.pressure_m[:2, model.junction_index["A"]] == pytest.approx([47, 42], abs=1e-3)
 
 
-def test_admm_stays_at_the_optimum_that_the_moments_set():
-    model = village("limits.max_range_m=6", "limits.max_velocity_m_s=0.8", "horizon.steps=7")
-    plan = plan_of(model, with_profile(model, np.tile([0.5, 1.6], 7)))
-    start, admm = (stage for stage in plan.stages if stage.name in ("start", "two-level"))
-    assert admm.objective == pytest.approx(start.objective, abs=0.02)
-    assert admm.violation < start.violation + 0.01
+def test_admm_stays_at_the_optimum_that_the_moments_set(shared):
+    """It takes valves that share a zone, and trade much flow between a step's start and peak."""
+    model = load_model(load_site(shared / "cases" / "modena.toml", ["solver.cleaning_starts=0"]))
+    ratios = np.ones((24, 2))
+    ratios[5:8] = (0.62, 2.4), (0.6, 1.2), (1, 0.86)
+    ratios[20:23] = (0.98, 0.91), (1.18, 0.8), (1.3, 0.7)
+    plan = plan_of(model, with_profile(model, ratios))
+    assert (plan.status, plan.iterations) == ("feasible", 1)
