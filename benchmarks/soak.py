@@ -30,7 +30,7 @@ import psutil
 from mpcd.cli import logging_setup
 from mpcd.cli.wiring import wired
 from mpcd.control.clock import HurriedClock
-from mpcd.control.write.interlocks import as_followed
+from mpcd.control.write.interlocks import as_followed, judge_verdict
 from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.daemon.session import ControlSession
@@ -210,9 +210,14 @@ class Soak:
             followed = as_followed(self.model.site, taken, run.conditions)
             verdict = check(self.model, run.conditions, followed)
             feasible = run.plan is not None and run.plan.status == "feasible"
+            # After a handover with no answer, the PLC may also take the rest of the last plan.
+            is_new = taken.steps == STEPS
             self.findings["taken"] += 1
             self.findings["forbidden"] += not self.may_take_plans
-            self.findings["broken"] += bool(verdict.faults or (feasible and verdict.violations))
+            self.findings["broken"] += bool(
+                judge_verdict(self.model.site, verdict)
+                or (feasible and is_new and verdict.violations)
+            )
         if run.outcome == "ok":
             plant.catch_up()
             margin = plant.simulation.pressure_m - self.model.min_pressure_m
