@@ -195,6 +195,7 @@ class Search:
         return (lead for lead in leads if scheme | lead.valves not in self.trials)
 
     def _screen(self, gaps: Sequence[tuple[Scheme, Siting]]) -> None:
+        self._report(self.progress)  # a stage begins here
         new = {self._key(*gap): gap for gap in gaps if self._key(*gap) not in self._leads}
         self._leads |= {key: [] for key in new}
         new = {key: gap for key, gap in new.items() if self.trials[gap[0]].performance}
