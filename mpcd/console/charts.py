@@ -168,7 +168,7 @@ def envelope(picture: Picture, units: Units) -> Chart:
     model, schedule = picture.model, picture.schedule
     served = np.flatnonzero(model.min_pressure_m > 0)
     served = served if served.size else np.arange(len(model.junctions))
-    pressure_m = picture.pressure_m[:, served]
+    lowest_m, highest_m = picture.lowest_m[:, served], picture.highest_m[:, served]
 
     def line(name: str, role: Role, values: Iterable[float], where: Iterable[int] = ()) -> Line:
         held = [round(float(value), 3) for value in values]
@@ -176,8 +176,8 @@ def envelope(picture: Picture, units: Units) -> Chart:
         return Line(name, role, points, [f"junction {model.junctions[served[n]]}" for n in where])
 
     lines = [
-        line("Lowest", "low", pressure_m.min(axis=1), pressure_m.argmin(axis=1)),
-        line("Highest", "high", pressure_m.max(axis=1), pressure_m.argmax(axis=1)),
+        line("Lowest", "low", lowest_m.min(axis=1), lowest_m.argmin(axis=1)),
+        line("Highest", "high", highest_m.max(axis=1), highest_m.argmax(axis=1)),
         line("Average zone pressure", "plan", picture.azp_m),
     ]
     minimum_m = model.site.limits.min_pressure_m

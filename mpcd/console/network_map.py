@@ -60,13 +60,17 @@ def frame(picture: Picture, units: Units, step: int) -> dict[str, Any]:
         },
         "critical": _critical(picture, units, step),
         "breaches": {
-            "pressure": np.flatnonzero(pressure_m < picture.model.min_pressure_m - _TOLERANCE_M),
+            "pressure": np.flatnonzero(
+                picture.lowest_m[step] < picture.model.min_pressure_m - _TOLERANCE_M
+            ),
             "range": np.flatnonzero(
                 picture.range_m > (limits.max_range_m or np.inf) + _TOLERANCE_M
             ),
             "velocity": [
                 int(link)
-                for link in np.flatnonzero(speed_m_s > (limits.max_velocity_m_s or np.inf))
+                for link in np.flatnonzero(
+                    picture.fastest_m_s[step] > (limits.max_velocity_m_s or np.inf)
+                )
                 if picture.model.links[link] in too_fast
             ],
         },
@@ -101,7 +105,7 @@ def _critical(picture: Picture, units: Units, step: int) -> list[dict[str, Any]]
     """List the junctions that hold a setpoint, break a limit or are nearest the minimum."""
     model, plan = picture.model, picture.run.plan
     index = {junction: number for number, junction in enumerate(model.junctions)}
-    margin_m = picture.pressure_m[step] - model.min_pressure_m
+    margin_m = picture.lowest_m[step] - model.min_pressure_m
     # Junctions without customers often sit near 0 m whatever the valves do.
     nearest = int(np.argmin(np.where(model.min_pressure_m > 0, margin_m, np.inf)))
     notes = {nearest: [f"Least margin over the minimum: {units.pressure(margin_m[nearest])}"]}
