@@ -24,7 +24,7 @@ from mpcd.records.conditions import Conditions
 _LATER_SHARE = 0.5
 _LATER_SAMPLES = 8
 # A range that is a little too wide on a rare day harms no customer, so it gets a smaller margin.
-_RANGE_SHARE = 0.5
+_RANGE_SHARE = 0.35
 _TOLERANCE_M = 1e-3
 _THROTTLING_M = 0.1
 
@@ -119,7 +119,9 @@ def step_errors(
 
     (peak_step, peak), (_, trough) = at(demand.peak, state), at(demand.trough, state)
     fall = peak.heads[heads] - at(demand.peak + error, peak)[1].heads[heads]
-    rise = at(np.maximum(demand.trough - error, 0), trough)[1].heads[heads] - trough.heads[heads]
+    # The error is that of the step's highest demand, and shrinks with the demand.
+    least = demand.trough * np.maximum(1 - error / np.maximum(demand.peak, 1e-9), 0)
+    rise = at(least, trough)[1].heads[heads] - trough.heads[heads]
     has_head = (solver.hydraulics.drop(peak.heads) + step.fixed_drop)[layout.pcvs] > _THROTTLING_M
     near = solver.outlet_pressures(peak) - controls[layout.setpoints] < _THROTTLING_M
     holding = has_head & (near | (peak.flows[layout.pcvs] > FLOWING_L_S))
