@@ -29,7 +29,7 @@ from mpcd.site.schema import Site
 log = structlog.get_logger()
 
 _FLUSH_WAITS = timedelta(hours=1)  # after the last low reading
-_FLUSH_PUT_OFF = timedelta(days=1)  # by a logger that is known to be wrong
+_FLUSH_PUT_OFF = timedelta(days=1)  # by a logger that is known to be wrong, or has gone silent
 _ALARM_LINGERS = timedelta(minutes=10)
 _VALVES_TRAVEL = timedelta(minutes=10)  # to the plant's own profile, at the most
 _ACTS_SHOWN = timedelta(days=1)
@@ -152,7 +152,11 @@ class PressureGuard:
 
     def _stops_flushing(self) -> bool:
         hold, now = self.hold, self._clock.now()
-        low = {name for name, one in self.loggers.items() if one.is_low or one.low_since}
+        low = {
+            name
+            for name, one in self.loggers.items()
+            if one.is_low or (one.last_low and now - one.last_low < _FLUSH_PUT_OFF)
+        }
         if hold and self._known_wrong and now - hold.since > _FLUSH_PUT_OFF:
             return bool(low - {hold.logger})
         return bool(low) or bool(hold and now - hold.low_at < _FLUSH_WAITS)
