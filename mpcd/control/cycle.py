@@ -5,6 +5,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from typing import Any
 
 import structlog
@@ -28,11 +29,17 @@ from mpcd.records.actuators import (
     disabled_ids,
 )
 from mpcd.records.conditions import Conditions
-from mpcd.records.plan import Plan
+from mpcd.records.limits import MAX_RANGE
+from mpcd.records.plan import Plan, Violation
 from mpcd.records.run import Alarm, Outcome, Run
 from mpcd.records.schedule import Schedule
+from mpcd.site.schema import Site
 
 log = structlog.get_logger()
+
+# With feedback, a smaller excess over the range limit is within the corrected model's own error.
+_RANGE_DUE_M = 1.0
+_RANGE_AHEAD_M = 3.0
 
 
 @dataclass(frozen=True)
@@ -228,6 +235,10 @@ class Cycle:
         # A sensor that is set aside is among the bad inputs too.
         told = (alarm for alarm in (*in_field, *raised) if alarm.code != alarms.SENSOR_FAULT)
         remarks = [clause(alarm.message) for alarm in told]
+        if not any(
+            _needs_an_operator(self._site, one, self.run.started) for one in plan.violations
+        ):
+            raised = [alarm for alarm in raised if alarm.code != alarms.PLAN_RELAXED]
         if conditions.no_flushing and self._site.cleaning:
             remarks.append("flushing is stopped")
         if disabled := disabled_ids(conditions):
@@ -306,6 +317,14 @@ class Cycle:
 
     def _note(self, **fields: Any) -> None:
         self.run = replace(self.run, **fields)
+
+
+def _needs_an_operator(site: Site, violation: Violation, now: datetime) -> bool:
+    """Corrections move each hour, and with them a range that is nearly kept or is hours away."""
+    if violation.limit != MAX_RANGE.key or not site.learns:
+        return True
+    is_due = violation.time < now + timedelta(minutes=site.control.interval_minutes)
+    return violation.amount > (_RANGE_DUE_M if is_due else _RANGE_AHEAD_M)
 
 
 def interrupted(run: Run, how: str) -> Run:

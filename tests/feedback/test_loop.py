@@ -1,5 +1,6 @@
 """The real controller against a plant that differs from its model."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from mpcd.control.ports import Reading
 from mpcd.feedback.calibration import calibrate
+from mpcd.records.plan import Violation
 from tests.support.rig import HOUR, asynchronous, bench, codes
 
 MIDNIGHT = datetime(2025, 6, 2, tzinfo=UTC)
@@ -236,3 +238,24 @@ async def test_demand_that_outruns_the_plan_triggers_one_new_plan_and_no_alarm(t
         network.burst("E", 12)
         assert await minutes_until_a_trigger(rig, 5) is None
         assert codes(rig.controller) == []
+
+
+@pytest.mark.parametrize(
+    ("limit", "hours_ahead", "amount", "alarmed"),
+    [
+        ("max_range_m", 0, 0.8, False),
+        ("max_range_m", 0, 1.2, True),
+        ("max_range_m", 5, 1.2, False),
+        ("min_pressure_m", 5, 0.1, True),
+    ],
+)
+@asynchronous
+async def test_a_range_that_is_nearly_kept_is_relaxed_with_no_alarm(
+    tmp_path, limit, hours_ahead, amount, alarmed
+):
+    async with measured(tmp_path) as rig:
+        breach = (Violation(limit, "C", rig.clock.now() + hours_ahead * HOUR, amount),)
+        rig.tamper = lambda plan: replace(plan, verdict=replace(plan.verdict, violations=breach))
+        run = await rig.cycle()
+        assert (run.outcome, codes(run)) == ("relaxed", ["plan_relaxed"] * alarmed)
+        assert "cannot all hold" in run.summary
