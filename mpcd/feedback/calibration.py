@@ -35,6 +35,8 @@ _DEMAND_ERROR = 0.1  # of an observation's own estimate
 _MOST_OBSERVATIONS = 24
 _OFFSET_HOURS = 3.0
 _OFFSET_REACH_M = 1000.0
+_REAL_LEVEL_ERRORS_M = (0.12, 0.25)  # noise alone gives less than the first, and never the second
+_WORST_LEVEL_M = 1.2  # a logger that is further out says more about itself than about the model
 _BLIND_HOURS = 6.0  # after this long, a silent sensor's readings justify no lower pressure
 
 
@@ -179,9 +181,15 @@ def _reading_low(
 
 
 def _typical_level_m(levels: Floats) -> float:
-    """One logger far from the model is a faulty logger; several show how far off the model is."""
-    others = np.sort(np.abs(levels))[:-1]
-    return float(np.sqrt((others**2).mean())) if len(others) else 0.0
+    """One logger far from the model is a faulty logger; several show how far off the model is.
+
+    Errors of level have long tails, and a few loggers rarely meet the worst. So once the others
+    show that the model has such errors at all, the furthest logger sets their scale.
+    """
+    *others, worst = np.sort(np.abs(levels)).tolist() or [0.0]
+    typical = float(np.sqrt(np.mean(np.square(others)))) if others else 0.0
+    shown = float(np.interp(typical, _REAL_LEVEL_ERRORS_M, (0, 1)))
+    return typical + shown * max(min(float(worst), _WORST_LEVEL_M) - typical, 0)
 
 
 def _spread(model: SiteModel, at_loggers: Floats) -> Floats:

@@ -13,7 +13,7 @@ from mpcd.feedback.calibration import Calibration, calibrate
 from mpcd.feedback.demand import zone_demand
 from mpcd.feedback.demand.demand_shape import ramp_at, ramp_span
 from mpcd.feedback.demand.zone_demand import ZoneStep, share_of_step
-from mpcd.feedback.diagnosis import frozen
+from mpcd.feedback.diagnosis import frozen, misfits
 from mpcd.feedback.diagnosis.alarms import field_alarms, misreading
 from mpcd.feedback.diagnosis.fit import ReadingFit, ReadingSet, sensor_of
 from mpcd.feedback.diagnosis.suspects import Diagnosis, diagnose
@@ -127,8 +127,13 @@ class Estimator:
             network.demand_l_s,
             np.array([step.expected.error for step in steps]),
             np.array([step.is_learning for step in steps]),
+            misfits.misfit_variances(sensors, learned.misfits, any(s.is_learning for s in steps)),
         )
-        found = diagnose(reading_set, learned.suspects, abs(time - (self._last_read or time)))
+        elapsed = abs(time - (self._last_read or time))
+        found = diagnose(reading_set, learned.suspects, elapsed)
+        if not found.suspects and not found.after.suspects:
+            usual = misfits.with_misfits(learned.misfits, reading_set, found.after, elapsed)
+            learned = replace(learned, misfits=usual)
         self._last_read = time
         self._show(seen, raw, expected, found.before)
 

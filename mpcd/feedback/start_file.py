@@ -24,7 +24,12 @@ class _StartFile:
 def start_file_text(model: SiteModel, known: FeedbackState) -> str:
     """Keep the demands and the readings that correct the model. Faults must be found again."""
     last = zone_demand.committed(model.site, known.learned)
-    learned = Learned(filters=last.filters, forecasts=last.forecasts, last_used=last.last_used)
+    learned = Learned(
+        filters=last.filters,
+        forecasts=last.forecasts,
+        misfits=last.misfits,
+        last_used=last.last_used,
+    )
     sound = [seen for seen in known.past if not seen.suspects]
     kept = _StartFile(tuple(model.zones), learned, earlier_readings(sound, (), set()))
     return TypeAdapter(_StartFile).dump_json(kept).decode()

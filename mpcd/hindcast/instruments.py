@@ -84,6 +84,8 @@ def _unit(found: ReplayedHistory, plain: Uncorrected, tag: str) -> Defect | None
     measured = found.history.readings(tag)[plain.slots]
     if not (known := np.isfinite(measured)).any():
         return None
+    # Where the model's pressure is highest, it depends least on the model's demands.
+    known &= plain.expected[tag] >= np.quantile(plain.expected[tag][known], 0.9)
     read, modelled = float(np.median(measured[known])), float(np.median(plain.expected[tag][known]))
     if abs(read - modelled) < _OFF_FOR_A_UNIT_M or min(read, modelled) <= 0:
         return None

@@ -81,6 +81,8 @@ class Learned:
     events: dict[str, Event] = field(default_factory=dict)
     """By alarm code."""
     suspects: tuple[Suspect, ...] = ()
+    misfits: dict[str, float] = field(default_factory=dict)
+    """By tag, the standard error that a sensor's ordinary misfit adds, in m or L/s."""
     last_used: dict[str, datetime] = field(default_factory=dict)
     """By tag, when each sensor last gave a reading that was trusted."""
     guard: GuardHold | None = None

@@ -176,3 +176,15 @@ def test_a_burst_soon_after_the_first_start_is_no_wrong_logger():
     field.trouble(draw_l_s={"C": (8.0,)})
     assert [(s.kind, s.element) for s in field.suspects] == [("burst", "C")]
     assert field.codes == ["unexplained_flow"]
+
+
+@pytest.mark.parametrize(
+    ("errors", "least", "most"),
+    [({}, 0, 0.1), ({"C": 2}, 0, 0.3), ({"B": 0.4, "C": -1.5, "E": -0.4}, 1.1, 1.3)],
+)
+def test_several_loggers_off_level_and_not_just_one_cast_doubt_on_other_junctions(
+    errors, least, most
+):
+    field = Field(0)
+    field.read(5, errors=errors)
+    assert least <= calibrate(MODEL, field.conditions()).level_error_m <= most

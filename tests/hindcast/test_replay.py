@@ -89,3 +89,10 @@ def test_the_savings_set_a_plan_against_the_recorded_setpoints():
     assert 15 < savings.planned_azp_m < savings.recorded_azp_m - 5
     share = 1 - savings.planned_azp_m / savings.recorded_azp_m
     assert savings.leakage_saved_percent == pytest.approx(100 * share, abs=1)
+
+
+def test_a_misfit_that_every_peak_shows_raises_no_alarm():
+    """A customer whom the model lacks pulls one logger down each morning and evening."""
+    columns = recorded(58)
+    columns["logger.C.pressure"] -= 2.5 * np.isin(np.arange(58) % 24, (7, 8, 18, 19))
+    assert replayed(columns).episodes == {}

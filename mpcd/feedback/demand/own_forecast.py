@@ -12,6 +12,9 @@ from mpcd.forecast.terms import Calendar
 from mpcd.records.learned import Sample
 from mpcd.site.schema import Site
 
+# Margins and alarms take an error to be normal. Real demand passes 3 standard errors in about 1.5%
+# of hours, ten times as often as that would.
+_LONG_TAILS = 1.5
 _LEAST_DEMAND = 0.02  # of the model's: a zone with no demand could not be scaled up again
 
 
@@ -41,4 +44,4 @@ def expected(
     state = state or untrained(times[0], fmean(modelled), modelled=True)
     hours = site.horizon.step_minutes / 60
     mean, error = predict(state, calendar_of(site), times, hours, modelled)
-    return np.maximum(mean, _LEAST_DEMAND * np.array(modelled)), error
+    return np.maximum(mean, _LEAST_DEMAND * np.array(modelled)), _LONG_TAILS * error

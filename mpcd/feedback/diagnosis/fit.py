@@ -33,6 +33,8 @@ class ReadingSet:
     error_l_s: Floats
     is_learning: Bools
     """Whether a zone's forecast is still too little known for a surprise to mean a burst."""
+    misfit: Floats | float = 0.0
+    """The variance of what the model ordinarily gets wrong at each sensor."""
 
     @property
     def present(self) -> Bools:
@@ -158,10 +160,17 @@ def _least_size(suspect: Suspect) -> float:
 
 
 def _noise(readings: ReadingSet, response: SensorResponse) -> Floats:
+    shown = np.maximum(readings.calibration.extra_noise, readings.misfit)
+    noise: Floats = assumed_noise(readings, response) + np.diag(shown)
+    return noise
+
+
+def assumed_noise(readings: ReadingSet, response: SensorResponse) -> Floats:
+    """Return the covariance that the sensors' noise and the doubt in the corrections give."""
     calibration = readings.calibration
     rates = error_rates(response, readings.network.sensors.is_logger)
     from_model = calibration.belief.covariance_of(rates)
-    return response.noise + from_model + np.diag(calibration.extra_noise)
+    return response.noise + from_model
 
 
 def _with_heavy_tails(readings: ReadingSet, variance: Floats, change: Floats) -> Floats:
