@@ -11,7 +11,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
 from mpcd_adapters.simulator.simulation import SimulatedNetwork, TrueState
 
-_TANK_WITHIN_M = 0.05
+_TANK_WITHIN_M = 0.01  # as plans aim
 
 
 @dataclass(frozen=True, eq=False)
