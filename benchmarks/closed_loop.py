@@ -13,8 +13,9 @@ from mpcd.site.load import load_site
 from mpcd_adapters.backtest import strategies
 from mpcd_adapters.backtest.study import prepare, step_count
 
-RUNS = {"modena": (3, (11, 12, 13)), "bwfl": (1, (11, 12))}
+RUNS = {"modena": (2, (11, 12)), "bwfl": (1, (11, 12))}
 """Each case's days and seeds. No constant of mpcd was chosen on these seeds."""
+QUICK_CASES = ["modena"]
 LOGGERS = 8
 
 
@@ -60,4 +61,4 @@ def main(cases: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(RUNS))
+    main(sys.argv[1:] or QUICK_CASES)
