@@ -3,10 +3,14 @@
 from dataclasses import replace
 from datetime import timedelta
 
+import numpy as np
 import pytest
 
 from mpcd.control.ports import Reading
-from mpcd.control.write import handover, interlocks
+from mpcd.control.write import handover, interlocks, staging
+from mpcd.model.site_model import load_model
+from mpcd.planning.baseline import build_baseline
+from mpcd.planning.check import judge
 from mpcd.records import tags
 from mpcd.records.conditions import Conditions
 from mpcd.records.plan import Verdict
@@ -199,3 +203,24 @@ async def test_an_error_of_mpcds_own_hands_back(tmp_path):
         run = await site.cycle()
         assert (run.outcome, codes(run)) == ("failed", ["no_plan", "internal_error"])
         assert not site.plc.remote
+
+
+@asynchronous
+async def test_a_valve_that_is_enabled_during_the_solve_is_planned_for_before_the_write(tmp_path):
+    async with bench(tmp_path) as site:
+        site.plc.enable("afv.G.enabled", False)
+        site.tamper = lambda plan: site.plc.enable("afv.G.enabled", True) or plan
+        assert (await site.cycle()).conditions.disabled_afvs == ()
+
+
+def test_past_the_end_of_a_short_schedule_a_pcv_holds_and_an_afv_is_shut(village):
+    arrays = staging.arrays(village, three_steps(), "schedule")
+    assert (set(arrays["pcv.V1.schedule"][3:]), set(arrays["afv.G.schedule"][3:])) == ({42}, {0})
+
+
+def test_a_schedule_for_which_epanet_finds_no_steady_state_has_a_fault(village):
+    baseline = build_baseline(load_model(village), VALVES, 3)
+    run = baseline.simulate(three_steps())
+    assert judge(baseline, three_steps(), run).faults == ()
+    unbalanced = replace(run, balanced=np.array([True, False, True]))
+    assert "no steady state in step 1" in judge(baseline, three_steps(), unbalanced).faults[0]
