@@ -4,9 +4,10 @@ from datetime import timedelta
 
 import pytest
 
-from mpcd.control.write.handover import Refusal, checksum, staged
+from mpcd.control.write.handover import Refusal, checksum, hand_over, staged
 from mpcd.records import tags
 from tests.support.kit import HOUR, local_plant, schedule
+from tests.support.rig import asynchronous
 
 SCALAR = "control.handover=scalar"
 
@@ -54,3 +55,11 @@ def test_a_scalar_plc_stays_local_until_every_valve_has_a_setpoint():
 def test_a_scalar_plc_refuses_too_large_a_move():
     plant = local_plant(SCALAR, "pcv.0.max_move_m=5")
     assert [plant.put("pcv.V1.setpoint", m) for m in (44.0, 46.0)] == ["BadOutOfRange", "Good"]
+
+
+@asynchronous
+async def test_a_number_that_the_plc_holds_but_never_answered_is_not_sent_again():
+    plant = local_plant()
+    plant.plc.registers[tags.COMMIT] = 1
+    result = await hand_over(plant, plant.site, schedule())
+    assert (result.sequence, result.acknowledged) == (2, True)
