@@ -14,6 +14,7 @@ from mpcd.model.simulate import simulate
 from mpcd.model.timeline import step_start
 from mpcd.planning.caution.prediction import predict
 from mpcd.records.conditions import Conditions, Observation
+from mpcd.records.field import Suspect
 from mpcd.records.schedule import Schedule
 from tests.support.sites import village
 
@@ -188,3 +189,13 @@ def test_several_loggers_off_level_and_not_just_one_cast_doubt_on_other_junction
     field = Field(0)
     field.read(5, errors=errors)
     assert least <= calibrate(MODEL, field.conditions()).level_error_m <= most
+
+
+def test_one_burst_is_preferred_to_two_wrong_sensors():
+    field = Field()
+    wrong = (("logger", "C", -3.0), ("meter", "M1", 4.0))
+    blamed = tuple(Suspect(*one, field.now, support=50, established=True) for one in wrong)
+    known = field.estimator.known
+    field.estimator.known = replace(known, learned=replace(known.learned, suspects=blamed))
+    field.read(1, timedelta(minutes=5), draw_l_s={"C": (6.0,)})
+    assert [(s.kind, s.element) for s in field.suspects] == [("burst", "C")]

@@ -35,8 +35,13 @@ class ValveHistory:
 
     def at(self, time: datetime, step_start: datetime) -> ValveLook | None:
         """Return None if nobody was watching then."""
-        after = next((look for look in self._looks if look.time >= time), None)
-        before = next((look for look in reversed(self._looks) if look.time < time), None)
+        # Of two looks at one time, the later brought the reading, or it would not be new.
+        later = [look for look in self._looks if look.time >= time]
+        after = next((look for look in reversed(later) if look.time == later[0].time), None)
+        earlier_looks = [
+            look for look in self._looks if after and look is not after and look.time <= after.time
+        ]
+        before = earlier_looks[-1] if earlier_looks else None
         if after is None or before is None:
             return after if after and after.time - time <= 3 * _MOVING else None
         settled = after.time - time < _MOVING < min(time - before.time, time - step_start)

@@ -25,8 +25,8 @@ _HANDICAP = {
     "valve_droop": 0,
     "valve_stuck": 2,
     "closed_link": 3,
-    "logger": 2,
-    "meter": 4,
+    "logger": 4,
+    "meter": 8,
 }
 _LOCATED_HANDICAP = 3.0
 _DRY_VALVE_HANDICAP = 6.0  # a valve that passes nothing has more likely lost its feed
@@ -50,13 +50,17 @@ class Diagnosis:
 def diagnose(readings: ReadingSet, known: Sequence[Suspect], elapsed: timedelta) -> Diagnosis:
     """`elapsed` is the time since the last reading."""
     before = best = explain(readings, _as_known(known))
+    if simpler := _as_one_fault(readings, known, best):
+        known, best = simpler
     active, doubted, gains = list(known), [], {}
     for suspect in known:
         others = [other for other in active if other is not suspect]
         without = explain(readings, _as_known(others), best.solved.state)
         rival = _best_addition(readings, others, without)
         own_cost = best.cost + _handicap(readings, best, active.index(suspect))
-        if rival and rival[1] < own_cost - NEARLY_AS_GOOD:
+        # Blaming a sensor for a fault in the network would take the remedy away.
+        to_sensor = rival and sensor_of(rival[0].suspects[-1]) and not sensor_of(suspect)
+        if rival and rival[1] < own_cost - (_NOTICED if to_sensor else NEARLY_AS_GOOD):
             best = rival[0]
             active = [*others, _succeeding(readings, without, suspect, best.suspects[-1])]
             gains[active[-1].key] = without.cost - best.cost
@@ -78,6 +82,26 @@ def diagnose(readings: ReadingSet, known: Sequence[Suspect], elapsed: timedelta)
     ]
     followed += [_doubted(readings, s) for s in doubted if s.key not in gains]
     return Diagnosis(tuple(suspect for suspect in followed if suspect), before, best)
+
+
+def _as_one_fault(
+    readings: ReadingSet, known: Sequence[Suspect], fit: ReadingFit
+) -> tuple[list[Suspect], ReadingFit] | None:
+    """Try one fault in the network in place of wrong sensors that were blamed one by one."""
+    tags = readings.network.sensors.tags
+    read = {tag for tag, present in zip(tags, readings.present, strict=True) if present}
+    blamed = [s for s in known if sensor_of(s) in read or s.kind == "burst"]
+    if len(blamed) < 2 or not any(map(sensor_of, blamed)):
+        return None
+    kept = [suspect for suspect in known if suspect not in blamed]
+    without = explain(readings, _as_known(kept), fit.solved.state)
+    found = _best_addition(readings, kept, without)
+    if not found or sensor_of(found[0].suspects[-1]):
+        return None
+    if found[1] > fit.cost + _BY_CHANCE * (len(blamed) - 1):
+        return None
+    oldest = min(blamed, key=lambda suspect: suspect.since)
+    return [*kept, _succeeding(readings, without, oldest, found[0].suspects[-1])], found[0]
 
 
 def _as_known(suspects: Sequence[Suspect]) -> list[Hypothesis]:

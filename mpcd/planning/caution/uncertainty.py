@@ -24,7 +24,7 @@ from mpcd.records.conditions import Conditions
 _LATER_SHARE = 0.5
 _LATER_SAMPLES = 8
 # A range that is a little too wide on a rare day harms no customer, so it gets a smaller margin.
-_RANGE_SHARE = 0.45
+_RANGE_SHARE = 0.4
 _TOLERANCE_M = 1e-3
 _THROTTLING_M = 0.1
 
