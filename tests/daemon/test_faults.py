@@ -190,7 +190,7 @@ async def test_deadline_passed(tmp_path):
 
 
 async def assert_control_goes_on_and_runs_wait(site):
-    runs = [await site.assert_recovers() for _ in range(2)]
+    runs = [await site.assert_recovers(despite="log_unavailable") for _ in range(2)]
     await until(lambda: "log_unavailable" in codes(site.controller))
     waiting = " ".join(path.name for path in spool_folder(site.model.site).iterdir())
     assert any(run.id in waiting for run in runs)
@@ -264,7 +264,9 @@ async def test_a_changed_model(tmp_path):
         site.daemon.reload()
         await until(lambda: codes(site.controller) == ["reload_failed"])
         assert "V1" in site.controller.alarms[0].message
-        assert (await site.assert_recovers()).fingerprint == first.fingerprint
+        assert (
+            await site.assert_recovers(despite="reload_failed")
+        ).fingerprint == first.fingerprint
 
         inp.write_text(text.replace("C     24", "C     27"))
         run = await site.run_after(site.daemon.reload)

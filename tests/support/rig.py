@@ -212,10 +212,11 @@ class Rig:
         self.clock.hurry(until, 0.1)
         self.daemon.session.watch_clock()
 
-    async def assert_recovers(self):
+    async def assert_recovers(self, *, despite=None):
+        """`despite` is the code of an alarm that may still be open."""
         self.server.mend()
         run = await self.next_hour()
-        assert (run.outcome, run.alarms) == ("ok", ()), run.summary
+        assert (run.outcome, set(codes(run)) - {despite}) == ("ok", set()), run.summary
         assert self.plc.remote
         assert same(self.plc.accepted[-1], run.plan.schedule)
         return run
