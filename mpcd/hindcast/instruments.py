@@ -20,6 +20,7 @@ DefectKind = Literal["sign", "scale", "frozen", "boundary", "missing", "level", 
 """In the order in which they are worth mending."""
 
 _LEVEL_ERROR_M = 1.5  # more than a survey and a fair model would leave
+_STEADY = 0.5  # of an error: one whose quartiles lie further apart has to do with the flow
 _UNIT_FITS = 0.1  # of the pressure, which a level error may also move
 _OFF_FOR_A_UNIT_M = 8.0  # a smaller error is more likely one of level
 _LONG_FROZEN = timedelta(hours=6)
@@ -106,6 +107,13 @@ def _level(found: ReplayedHistory, tag: str) -> Defect | None:
     if abs(level) < _LEVEL_ERROR_M:
         return None
     side = "over" if level > 0 else "under"
+    if np.ptp(np.nanquantile(errors, (0.25, 0.75))) > _STEADY * abs(level):
+        message = (
+            f"{sensor_name(tag)} reads about {abs(level):.1f} m {side} the corrected model, by an "
+            "amount that varies through the day."
+        )
+        remedy = "Check the pipes, valves and large customers on the way to it, then its height."
+        return Defect("level", tag, level, message, remedy)
     message = f"{sensor_name(tag)} steadily reads {abs(level):.1f} m {side} the corrected model."
     remedy = f"Survey its height, and check the elevation of {sensor_id(tag)} in the model."
     return Defect("level", tag, level, message, remedy)

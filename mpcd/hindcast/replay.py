@@ -50,8 +50,8 @@ class ReplayedHistory:
     """At the end."""
     level_m: dict[str, float] = field(default_factory=dict)
     """By tag, how much too high each of the site's loggers was found to read."""
-    last_horizon: tuple[int, Conditions] | None = None
-    """The first slot and the conditions of the last cycle whose horizon the history covers."""
+    last_horizon: tuple[int, FeedbackState] | None = None
+    """The first slot of the last cycle whose horizon the history covers, and what was known."""
 
 
 def replay(
@@ -128,7 +128,7 @@ class _Shadow:
         moments = {slot: moment(model, history, slot, informed) for slot in busy}
         self._predict(informed, moments)
         if slots.start + model.site.horizon.steps * history.slots_per_step <= history.slots:
-            found.last_horizon = (slots.start, informed)
+            found.last_horizon = (slots.start, self.estimator.known)
         raised = [
             alarm.code
             for slot, seen in moments.items()

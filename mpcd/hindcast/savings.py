@@ -5,16 +5,19 @@ from datetime import datetime
 
 import numpy as np
 
-from mpcd.hindcast.moments import moment
+from mpcd.feedback.inform import inform
+from mpcd.hindcast.moments import forecasts, moment
 from mpcd.hindcast.replay import ReplayedHistory
 from mpcd.model.performance import azp_m
+from mpcd.model.site_model import SiteModel
+from mpcd.model.timeline import step_start
 from mpcd.optimize.workers.port import Workers
 from mpcd.planning.baseline import build_baseline
 from mpcd.planning.planner import Planner
 from mpcd.records.actuators import actuators, build_schedule
 from mpcd.records.conditions import Conditions, Observation
 
-_DEADLINE_S = 90  # the best plan by then is close enough for an estimate
+_DEADLINE_S = 120  # an estimate is worth no longer a wait
 
 
 @dataclass(frozen=True)
@@ -40,18 +43,19 @@ def estimate_savings(found: ReplayedHistory, workers: Workers) -> Savings | str:
         return "The site has no valve to control."
     if found.last_horizon is None:
         return "The history is shorter than one horizon."
-    first, informed = found.last_horizon
-    steps, per_step = site.horizon.steps, history.slots_per_step
-    moments = [moment(found.model, history, first + k * per_step, informed) for k in range(steps)]
-    conditions = _as_it_turned_out(informed, moments)
-    # The estimate is for settled control, and not for the days of coming down.
-    control = site.control.model_copy(update={"takeover": "immediate"})
-    model = replace(found.model, site=site.model_copy(update={"control": control}))
+    first, known = found.last_horizon
+    plain = forecasts(found.model, history, first)
+    model, joined = _for_an_estimate(found.model, plain.start)
+    site, steps, per_step = model.site, model.site.horizon.steps, joined * history.slots_per_step
+    moments = [moment(found.model, history, first + k * per_step, plain) for k in range(steps)]
+    conditions = inform(model, known, _as_it_turned_out(plain, moments, joined), plain.start)
     plan = Planner(model, workers).plan(
         conditions, deadline_s=min(site.solver.deadline_s, _DEADLINE_S)
     )
     if plan.status == "failed" or plan.schedule is None or plan.verdict is None:
         return plan.message
+    if plan.timed_out:
+        return "The plan was not finished in time. Raise solver.workers, or use a faster machine."
     settings = {
         valve: tuple(valve.kind.observed(seen).get(valve.id, 0.0) for seen in moments)
         for valve in actuators(site)
@@ -78,11 +82,25 @@ def estimate_savings(found: ReplayedHistory, workers: Workers) -> Savings | str:
     )
 
 
-def _as_it_turned_out(informed: Conditions, moments: list[Observation]) -> Conditions:
-    heads = {
-        node: tuple(seen.source_head_m[node] for seen in moments)
-        for node in moments[0].source_head_m
+def _for_an_estimate(model: SiteModel, start: datetime) -> tuple[SiteModel, int]:
+    """Return the model with hourly steps if they fit, which is quicker, and how many each joins."""
+    site, horizon = model.site, model.site.horizon
+    joined = max(60 // horizon.step_minutes, 1)
+    longer = {"steps": horizon.steps // joined, "step_minutes": horizon.step_minutes * joined}
+    hourly = site.model_copy(update={"horizon": horizon.model_copy(update=longer)})
+    if horizon.steps % joined or step_start(hourly, start) != start:
+        hourly, joined = site, 1
+    # The estimate is for settled control, and not for the days of coming down.
+    control = site.control.model_copy(update={"takeover": "immediate"})
+    return replace(model, site=hourly.model_copy(update={"control": control})), joined
+
+
+def _as_it_turned_out(plain: Conditions, moments: list[Observation], joined: int) -> Conditions:
+    demands = {
+        zone: tuple(np.reshape(series, (-1, joined)).mean(axis=1).tolist())
+        for zone, series in plain.zone_demand_l_s.items()
     }
-    return replace(
-        informed, source_head_m=informed.source_head_m | heads, tank_level_m=moments[0].tank_level_m
-    )
+    heads = {node: series[::joined] for node, series in plain.source_head_m.items()}
+    for node in moments[0].source_head_m:
+        heads[node] = tuple(seen.source_head_m[node] for seen in moments)
+    return Conditions(plain.start, demands, heads, moments[0].tank_level_m)

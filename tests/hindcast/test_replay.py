@@ -91,6 +91,18 @@ def test_the_savings_set_a_plan_against_the_recorded_setpoints():
     assert savings.leakage_saved_percent == pytest.approx(100 * share, abs=1)
 
 
+def test_the_savings_of_a_site_with_short_steps_are_planned_by_the_hour():
+    found = replayed(recorded(4), model("horizon.step_minutes=30", "horizon.steps=4"))
+    savings = estimate_savings(found, InProcess())
+    assert (savings.start, savings.hours) == (START + HOUR, 2)
+    assert savings.planned_azp_m < savings.recorded_azp_m
+
+
+def test_a_plan_that_ran_out_of_time_gives_no_estimate():
+    found = replayed(recorded(3), model("horizon.steps=2", "solver.deadline_s=0.001"))
+    assert isinstance(estimate_savings(found, InProcess()), str)
+
+
 def test_a_misfit_that_every_peak_shows_raises_no_alarm():
     """A customer whom the model lacks pulls one logger down each morning and evening."""
     columns = recorded(58)
