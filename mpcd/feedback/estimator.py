@@ -152,8 +152,8 @@ class Estimator:
         )
         samples = _samples(model, zones, found, time)
         demands = dict(zip(model.zones, found.after.demand_l_s.round(3).tolist(), strict=True))
-        # What a suspect may yet explain must not be learned as the model's own error.
-        settled = all(s.established or sensor_of(s) for s in found.suspects)
+        # What may yet prove to be a burst must not be learned as the model's own error.
+        settled = all(s.established or s.kind != "burst" for s in found.suspects)
         kept = only(model, _rounded(seen), [used and settled for used in trusted])
         learned = zone_demand.with_samples(model.site, learned, samples)
         return learned, replace(kept, zone_demand_l_s=demands)

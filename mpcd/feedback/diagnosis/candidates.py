@@ -13,6 +13,7 @@ from mpcd.feedback.diagnosis.fit import (
     ReadingSet,
     squared_length,
 )
+from mpcd.network.hydraulics.newton import State
 from mpcd.records.field import Suspect, SuspectKind
 
 WORTH_A_LOOK = 9.0
@@ -22,6 +23,7 @@ NEARLY_AS_GOOD = 4.0
 
 _DROOP_ERROR_M = 5.0  # a valve that falls much further short has failed in some other way
 _STUCK_ERROR_M = 10.0
+_SHORTFALLS_TRIED_M = (1, 2, 3, 4, 5, 6.5, 8, 10, 12, 14, 17, 20, 25, 30)
 _PIPES_TRIED = 12  # for each of the two rankings
 _PIPES_FITTED = 2
 _ALTERNATIVES = 3
@@ -77,9 +79,28 @@ def _valves(readings: ReadingSet, base: ReadingFit) -> Iterator[Hypothesis]:
         setpoint = seen.setpoint_m[valve.link]
         if found.gain[k] > WORTH_A_LOOK:
             stuck = _new(readings, "valve_stuck", valve.link, setpoint)
-            yield Hypothesis(stuck, _STUCK_ERROR_M)
-            if found.size[k] < 0:
-                yield Hypothesis(_new(readings, "valve_droop", valve.link, 0.0), _DROOP_ERROR_M)
+            delivered = _delivered_m(readings, base, stuck, float(np.sign(found.size[k])))
+            yield Hypothesis(stuck, _STUCK_ERROR_M, delivered)
+            if delivered < setpoint:
+                droop = _new(readings, "valve_droop", valve.link, 0.0)
+                yield Hypothesis(droop, _DROOP_ERROR_M, setpoint - delivered)
+
+
+def _delivered_m(readings: ReadingSet, base: ReadingFit, stuck: Suspect, sign: float) -> float:
+    """Try pressures ever further from the setpoint. First order fails once a valve shuts."""
+    costs, state = {}, base.solved.state
+    for delivered in np.maximum(stuck.size + sign * np.array(_SHORTFALLS_TRIED_M), 0).tolist():
+        suspects = (*base.suspects, replace(stuck, size=delivered))
+        state = readings.network.solve(base.demand_l_s, suspects, state).state
+        costs[delivered] = _cost_at(readings, base, state)
+        if costs[delivered] > min(costs.values()):
+            break
+    return min(costs, key=lambda delivered: round(costs[delivered], 1))
+
+
+def _cost_at(readings: ReadingSet, base: ReadingFit, state: State) -> float:
+    change = readings.network.sensors.read(state) - base.response.predicted
+    return squared_length(base.surprise - change, base.covariance, readings.present)
 
 
 def _bursts(readings: ReadingSet, base: ReadingFit) -> Iterator[Hypothesis]:
@@ -125,9 +146,7 @@ def _closure_costs(readings: ReadingSet, base: ReadingFit) -> dict[str, float]:
             closed = (*base.suspects, _new(readings, "closed_link", model.links[link], 0.0))
             state = network.solve(base.demand_l_s, closed, base.solved.state).state
             if state.heads.min() > -_WILD_M:
-                change = network.sensors.read(state) - base.response.predicted
-                cost = squared_length(base.surprise - change, base.covariance, readings.present)
-                costs[model.links[link]] = cost
+                costs[model.links[link]] = _cost_at(readings, base, state)
     return costs
 
 

@@ -47,6 +47,8 @@ class Hypothesis:
 
     suspect: Suspect
     size_error: float
+    first_size: float | None = None
+    """Where the search begins, if not at the given size."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,8 @@ def explain(
     prior = np.append(readings.expected_l_s, [h.suspect.size for h in hypotheses])
     errors = np.append(readings.error_l_s + _LEAST_ERROR_L_S, [h.size_error for h in hypotheses])
     lowest = np.append(np.zeros(zones), [_least_size(h.suspect) for h in hypotheses])
-    values, best = prior, None
+    first = [h.suspect.size if h.first_size is None else h.first_size for h in hypotheses]
+    values, best = np.append(readings.expected_l_s, first), None
     for _ in range(_ITERATIONS):
         suspects = tuple(
             replace(h.suspect, size=float(size))

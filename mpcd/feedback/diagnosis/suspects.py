@@ -57,7 +57,8 @@ def diagnose(readings: ReadingSet, known: Sequence[Suspect], elapsed: timedelta)
         others = [other for other in active if other is not suspect]
         without = explain(readings, _as_known(others), best.solved.state)
         rival = _best_addition(readings, others, without)
-        own_cost = best.cost + _handicap(readings, best, active.index(suspect))
+        handicap = 0 if suspect.established else _handicap(readings, best, active.index(suspect))
+        own_cost = best.cost + handicap
         # Blaming a sensor for a fault in the network would take the remedy away.
         to_sensor = rival and sensor_of(rival[0].suspects[-1]) and not sensor_of(suspect)
         if rival and rival[1] < own_cost - (_NOTICED if to_sensor else NEARLY_AS_GOOD):
@@ -157,6 +158,8 @@ def _faded(readings: ReadingSet, found: ReadingFit, place: int) -> bool:
 
 def _succeeding(readings: ReadingSet, without: ReadingFit, old: Suspect, new: Suspect) -> Suspect:
     """A better explanation of the same trouble keeps its age and its evidence."""
+    if not old.established and old.kind != new.kind:
+        return replace(new, alternatives=alternatives(readings, without, new))
     return replace(
         new,
         since=old.since,
@@ -186,7 +189,9 @@ def _with_evidence(
     """Sum the evidence. An established suspect stays until a reading speaks against it."""
     seen, feedback = readings.network.seen, readings.network.sensors.model.site.feedback
     weight = min(elapsed / _INDEPENDENT_AFTER, 1) if suspect.support else 1
-    support = min(suspect.support + weight * (gain - _BY_CHANCE), 5 * _ESTABLISHED)
+    support = min(
+        suspect.support + weight * (gain - _BY_CHANCE - _HANDICAP[suspect.kind]), 5 * _ESTABLISHED
+    )
     established = suspect.established or support >= _ESTABLISHED
     if support <= 0 and not established:
         return None
