@@ -200,6 +200,8 @@ class Controller:
             await self.guard.watch(self._inputs)
         patience_s = min(self.site.control.heartbeat_s, WATCH_S) / 2
         await self.observer.settled(patience_s / self._clock.speed)
+        if (estimate := self.observer.estimate) and self._inputs:
+            await self.guard.watch(self._inputs, estimate)
 
     async def _run(self, trigger: str) -> Run:
         site = self.site

@@ -20,7 +20,7 @@ from mpcd.feedback.diagnosis.suspects import Diagnosis, diagnose
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, only, readings, sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.records.conditions import Conditions, Observation
-from mpcd.records.field import SensorState
+from mpcd.records.field import PressureEstimate, SensorState
 from mpcd.records.learned import Learned, Sample
 from mpcd.records.run import Alarm
 
@@ -68,12 +68,13 @@ def with_history(
 
 
 class Estimator:
-    """Not for use by two threads, but `known` and `sensors` may be read at any time."""
+    """Not for use by two threads, but its attributes may be read at any time."""
 
     def __init__(self, model: SiteModel, known: FeedbackState | None = None) -> None:
         self.model, self.known = model, known or FeedbackState()
         self.sensors: Mapping[str, SensorState] = {}
         """By tag, the latest reading beside what was expected of it."""
+        self.estimate: PressureEstimate | None = None
         self._calibrated: tuple[datetime, Calibration, SensorLayout] | None = None
         self._last_read: datetime | None = None
         self._last_seen: datetime | None = None
@@ -136,6 +137,8 @@ class Estimator:
             learned = replace(learned, misfits=usual)
         self._last_read = time
         self._show(seen, raw, expected, found.before)
+        if any(moving):
+            self.estimate = _pressure_estimate(network, found)
 
         wrong = {tag: s for s in found.suspects if (tag := sensor_of(s))}
         trusted = [
@@ -201,6 +204,20 @@ def _at_expected(model: SiteModel, zones: Mapping[str, ZoneStep], seen: Observat
     share = share_of_step(model.site, seen.instant)
     demands = {zone: round(step.at(share), 3) for zone, step in zones.items()}
     return replace(seen, zone_demand_l_s=demands)
+
+
+def _pressure_estimate(network: ObservedNetwork, found: Diagnosis) -> PressureEstimate:
+    model, fit = network.sensors.model, found.after
+    owed = model.elevation_m + model.min_pressure_m
+    room = fit.solved.state.heads[: len(owed)] - owed
+    least: Floats | float = 0.0
+    if any(suspect.established and not sensor_of(suspect) for suspect in found.suspects):
+        # A junction that would be short without the fault is owed only what it would have had.
+        sound = network.solve(fit.demand_l_s, (), fit.solved.state).state.heads[: len(owed)]
+        room = room - np.minimum(sound - owed, 0)
+        least = np.where(model.min_pressure_m > 0, -np.inf, 0)
+    rooms = np.maximum(room, least).round(2).tolist()
+    return PressureEstimate(network.seen.instant, dict(zip(model.junctions, rooms, strict=True)))
 
 
 def _rounded(seen: Observation) -> Observation:

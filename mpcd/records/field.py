@@ -70,6 +70,15 @@ class Suspect:
 
 
 @dataclass(frozen=True)
+class PressureEstimate:
+    """How the junctions stand by the last readings, and by the faults that explain them."""
+
+    time: datetime
+    room_m: dict[str, float]
+    """By junction, the pressure over its minimum. Only a fault can make that negative."""
+
+
+@dataclass(frozen=True)
 class GuardAct:
     time: datetime
     action: Literal["raise", "hand_back", "release"]

@@ -97,7 +97,8 @@ def test_whatever_the_readings_the_guard_lowers_nothing_and_keeps_bounds_and_mov
 
 def test_a_logger_is_fed_only_by_the_valves_that_water_can_reach_it_from():
     model = village('logger=[{junction="C"},{junction="IN1"}]')
-    assert guard_setup(model).feeders == {"C": ("V1", "S2"), "IN1": ()}
+    feeders = guard_setup(model).feeders
+    assert (feeders["C"], feeders["IN1"]) == (("V1", "S2"), ())
 
 
 @pytest.mark.parametrize(
@@ -215,3 +216,22 @@ async def test_in_shadow_mode_low_pressure_that_lasts_is_an_alarm_and_nothing_is
         triggers = await minutes(rig, lasts)
         assert codes(rig.controller) == ["low_pressure"] * alarmed
         assert ("event" in triggers, rig.plant.written) == (alarmed, [])
+
+
+@asynchronous
+async def test_a_fault_that_leaves_a_junction_with_no_logger_short_needs_no_new_plan(tmp_path):
+    sensors = '[[logger]]\njunction = "B"\n[[logger]]\njunction = "G"\n'
+    sensors += '[[logger]]\njunction = "D"\n[[meter]]\nlink = "M1"\n[[meter]]\nlink = "M2"\n'
+    async with bench(
+        tmp_path, "limits.max_range_m=inf", start=START + 5 * HOUR, more=sensors
+    ) as rig:
+        for _ in range(3):
+            await rig.cycle(HOUR / 2)
+        await minutes(rig, 5)
+        rig.plant.trouble("burst", "C", 7)
+        network = rig.plant.simulation
+        assert network.pressure_at_m("C") < 14.5
+        assert min(map(network.pressure_at_m, "BDG")) > 15
+        await minutes(rig, 4)
+        assert network.pressure_at_m("C") > 15
+        assert "A fault left C about" in rig.controller.field.guard[0].message

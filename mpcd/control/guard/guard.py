@@ -10,7 +10,7 @@ from typing import Literal
 import structlog
 
 from mpcd.control.guard.floors import floor_m, protected
-from mpcd.control.guard.loggers import WatchedLogger, low_pressure_alarms, recorded
+from mpcd.control.guard.loggers import WatchedLogger, estimated, low_pressure_alarms, recorded
 from mpcd.control.guard.rules import GuardView, decided
 from mpcd.control.guard.setup import GuardSetup
 from mpcd.control.ports import Clock
@@ -21,7 +21,7 @@ from mpcd.model.timeline import step_start, step_times
 from mpcd.records import alarms, tags
 from mpcd.records.actuators import Actuator
 from mpcd.records.conditions import Conditions
-from mpcd.records.field import GuardAct, GuardHold
+from mpcd.records.field import GuardAct, GuardHold, PressureEstimate
 from mpcd.records.run import Alarm, Input
 from mpcd.records.schedule import Schedule, Series
 from mpcd.site.schema import Site
@@ -50,18 +50,20 @@ class PressureGuard:
         self._site, self._setup, self._writer, self._clock = site, setup, writer, clock
         self._acts: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
         self._unlogged: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
+        self._estimated: dict[str, WatchedLogger] = {}
         self._known_wrong = False
         self._turn = asyncio.Lock()
 
     def restore(self, hold: GuardHold | None) -> None:
         """Go on with a hold from before a restart or a reload, if it still fits the site."""
         setup = self._setup
-        if hold and hold.logger in setup.feeders and hold.lift_m.keys() <= setup.own_m.keys():
+        watched = setup.feeders if self._site.learns else setup.minimum_m
+        if hold and hold.logger in watched and hold.lift_m.keys() <= setup.own_m.keys():
             self.hold = self.hold or (hold if self._site.control.mode == "control" else None)
 
     def take_over_from(self, old: "PressureGuard") -> None:
         self.restore(old.hold)
-        self.loggers = {k: one for k, one in old.loggers.items() if k in self._setup.feeders}
+        self.loggers = {k: one for k, one in old.loggers.items() if k in self._setup.minimum_m}
         self._acts, self._unlogged = old._acts, old._unlogged
 
     @property
@@ -77,7 +79,7 @@ class PressureGuard:
     def alarms(self) -> tuple[Alarm, ...]:
         found, hold = low_pressure_alarms(self._site, self.loggers), self.hold
         if hold and (hold.raises or self._clock.now() - hold.low_at < _ALARM_LINGERS):
-            found.append(Alarm(alarms.GUARD_ACTIVE, _sentence(hold), hold.logger))
+            found.append(Alarm(alarms.GUARD_ACTIVE, self._sentence(hold), hold.logger))
         return tuple(found)
 
     def holds(self, valve: Actuator, in_force: float | None) -> bool:
@@ -86,9 +88,18 @@ class PressureGuard:
         floor = floor_m(self.hold, valve.id, self._clock.now()) if self.hold and is_held else 0
         return floor > 0 and (in_force or 0) <= floor + valve.travel.resolution + _SAME_M
 
-    async def watch(self, inputs: Mapping[str, Input]) -> None:
-        """Take the loggers and valves as just read, and act on them."""
+    async def watch(
+        self, inputs: Mapping[str, Input], estimate: PressureEstimate | None = None
+    ) -> None:
+        """Take the loggers and valves as just read, and act on them.
+
+        An estimate can add a low junction that has no logger. It excuses no logger.
+        """
         async with self._turn:
+            if estimate:
+                held = self.hold.logger if self.hold else None
+                found = estimated(self._estimated, estimate, held, self._clock.now())
+                self._estimated = {k: one for k, one in found.items() if k not in self.loggers}
             await self._watch(inputs)
 
     async def _watch(self, inputs: Mapping[str, Input]) -> None:
@@ -97,10 +108,11 @@ class PressureGuard:
             found = inputs[tags.logger_pressure(name)]
             if record := recorded(self.loggers.get(name), found, minimum, now):
                 self.loggers[name] = record
-        if self._site.control.mode != "control" or not self.loggers:
+        watched = self._estimated | self.loggers
+        if self._site.control.mode != "control" or not watched:
             return
         state = with_valves(Conditions(now), self._site, inputs, self._writer.followed, now)
-        view = GuardView(now, self.loggers, self._followed(state), state.setpoint_in_force_m)
+        view = GuardView(now, watched, self._followed(state), state.setpoint_in_force_m)
         hold = self.hold = decided(self._setup, old, view)
         if hold and (old is None or hold.raised is not old.raised):
             await self._act(hold, inputs, state)
@@ -171,7 +183,7 @@ class PressureGuard:
         return Schedule(step_start(self._site, now), self._site.horizon.step_s, 1, setpoints, {})
 
     async def _act(self, hold: GuardHold, inputs: Mapping[str, Input], state: Conditions) -> None:
-        self.wants_a_plan, writer, message = True, self._writer, _sentence(hold)
+        self.wants_a_plan, writer, message = True, self._writer, self._sentence(hold)
         own_is_higher = all(
             own >= state.setpoint_in_force_m.get(link, 0) - _SAME_M
             for link, own in self._setup.own_m.items()
@@ -179,7 +191,7 @@ class PressureGuard:
         )
         if writer.followed and await writer.may_write():
             if hold.handed_back and own_is_higher:
-                await writer.give_back(f"the logger at {hold.logger} stayed under its minimum")
+                await writer.give_back(f"junction {hold.logger} stayed under its minimum pressure")
             elif problem := await self._write(inputs):
                 hold = replace(hold, handed_back=True)
                 message = f"The guard handed back to the plant, since {problem}."
@@ -219,10 +231,11 @@ class PressureGuard:
         self._unlogged.append(act)
         (log.info if action == "release" else log.warning)(message, guard=action)
 
-
-def _sentence(hold: GuardHold) -> str:
-    cause = f"The logger at {hold.logger} read {hold.reading_m:.1f} m"
-    if not hold.handed_back:
+    def _sentence(self, hold: GuardHold) -> str:
+        cause = f"The logger at {hold.logger} read {hold.reading_m:.1f} m"
+        doubt = " It did not rise with the valves, so it may be faulty." * hold.unresponsive
+        if hold.logger not in self._setup.minimum_m:
+            cause, doubt = f"A fault left {hold.logger} about {-hold.reading_m:.1f} m short", ""
+        if hold.handed_back:
+            return f"{cause}, so the guard holds the plant's own profile, or more.{doubt}"
         return f"{cause}, so the guard raised {', '.join(hold.lift_m)}."
-    doubt = " It did not rise with the valves, so it may be faulty." if hold.unresponsive else ""
-    return f"{cause}, so the guard holds every valve at the plant's own profile or above.{doubt}"

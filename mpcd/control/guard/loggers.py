@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from mpcd.records import alarms
+from mpcd.records.field import PressureEstimate
 from mpcd.records.run import Alarm, Input
 from mpcd.site.schema import Site
 
 _LOW_BY_M = 0.1  # a logger's noise
 _CLEARLY_LOW_BY_M = 0.5  # one such reading is enough
+_ESTIMATE_LASTS = timedelta(hours=1)  # as a logger's reading does
 _RECOVERED_AFTER = timedelta(minutes=15)
 
 
@@ -40,6 +42,22 @@ class WatchedLogger:
 
     def has_lasted(self, duration: timedelta) -> bool:
         return bool(self.low_since and self.last_low and self.last_low - self.low_since >= duration)
+
+
+def estimated(
+    old: Mapping[str, WatchedLogger], estimate: PressureEstimate, held: str | None, now: datetime
+) -> dict[str, WatchedLogger]:
+    """Stand in for loggers at the junction that a fault leaves shortest, and at one that is held.
+
+    Their readings are pressures over the minimum.
+    """
+    room, found = estimate.room_m, {}
+    for junction in {min(room, key=room.__getitem__), held} & room.keys():
+        assert junction
+        reading = Input(junction, (room[junction],), "Good", estimate.time)
+        if record := recorded(old.get(junction), reading, 0.0, now):
+            found[junction] = replace(record, is_live=abs(now - estimate.time) < _ESTIMATE_LASTS)
+    return found
 
 
 def recorded(

@@ -21,7 +21,7 @@ class GuardSetup:
     minimum_m: dict[str, float]
     """By logger."""
     feeders: dict[str, tuple[str, ...]]
-    """By logger, the PCVs that water can reach it from."""
+    """By junction, the PCVs that water can reach it from."""
     own_m: dict[str, float]
     """By PCV, its setpoint in the plant's own profile."""
 
@@ -29,15 +29,15 @@ class GuardSetup:
 def guard_setup(model: SiteModel) -> GuardSetup:
     site = model.site
     loggers = [logger.junction for logger in site.logger]
-    if not loggers:
+    if not (loggers or site.learns):
         return GuardSetup(actuators(site), {}, {}, {})
     minimum, fed = standing_minimums_m(model), _fed_nodes(model)
     return GuardSetup(
         actuators(site),
         {logger: float(minimum[model.junction_index[logger]]) for logger in loggers},
         {
-            logger: tuple(link for link in fed if model.network.node_index[logger] in fed[link])
-            for logger in loggers
+            junction: tuple(link for link in fed if node in fed[link])
+            for junction, node in zip(model.junctions, model.supplied.tolist(), strict=True)
         },
         own_setpoints_m(model),
     )

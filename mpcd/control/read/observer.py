@@ -25,7 +25,7 @@ from mpcd.model.timeline import step_index, step_start
 from mpcd.records import tags
 from mpcd.records.actuators import KINDS, actuators, by_id
 from mpcd.records.conditions import Conditions, Observation
-from mpcd.records.field import SensorState
+from mpcd.records.field import PressureEstimate, SensorState
 from mpcd.records.run import Input, Run
 from mpcd.records.schedule import Schedule
 
@@ -41,6 +41,7 @@ _KEPT_READINGS = 90
 _KEPT_BASES = 6  # a late reading needs the forecast of a step that has passed
 _MOST_WAITING = 120  # if the estimator hangs, the oldest observations are dropped
 _CYCLE_WAITS_S = 20
+_LEAST_WAIT_S = 0.5
 
 
 class Observer:
@@ -63,6 +64,10 @@ class Observer:
     @property
     def sensors(self) -> Mapping[str, SensorState]:
         return self._estimator.sensors
+
+    @property
+    def estimate(self) -> PressureEstimate | None:
+        return self._estimator.estimate
 
     def restore(self, run: Run | None) -> None:
         if run and run.conditions and run.learned:
@@ -108,7 +113,10 @@ class Observer:
 
         if not remote:
             self._run(assume_a_past)
-        await self.settled(_CYCLE_WAITS_S)
+        # A backlog of readings must not hold up a plan, however fast the plant's clock runs.
+        await self.settled(
+            max(_CYCLE_WAITS_S / (self._clock.speed if remote else 1), _LEAST_WAIT_S)
+        )
         known, now = self.known, self._clock.now()
         return await in_thread(lambda: inform(self._model, known, conditions, now))
 

@@ -1,7 +1,7 @@
 """Where the valves were at the time of a reading, which may have arrived late."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -9,6 +9,7 @@ from mpcd.records.actuators import Actuator
 
 _KEPT_LOOKS = 150  # at one a minute, longer than any reading is accepted for
 _MOVING = timedelta(minutes=2)  # how long a valve may take to reach a new setting
+_UNWATCHED = timedelta(minutes=6)  # a reading this long before the first look is of no use
 _SAME_SETTING = 0.3  # in m or L/s
 
 
@@ -21,7 +22,10 @@ class ValveLook:
     errors: Mapping[Actuator, float]
     """How far off a setting may be."""
     stamps: Mapping[Actuator, datetime]
-    """When the plant says that each setting was current."""
+    """When the plant says that each setting was measured, or last changed."""
+
+    def stamp(self, valve: Actuator) -> datetime:
+        return min(self.stamps.get(valve, self.time), self.time)
 
 
 class ValveHistory:
@@ -35,21 +39,32 @@ class ValveHistory:
 
     def at(self, time: datetime, step_start: datetime) -> ValveLook | None:
         """Return None if nobody was watching then."""
-        # Of two looks at one time, the later brought the reading, or it would not be new.
-        later = [look for look in self._looks if look.time >= time]
-        after = next((look for look in reversed(later) if look.time == later[0].time), None)
-        earlier_looks = [
-            look for look in self._looks if after and look is not after and look.time <= after.time
-        ]
-        before = earlier_looks[-1] if earlier_looks else None
-        if after is None or before is None:
-            return after if after and after.time - time <= 3 * _MOVING else None
-        settled = after.time - time < _MOVING < min(time - before.time, time - step_start)
-        settings, errors = dict(after.settings), dict(after.errors)
-        for valve, value in after.settings.items():
-            earlier = before.settings.get(valve, value)
-            if abs(value - earlier) > _SAME_SETTING and not settled:
-                changed_later = after.stamps.get(valve, after.time) > time + _MOVING
-                settings[valve] = earlier if changed_later and before.time >= step_start else value
-                errors[valve] = abs(value - earlier) / 2
-        return ValveLook(time, after.remote, settings, errors, after.stamps)
+        if not self._looks or self._looks[0].time - time > _UNWATCHED:
+            return None
+        settings, errors = {}, {}
+        for valve in self._looks[-1].settings:
+            looks = [look for look in self._looks if valve in look.settings]
+            settings[valve], error = _setting_at(looks, valve, time, step_start)
+            if error:
+                errors[valve] = error
+        nearest = next((look for look in self._looks if look.time >= time), self._looks[-1])
+        return ValveLook(time, nearest.remote, settings, errors, {})
+
+
+def _setting_at(
+    looks: Sequence[ValveLook], valve: Actuator, time: datetime, step_start: datetime
+) -> tuple[float, float]:
+    """Return a valve's setting and its error. Its tag may lag too, so its own stamps decide."""
+    place = max((k for k, look in enumerate(looks) if look.stamp(valve) <= time), default=0)
+    known, after = looks[place], looks[min(place + 1, len(looks) - 1)]
+    value, later = known.settings[valve], after.settings[valve]
+    others = [later] if after.stamp(valve) - time < _MOVING or time - known.time > _MOVING else []
+    if known.time < step_start:  # the next look is nearer the truth than one in the last step
+        value, others = later, [value] if time - step_start < _MOVING else []
+    for look in reversed(looks[:place]):
+        if abs(look.settings[valve] - value) > _SAME_SETTING:
+            if time - max(look.time, step_start) < _MOVING:
+                others.append(look.settings[valve])
+            break
+    moved = max((abs(other - value) for other in others), default=0)
+    return value, max(known.errors.get(valve, 0), moved / 2 if moved > _SAME_SETTING else 0)

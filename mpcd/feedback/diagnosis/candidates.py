@@ -88,7 +88,8 @@ def _valves(readings: ReadingSet, base: ReadingFit) -> Iterator[Hypothesis]:
 
 def _delivered_m(readings: ReadingSet, base: ReadingFit, stuck: Suspect, sign: float) -> float:
     """Try pressures ever further from the setpoint. First order fails once a valve shuts."""
-    costs, state = {}, base.solved.state
+    costs: dict[float, float] = {}
+    state = base.solved.state
     for delivered in np.maximum(stuck.size + sign * np.array(_SHORTFALLS_TRIED_M), 0).tolist():
         suspects = (*base.suspects, replace(stuck, size=delivered))
         state = readings.network.solve(base.demand_l_s, suspects, state).state

@@ -14,6 +14,7 @@ _NOTICED = 12.0  # 3.5 standard errors: a new suspect is followed from here
 _BY_CHANCE = 9.0  # what the best of many candidates can explain of noise
 _ESTABLISHED = 20.0  # beyond chance, summed over readings
 _CONTRADICTED = 4.0
+_FITS_WELL = 8.0  # no rival is looked for while less than this is unexplained
 _INDEPENDENT_AFTER = timedelta(minutes=15)  # closer readings share their errors
 _CLEARS_AFTER = timedelta(minutes=15)
 _SENSOR_CLEARS_AFTER = timedelta(hours=1)  # a wild sensor is sometimes right by chance
@@ -56,9 +57,9 @@ def diagnose(readings: ReadingSet, known: Sequence[Suspect], elapsed: timedelta)
     for suspect in known:
         others = [other for other in active if other is not suspect]
         without = explain(readings, _as_known(others), best.solved.state)
-        rival = _best_addition(readings, others, without)
         handicap = 0 if suspect.established else _handicap(readings, best, active.index(suspect))
         own_cost = best.cost + handicap
+        rival = _best_addition(readings, others, without) if own_cost > _FITS_WELL else None
         # Blaming a sensor for a fault in the network would take the remedy away.
         to_sensor = rival and sensor_of(rival[0].suspects[-1]) and not sensor_of(suspect)
         if rival and rival[1] < own_cost - (_NOTICED if to_sensor else NEARLY_AS_GOOD):
