@@ -211,7 +211,8 @@ def _pressure_estimate(network: ObservedNetwork, found: Diagnosis) -> PressureEs
     owed = model.elevation_m + model.min_pressure_m
     room = fit.solved.state.heads[: len(owed)] - owed
     least: Floats | float = 0.0
-    if any(suspect.established and not sensor_of(suspect) for suspect in found.suspects):
+    # A burst's flow is real even before it is certain to be more than demand.
+    if any(s.kind == "burst" or (s.established and not sensor_of(s)) for s in found.suspects):
         # A junction that would be short without the fault is owed only what it would have had.
         sound = network.solve(fit.demand_l_s, (), fit.solved.state).state.heads[: len(owed)]
         room = room - np.minimum(sound - owed, 0)
