@@ -93,6 +93,9 @@ def test_whatever_the_readings_the_guard_lowers_nothing_and_keeps_bounds_and_mov
             assert not any(schedule.flow_l_s["G"])
             for link, old in before.pressure_m.items():
                 assert (np.array(schedule.pressure_m[link]) >= old).all()
+            # Nor does it lower a later plan that lies above its floors.
+            higher = replace(schedule, pressure_m=dict.fromkeys(in_force, (44.0,) * schedule.steps))
+            assert protected(higher, SETUP.valves, state, hold, stop_flushing=True) == higher
 
 
 def test_a_logger_is_fed_only_by_the_valves_that_water_can_reach_it_from():
