@@ -19,7 +19,7 @@ from mpcd.records.schedule import Schedule
 
 _RELATIVE_ERROR = 1  # the statistic's code
 _UNBALANCED_ABOVE = 1e-3
-_POSSIBLE_M = (-500, 3000)  # beyond these, EPANET is forcing water through shut links
+_POSSIBLE_M = (-3000, 3000)  # beyond these, EPANET is forcing water through shut links
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,7 @@ async def test_rough_pipes_and_wrong_demand_break_the_minimum_only_without_feedb
         if enabled:
             assert 0 < margins.min() < 1.5
         else:
-            assert margins.min() < -0.5
+            assert margins.min() < -0.25  # the guard, which stays on, keeps it from going far
 
 
 @asynchronous

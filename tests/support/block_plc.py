@@ -44,7 +44,9 @@ class BlockPlc(Plc):
         return GOOD
 
     def scan(self, now):
-        block, answered = self.block, self.registers.get(tags.ACKNOWLEDGED)
+        # On its first scan the block adopts the number that it finds, and takes no plan.
+        block = self.block
+        answered = self.registers.get(tags.ACKNOWLEDGED if self._scanned else tags.COMMIT)
         wired = {
             tag: v for tag, v in self._variables.items() if v in block and tag in self.registers
         }

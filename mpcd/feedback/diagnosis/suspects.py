@@ -31,6 +31,8 @@ _HANDICAP = {
 }
 _LOCATED_HANDICAP = 3.0
 _DRY_VALVE_HANDICAP = 6.0  # a valve that passes nothing has more likely lost its feed
+_VACUUM_M = -10.0
+_VACUUM_HANDICAP = 12.0  # no water leaves a pipe there, so a wrong meter is more likely
 
 _SIZE_ERROR = 0.3  # of a known suspect's size, from one reading to the next
 _STUCK_ERROR_M = 0.3
@@ -133,7 +135,10 @@ def _handicap(readings: ReadingSet, found: ReadingFit, place: int) -> float:
     suspect, network = found.suspects[place], readings.network
     handicap = float(_HANDICAP[suspect.kind])
     if suspect.kind == "burst" and suspect.element:
-        handicap += _LOCATED_HANDICAP
+        model = network.sensors.model
+        place = model.junction_index[suspect.element]
+        pressure_m = found.solved.state.heads[place] - model.elevation_m[place]
+        handicap += _LOCATED_HANDICAP + _VACUUM_HANDICAP * (pressure_m < _VACUUM_M)
     if suspect.kind in ("valve_droop", "valve_stuck"):
         branch = network.sensors.solver.layout.pcvs[network.valve_of(suspect)]
         handicap += _DRY_VALVE_HANDICAP * (found.solved.state.flows[branch] < FLOWING_L_S)
