@@ -8,7 +8,8 @@ from mpcd.arrays import Bools, Floats
 from mpcd.feedback.steady_state import ObservedNetwork, SteadyState
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import Step
-from mpcd.network.hydraulics.newton import ACTIVE, OPEN, SHUT, State
+from mpcd.network.hydraulics.newton import State
+from mpcd.network.hydraulics.nodal import ACTIVE, OPEN, SHUT
 from mpcd.network.hydraulics.sensitivity import adjoint_weights, sensitivity
 from mpcd.optimize.step_model import StepModel
 
@@ -74,8 +75,10 @@ class ErrorResponse:
         return by_loss[self._pipes] * self._pipe_losses, by_demand
 
     def _respond(self, misfit: Floats, inflow: Floats) -> tuple[Floats, Floats]:
-        factored = self.first.factored
-        return self._hydraulics.respond(factored, misfit, inflow, np.zeros(len(factored.held)))
+        factored = self.first.factored()
+        return self._hydraulics.whole.respond(
+            factored, misfit, inflow, np.zeros(len(factored.held))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ def sensor_response(network: ObservedNetwork, at: SteadyState) -> SensorResponse
     by_resistance, by_demand = map(
         np.array, zip(*map(response.derivatives, sensors.picks), strict=True)
     )
-    by_setpoint = sensors.pick(response.first.heads, response.first.flows).T
+    by_setpoint = sensors.pick(response.first.heads, response.first.flow_rates()).T
 
     by_setting = np.hstack([by_setpoint, by_demand[:, layout.flush_nodes]])
     setting_error = np.array([errors.get(valve.label, 0.0) for valve in sensors.valves])
@@ -123,11 +126,11 @@ def _trades(network: ObservedNetwork, at: SteadyState, setting_error: Floats) ->
     """Return what the meters would show if each PCV took a little flow from the other inlets."""
     sensors, pcvs = network.sensors, network.sensors.solver.layout.pcvs
     below = sensors.solver.outlet_pressures(at.state) - at.controls[: len(pcvs)]
-    has_head = (sensors.solver.hydraulics.drop(at.state.heads) + at.step.fixed_drop)[pcvs] > 0
+    has_head = sensors.solver.valve_drop(at.step, at.state) > 0
     may_act = has_head & (np.abs(below) < _TRADE_REACH_M + 2 * setting_error)
     first = ErrorResponse(sensors.model, sensors.solver, at.step, at.state, may_act).first
-    own_flow = np.abs(first.flows[np.arange(len(pcvs)), pcvs])
+    own_flow = np.abs(first.flow_rates(pcvs).diagonal())
     metres = _TRADED_FLOW * np.abs(at.demand).sum() / np.maximum(own_flow, 1e-9)
     metres = np.minimum(metres, _TRADE_REACH_M) + setting_error
-    trades: Floats = (sensors.pick(first.heads, first.flows) * metres[:, None]).T
+    trades: Floats = (sensors.pick(first.heads, first.flow_rates()) * metres[:, None]).T
     return trades * ~sensors.is_logger[:, None]

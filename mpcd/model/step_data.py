@@ -1,6 +1,7 @@
 """Each step's hydraulic data, from the conditions and EPANET's run of the tanks and controls."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mpcd.network.hydraulics.elements import (
 )
 from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import HeadLoss
+from mpcd.network.hydraulics.skeleton import Skeleton, build_skeleton
 from mpcd.network.network import LinkStates, Network
 from mpcd.optimize.problem import Layout, Moment
 from mpcd.records.conditions import Conditions
@@ -33,16 +35,23 @@ def pcv_branches(model: SiteModel) -> Ints:
 def build_layout(model: SiteModel) -> Layout:
     links = model.graph.links
     pipes = np.flatnonzero(model.fitted.is_pipe[links])
+    flush_nodes = tuple(model.junction_index[valve.node] for valve in model.site.afv)
     return Layout(
         model.graph,
+        _skeleton(model.graph, flush_nodes),
         model.elevation_m,
         pcvs=pcv_branches(model),
         droop=model.droop_m,
-        flush_nodes=np.array([model.junction_index[v.node] for v in model.site.afv], dtype=np.intp),
+        flush_nodes=np.array(flush_nodes, dtype=np.intp),
         pipes=pipes,
         flow_at_1_m_s=model.fitted.flow_at_1_m_s[links[pipes]],
         watch_speeds=model.site.limits.max_velocity_m_s is not None,
     )
+
+
+@lru_cache(4)  # corrected models share their graph
+def _skeleton(graph: HydraulicGraph, flush_nodes: tuple[int, ...]) -> Skeleton:
+    return build_skeleton(graph, graph.plain, np.array(flush_nodes, dtype=np.intp))
 
 
 def build_steps(

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.network.hydraulics.newton import ACTIVE, State
+from mpcd.network.hydraulics.newton import State
+from mpcd.network.hydraulics.nodal import ACTIVE
 from mpcd.optimize.problem import TOLERANCE, LimitKind, Problem
 from mpcd.optimize.step_model import StepLinearisation, StepModel
 
@@ -25,6 +26,8 @@ class Candidate:
     penalty: float
     violation: float
     """The largest breach of any limit."""
+    breaching: Bools
+    """The steps that break a limit of their own. The range within the horizon is no one step's."""
     at_starts: Problem
     """The problem with no moments, and limits tightened by what happens in them here."""
 
@@ -65,7 +68,7 @@ class Iterate:
         self._moves += 1
         controls = self.problem.allowed(controls)
         changed = np.abs(controls - self.controls).max(axis=1, initial=0) > 1e-7
-        changed |= [not point.regulating.all() for point in self.points]
+        changed |= [self._may_engage(step) for step in range(len(changed))]
         self.controls[changed] = controls[changed]
         for step in np.flatnonzero(changed).tolist():
             guess = guesses[step] if guesses else self.points[step].predict(controls[step])
@@ -95,6 +98,15 @@ class Iterate:
             point = self.point_at(instant)
             row += own[: len(point.gradient)] @ point.jacobian
         return predicted
+
+    def _may_engage(self, step: int) -> bool:
+        """Tell whether an idle PCV could come to regulate with no change in its step's controls."""
+        point, hydraulic = self.points[step], self.problem.steps[step]
+        if point.regulating.all():
+            return False
+        follows_neighbours = np.isfinite(self.problem.max_move)
+        either_way = self.model.at_corner(hydraulic, point.state)
+        return bool((~point.regulating & (follows_neighbours | either_way)).any())
 
     def _evaluate(self, step: int, guess: State) -> StepLinearisation:
         problem, hydraulic = self.problem, self.problem.steps[step]
@@ -145,21 +157,25 @@ class Iterate:
         return needed
 
     def _candidate(self) -> Candidate:
-        penalty, violation = 0.0, 0.0
+        penalty, violation, breaching = 0.0, 0.0, np.zeros(len(self.points), dtype=bool)
         for price, excess, outputs in self._excesses():
-            instants, places = np.nonzero(excess > TOLERANCE)
-            if len(instants):
+            by_instant = excess.max(axis=1)
+            if len(broken := np.flatnonzero(by_instant > TOLERANCE)):
+                rows, places = np.nonzero(excess[broken] > TOLERANCE)
+                instants = broken[rows]
                 steps, groups = self.problem.step_of[instants], self.groups[outputs][places]
                 worst = np.zeros((steps.max() + 1, len(self.groups)))
                 np.maximum.at(worst, (steps, groups), excess[instants, places])
                 penalty += price * float((worst[worst > 0] - TOLERANCE).sum())
-            violation = max(violation, float(excess.max()))
+                breaching[steps] |= len(excess) == len(self.instant_outputs)
+            violation = max(violation, float(by_instant.max()))
         return Candidate(
             self.controls.copy(),
             tuple(point.state for point in self.points),
             sum(point.objective for point in self.points),
             penalty,
             violation,
+            breaching,
             self.problem.tightened(self.instant_outputs),
         )
 

@@ -18,6 +18,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.graph import HydraulicGraph
+from mpcd.network.hydraulics.skeleton import Skeleton
 from mpcd.optimize.budget import FlushBudget
 from mpcd.optimize.objectives import Objective
 from mpcd.optimize.range_limit import RangeLimit
@@ -57,6 +58,7 @@ class Layout:
     """What all steps share."""
 
     graph: HydraulicGraph
+    skeleton: Skeleton
     elevation: Floats
     """Of the junctions, which are the graph's first nodes."""
     pcvs: Ints

@@ -6,8 +6,9 @@ import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.network.hydraulics.elements import Step
-from mpcd.network.hydraulics.newton import ACTIVE, OPEN, Hydraulics, State
-from mpcd.network.hydraulics.sensitivity import Sensitivity, loss_weights, sensitivity
+from mpcd.network.hydraulics.newton import Hydraulics, State
+from mpcd.network.hydraulics.nodal import ACTIVE, OPEN
+from mpcd.network.hydraulics.sensitivity import Sensitivity, SkeletonRates, loss_weights, sensitivity
 from mpcd.optimize.objectives import (
     Objective,
     StepQuantities,
@@ -30,18 +31,11 @@ class StepLinearisation:
     outputs: Floats
     jacobian: Floats
     """As [control, output]."""
-    head_rates: Floats
-    flow_rates: Floats
+    rates: SkeletonRates
 
     def predict(self, controls: Floats) -> State:
         """Return a first-order guess at the state for other controls."""
-        change = (controls - self.controls)[: len(self.gradient)]
-        state = self.state
-        return State(
-            state.heads + change @ self.head_rates,
-            state.flows + change @ self.flow_rates,
-            state.status,
-        )
+        return self.rates.guess(self.state, (controls - self.controls)[: len(self.gradient)])
 
 
 class StepModel:
@@ -49,9 +43,13 @@ class StepModel:
 
     def __init__(self, layout: Layout, tolerance: float = 1e-7) -> None:
         self.layout = layout
-        self.hydraulics = Hydraulics(layout.graph, layout.flush_nodes, tolerance)
+        self.hydraulics = Hydraulics(layout.graph, layout.skeleton, layout.flush_nodes, tolerance)
         self._outlets = layout.outlets
         self._setpoint_datum = layout.setpoint_datum
+        inlets = layout.graph.start_node[layout.pcvs]
+        self._fed_by_junction = inlets < layout.graph.node_count
+        self._inlets = np.where(self._fed_by_junction, inlets, 0)
+        self._speed_per_flow = 1 / layout.flow_at_1_m_s
 
     def solve(
         self, step: Step, controls: Floats, guess: State | None, forced: Bools | None = None
@@ -66,7 +64,12 @@ class StepModel:
     def throttling(self, step: Step, state: State) -> Floats:
         """Return the head that each PCV takes out, beyond its loss when open."""
         loss, _ = self.hydraulics.loss_and_slope(step, state)
-        return (self.hydraulics.drop(state.heads) + step.fixed_drop - loss)[self.layout.pcvs]
+        return self.valve_drop(step, state) - loss[self.layout.pcvs]
+
+    def valve_drop(self, step: Step, state: State) -> Floats:
+        """Return the drop in head across each PCV."""
+        inlet_heads = state.heads[self._inlets] * self._fed_by_junction
+        return inlet_heads - state.heads[self._outlets] + step.fixed_drop[self.layout.pcvs]
 
     def engage(
         self, step: Step, controls: Floats, state: State, reach: tuple[Floats, Floats], shut: bool
@@ -82,16 +85,15 @@ class StepModel:
         nearest = np.clip(pressure, reach[0][:count], reach[1][:count])
         engaged = controls.copy()
         engaged[:count] = np.where(status == ACTIVE, controls[:count], nearest)
-        drop = (self.hydraulics.drop(state.heads) + step.fixed_drop)[pcvs]
-        at_corner = (drop < _NEGLIGIBLE) & (state.flows[pcvs] < _NEGLIGIBLE)
         in_reach = np.abs(nearest - pressure) < 1e-4
-        forwards = (status == OPEN) | (drop > -_NEGLIGIBLE)
-        return engaged, ((status == ACTIVE) | (in_reach & forwards)) & ~(shut & at_corner)
+        forwards = (status == OPEN) | (self.valve_drop(step, state) > -_NEGLIGIBLE)
+        regulating = (status == ACTIVE) | (in_reach & forwards)
+        return engaged, regulating & ~self.at_corner(step, state) if shut else regulating
 
-    def watched(self, state: State) -> Floats:
-        """Return the outputs that the site's limits apply to: the heads and speeds."""
-        speeds = np.abs(self._velocity(state)) if self.layout.watch_speeds else ()
-        return np.concatenate([state.heads[self.layout.heads], speeds])
+    def at_corner(self, step: Step, state: State) -> Bools:
+        """Mark the PCVs with neither flow nor throttling."""
+        no_flow = state.flows[self.layout.pcvs] < _NEGLIGIBLE
+        return no_flow & (np.abs(self.valve_drop(step, state)) < _NEGLIGIBLE)
 
     def linearise(
         self, step: Step, objective: Objective, controls: Floats, state: State, regulating: Bools
@@ -99,36 +101,34 @@ class StepModel:
         layout, pcvs = self.layout, self.layout.pcvs
         flushing = objective.flushes * len(self.hydraulics.flushed)
         first = sensitivity(self.hydraulics, step, state, regulating, flushing)
-        inlets = layout.graph.start_node[pcvs]
-        fed_by_junction = inlets < len(state.heads)
-        inlets = np.where(fed_by_junction, inlets, 0)
-        drop = state.heads[inlets] * fed_by_junction - state.heads[self._outlets]
-        throttling = drop + step.fixed_drop[pcvs] - first.loss[pcvs]
-        throttling_rates = first.heads[:, inlets] * fed_by_junction - first.heads[:, self._outlets]
-        throttling_rates -= first.slope[pcvs] * first.flows[:, pcvs]
-        blocks = [first.heads[:, layout.heads], first.flows[:, pcvs], throttling_rates]
+        throttling = self.valve_drop(step, state) - first.loss[pcvs]
+        valve_flow_rates = first.flow_rates(pcvs)
+        throttling_rates = first.heads[:, self._inlets] * self._fed_by_junction
+        throttling_rates -= first.heads[:, self._outlets] + first.slope[pcvs] * valve_flow_rates
+        jacobian = np.empty((len(first.heads), layout.valves.stop))
+        jacobian[:, layout.heads] = first.heads[:, layout.heads]
+        jacobian[:, layout.valves] = np.hstack([valve_flow_rates, throttling_rates])
         at = self._quantities(controls, state)
+        if layout.watch_speeds:
+            towards_faster = np.sign(at.velocities) * self._speed_per_flow
+            jacobian[:, layout.speeds] = first.flow_rates(layout.pipes, towards_faster)
         slopes, gradient = objective.slopes(at), np.zeros(len(first.heads))
         if slopes.heads is not None:
-            gradient += blocks[0] @ slopes.heads
+            gradient += jacobian[:, layout.heads] @ slopes.heads
         if slopes.flushes is not None and objective.flushes:
             gradient[layout.flushes] += slopes.flushes
-        if slopes.velocities is not None or layout.watch_speeds:
-            velocity_rates = self._velocity_rates(first)
-            if layout.watch_speeds:
-                blocks.insert(1, velocity_rates * np.sign(at.velocities))
-            if slopes.velocities is not None:
-                gradient += velocity_rates @ slopes.velocities
+        if slopes.velocities is not None:
+            gradient += first.flow_rates(layout.pipes, self._speed_per_flow) @ slopes.velocities
+        speeds = np.abs(at.velocities) if layout.watch_speeds else ()
         point = StepLinearisation(
             controls,
             state,
             regulating,
             objective.value(at),
             gradient,
-            outputs=np.concatenate([self.watched(state), state.flows[pcvs], throttling]),
-            jacobian=np.hstack(blocks),
-            head_rates=first.heads,
-            flow_rates=first.flows,
+            outputs=np.concatenate([at.heads, speeds, state.flows[pcvs], throttling]),
+            jacobian=jacobian,
+            rates=first.on_skeleton,
         )
         return point, first
 
@@ -167,7 +167,7 @@ class StepModel:
         on_losses = loss_weights(self.hydraulics, first, on_heads[:-1], on_flows)
         on_losses[pcvs] -= on_throttling
         curving += on_losses * step.laws.curvature(state.flows)
-        return (first.flows * curving) @ first.flows.T
+        return first.on_skeleton.weighted_square(curving)
 
     def _quantities(self, controls: Floats, state: State) -> StepQuantities:
         layout = self.layout
@@ -176,6 +176,3 @@ class StepModel:
 
     def _velocity(self, state: State) -> Floats:
         return state.flows.take(self.layout.pipes) / self.layout.flow_at_1_m_s
-
-    def _velocity_rates(self, first: Sensitivity) -> Floats:
-        return first.flows.take(self.layout.pipes, axis=1) / self.layout.flow_at_1_m_s

@@ -11,7 +11,8 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_steps
 from mpcd.model.timeline import cleaning_steps, time_zero
 from mpcd.network.hydraulics.elements import Step
-from mpcd.network.hydraulics.newton import OPEN, Hydraulics, State
+from mpcd.network.hydraulics.newton import State
+from mpcd.network.hydraulics.nodal import OPEN, NodalEquations
 from mpcd.optimize.objectives import cleaning_share
 from mpcd.optimize.step_model import StepModel
 from mpcd.records.actuators import actuators
@@ -98,13 +99,15 @@ class LinearStep:
         """Our valves keep their outlets' heads if `regulating`, or else their head losses."""
         layout, data = operation.layout, operation.steps[step]
         self.state = operation.state(step)
-        self._hydraulics = Hydraulics(layout.graph, layout.flush_nodes, _TOLERANCE_M)
+        self._equations = NodalEquations(layout.graph)
         self.loss, slope = data.laws.loss_and_slope(self.state.flows)
-        self.throttling = self._hydraulics.drop(self.state.heads) + data.fixed_drop - self.loss
+        self.throttling = self._equations.drop(self.state.heads) + data.fixed_drop - self.loss
         status = self.state.status[data.regulators.branch]
         if not regulating:
             status[layout.setpoints] = OPEN
-        self._factored = self._hydraulics.factor(data, np.maximum(slope, _LEAST_SLOPE), status)
+        self._factored = self._equations.factor(
+            data.regulators, np.maximum(slope, _LEAST_SLOPE), status
+        )
         self.active = self._factored.active
 
     def to_losses(self, losses: Floats) -> tuple[Floats, Floats]:
@@ -125,7 +128,7 @@ class LinearStep:
         return self._respond(np.zeros(len(self.state.flows)), inflow, np.zeros(len(self.active)))
 
     def _respond(self, misfit: Floats, inflow: Floats, held: Floats) -> tuple[Floats, Floats]:
-        return self._hydraulics.respond(self._factored, misfit, inflow, held)
+        return self._equations.respond(self._factored, misfit, inflow, held)
 
 
 def with_draw(step: Step, node: int, flow_l_s: float) -> Step:

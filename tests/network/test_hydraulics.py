@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from mpcd.model.site_model import load_model
 from mpcd.network.hydraulics.graph import components
-from mpcd.network.hydraulics.newton import ACTIVE
+from mpcd.network.hydraulics.nodal import ACTIVE
 from mpcd.optimize.objectives import SelfCleaning
 from mpcd.optimize.step_model import StepModel
 from mpcd.site.load import load_site

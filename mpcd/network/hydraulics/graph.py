@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.codes import LinkKind
+from mpcd.network.hydraulics.incidence import Incidence, build_incidence
 from mpcd.network.network import Network
 
 SHUT_LOSS_COEFFICIENT = 1e8
@@ -31,21 +32,14 @@ class Outflows:
 
 
 @dataclass(frozen=True, eq=False)
-class HydraulicGraph:
+class HydraulicGraph(Incidence):
     junctions: Ints
     """The network's index of each node."""
     links: Ints
     """The network's index of each of the first branches."""
     outflows: Outflows
-    start_node: Ints
-    """Each branch's first node, where the node count stands for any fixed head."""
-    end_node: Ints
-    balance: sparse.csr_array
-    """Takes branch flows to each node's net outflow."""
-    assembly: sparse.csr_array
-    """Takes branch conductances to the entries of `matrix`."""
-    matrix: sparse.csc_array
-    """The pattern of the upper triangle of the nodal matrix."""
+    plain: Bools
+    """The branches that only resist flow, either way: pipes and throttle valves."""
 
 
 def passable_links(network: Network) -> Bools:
@@ -88,28 +82,11 @@ def build_graph(network: Network, supplied: Bools, with_demand: Ints) -> Hydraul
     end_node = np.concatenate(
         [node_of[network.link_ends[links, 1]], np.full(len(outflows.node), count)]
     )
-
-    branch = np.tile(np.arange(len(start_node)), 3)
-    ones = np.ones(len(start_node))
-    rows = np.concatenate([start_node, end_node, np.minimum(start_node, end_node)])
-    columns = np.concatenate([start_node, end_node, np.maximum(start_node, end_node)])
-    signs = np.concatenate([ones, ones, -ones])
-    inside = columns < count
-    keys, entry = np.unique(columns[inside] * count + rows[inside], return_inverse=True)
-    starts = np.searchsorted(keys, np.arange(count + 1) * count)
-    ends = slice(2 * len(start_node))
-    balance = (np.concatenate([ones, -ones]), (rows[ends], branch[ends]))
+    plain = np.zeros(len(start_node), dtype=bool)
+    plain[: len(links)] = np.isin(network.link_kind[links], (LinkKind.PIPE, LinkKind.TCV))
+    incidence = vars(build_incidence(count, start_node, end_node))
     return HydraulicGraph(
-        junctions,
-        links,
-        outflows,
-        start_node,
-        end_node,
-        balance=sparse.csr_array(balance, (count + 1, len(start_node)))[:count],
-        assembly=sparse.csr_array(
-            (signs[inside], (entry, branch[inside])), (len(keys), len(start_node))
-        ),
-        matrix=sparse.csc_array((np.ones(len(keys)), keys % count, starts), (count, count)),
+        **incidence, junctions=junctions, links=links, outflows=outflows, plain=plain
     )
 
 

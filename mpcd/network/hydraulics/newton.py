@@ -1,25 +1,22 @@
-"""Flows and heads for given controls, by Newton's method on the nodal equations.
+"""Flows and heads for given controls, by Newton's method on the skeleton's nodal equations.
 
-The controls are the outlet heads of the PCVs, and then the flows flushed at nodes. A regulating
-valve that is active adds one unknown, its throttling, and one equation, the head that it holds.
+The controls are the outlet heads of the PCVs, and then the flows flushed at nodes.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import qdldl
 
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import MpcdError
-from mpcd.network.hydraulics.elements import Step
+from mpcd.network.hydraulics.elements import Regulators, Step
 from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import CLOSED_SLOPE, HeadLoss
-
-OPEN, ACTIVE, SHUT = 0, 1, 2
+from mpcd.network.hydraulics.nodal import ACTIVE, OPEN, SHUT, NodalEquations
+from mpcd.network.hydraulics.skeleton import Skeleton
 
 _HEAD_HYSTERESIS_M = 1e-5
 _FLOW_HYSTERESIS_L_S = 1e-3
-_ACTIVE_SLOPE = 0.1  # arbitrary, since the throttling takes up the difference
 _MAX_ITERATIONS = 300
 _PATIENCE = 40  # iterations before steps are damped
 _ABSURD = 1e5  # a throttling or a flow that shows a valve to be in the wrong state
@@ -37,35 +34,17 @@ class State:
     """Each branch's: `OPEN` but for regulators that are `ACTIVE` or `SHUT`."""
 
 
-@dataclass(frozen=True, eq=False)
-class Factored:
-    """The equations, linearised at one state."""
-
-    conductance: Floats
-    active: Ints
-    """The branches of the active regulators."""
-    held: Ints
-    """The nodes whose heads they hold."""
-    responses: Floats
-    """The heads' response to each one's throttling, as [regulator, node]."""
-    inverse: Floats
-    """Takes changes in the held heads to the throttling that makes them."""
-
-
 class Hydraulics:
-    """Solves steps on one graph, with one symbolic factorisation. Not for use by two threads."""
+    """Solves steps on one graph. Not for use by two threads."""
 
-    def __init__(self, graph: HydraulicGraph, flushed: Ints, tolerance: float) -> None:
-        """`tolerance` is on each branch's head loss, in metres."""
+    def __init__(
+        self, graph: HydraulicGraph, skeleton: Skeleton, flushed: Ints, tolerance: float
+    ) -> None:
+        """`tolerance` is on the head loss of each of the skeleton's branches, in metres."""
         self._tolerance = tolerance
-        self.graph = graph
-        self.flushed = flushed
-        self._matrix = graph.matrix.copy()
-        self._matrix.data[:] = graph.assembly @ np.ones(len(graph.start_node))
-        self._solver = qdldl.Solver(self._matrix, upper=True)
-        self._conductance: Floats | None = None
+        self.graph, self.skeleton, self.flushed = graph, skeleton, flushed
+        self.whole, self.reduced = NodalEquations(graph), NodalEquations(skeleton.incidence)
         self._solved: tuple[Floats, HeadLoss, Floats, Floats] | None = None
-        self._padded = np.zeros(len(graph.junctions) + 1)
 
     def solve(
         self,
@@ -82,28 +61,33 @@ class Hydraulics:
         pinned = np.zeros(len(targets), dtype=bool)
         if forced is not None:
             pinned[: len(forced)] = forced
-        count = len(self.graph.start_node)
-        cold = State(np.zeros(len(demand)), step.laws.typical_flow, np.full(count, OPEN))
-        for start in filter(None, (guess, cold)):
-            if state := self._newton(step, demand, targets, pinned, start):
-                return state
+        if guess and (state := self._newton(step, demand, targets, pinned, guess)):
+            return state
+        typical = step.laws.typical_flow
+        cold = State(np.zeros(len(demand)), typical, np.full(len(typical), OPEN))
+        if state := self._newton(step, demand, targets, pinned, cold):
+            return state
         raise HydraulicsError("the hydraulics did not converge")
 
     def _newton(
         self, step: Step, demand: Floats, targets: Floats, pinned: Bools, start: State
     ) -> State | None:
-        regulators = step.regulators
-        heads, flows = start.heads, start.flows
-        status = np.where(pinned, ACTIVE, start.status[regulators.branch])
+        skeleton, regulators = self.skeleton, self.on_skeleton(step.regulators)
+        demand, to_the_demands = skeleton.lumped(demand)
+        heads, flows = start.heads.take(skeleton.nodes), start.flows.take(skeleton.branches)
+        fixed_drop = step.fixed_drop.take(skeleton.branches)
+        status = np.where(pinned, ACTIVE, start.status[step.regulators.branch])
         tried: list[bytes] = []
         before = heads, flows
         reviewed = -1
         for iteration in range(_MAX_ITERATIONS):
-            loss, slope = step.laws.loss_and_slope(flows)
-            drop = self.drop(heads) + step.fixed_drop
+            every_flow = to_the_demands + skeleton.spread(flows)
+            every_loss, every_slope = step.laws.loss_and_slope(every_flow)
+            loss = skeleton.run_losses(every_loss)
+            drop = self.reduced.drop(heads) + fixed_drop
             throttling = (drop - loss)[regulators.branch]
             misfit = _misfit(drop - loss, drop, flows, regulators.branch, status)
-            imbalance = self.graph.balance @ flows + demand
+            imbalance = skeleton.incidence.balance @ flows + demand
             shortfall = targets - heads[regulators.node]
             held_change = shortfall[status == ACTIVE]
             error = _largest(misfit, 0.1 * imbalance, held_change)
@@ -122,12 +106,12 @@ class Hydraulics:
                     continue
             # Rounding grows with the heads, which are huge where demand has no supply.
             if error < self._tolerance * min(max(_largest(heads) / 1e3, 1), 1e4):
-                every_status = np.full(len(flows), OPEN)
-                every_status[regulators.branch] = status
-                self._solved = flows, step.laws, loss, slope
-                return State(heads, flows, every_status)
-            factored = self.factor(step, slope, status)
-            head_step, flow_step = self.respond(factored, misfit, -imbalance, held_change)
+                every_status = np.full(len(every_flow), OPEN)
+                every_status[step.regulators.branch] = status
+                self._solved = every_flow, step.laws, every_loss, every_slope
+                return State(skeleton.heads(heads, every_loss), every_flow, every_status)
+            factored = self.reduced.factor(regulators, skeleton.run_slopes(every_slope), status)
+            head_step, flow_step = self.reduced.respond(factored, misfit, -imbalance, held_change)
             damping = 0.5 if iteration > _PATIENCE and iteration % 3 else 1.0
             before = heads, flows
             heads, flows = heads + damping * head_step, flows + damping * flow_step
@@ -139,49 +123,9 @@ class Hydraulics:
             return self._solved[2:]
         return step.laws.loss_and_slope(state.flows)
 
-    def drop(self, heads: Floats) -> Floats:
-        """Return the drop along each branch, taking fixed heads as zero."""
-        self._padded[:-1] = heads
-        return self._padded.take(self.graph.start_node) - self._padded.take(self.graph.end_node)
-
-    def factor(self, step: Step, slope: Floats, status: Ints) -> Factored:
-        """Linearise with these slopes of the laws, and this status of each regulator."""
-        regulators = step.regulators
-        active, held = regulators.branch[status == ACTIVE], regulators.node[status == ACTIVE]
-        conductance = 1 / slope
-        conductance[regulators.branch[status == SHUT]] = 1 / CLOSED_SLOPE
-        conductance[active] = 1 / _ACTIVE_SLOPE
-        responses = np.empty((len(active), len(self.graph.junctions)))
-        for row, branch in enumerate(active):
-            push = np.zeros(len(self._padded))
-            push[self.graph.start_node[branch]] = conductance[branch]
-            push[self.graph.end_node[branch]] = -conductance[branch]
-            responses[row] = self.solve_nodal(conductance, push[:-1])
-        # The nudge keeps this regular where a valve cannot change the head that it is to hold.
-        coupling = responses[:, held].T - np.diag(1e-9 * regulators.side[status == ACTIVE])
-        inverse = np.linalg.inv(coupling) if len(active) > 1 else 1 / coupling
-        return Factored(conductance, active, held, responses, inverse)
-
-    def solve_nodal(self, conductance: Floats, inflow: Floats) -> Floats:
-        """Return the heads that these inflows make in a linear network of these conductances."""
-        if conductance is not self._conductance:
-            self._matrix.data[:] = self.graph.assembly @ conductance
-            self._solver.update(self._matrix, upper=True)
-            self._conductance = conductance
-        heads: Floats = self._solver.solve(inflow)
-        return heads
-
-    def respond(
-        self, factored: Factored, misfit: Floats, inflow: Floats, held_change: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return the changes in heads and flows that solve the linearised equations."""
-        conductance = factored.conductance
-        heads = self.solve_nodal(conductance, inflow - self.graph.balance @ (conductance * misfit))
-        throttling = factored.inverse @ (held_change - heads[factored.held])
-        heads += throttling @ factored.responses
-        drop = self.drop(heads) + misfit
-        drop[factored.active] -= throttling
-        return heads, conductance * drop
+    def on_skeleton(self, regulators: Regulators) -> Regulators:
+        branch, node = self.skeleton.run[regulators.branch], self.skeleton.root[regulators.node]
+        return Regulators(branch, node, regulators.head, regulators.side)
 
 
 def _largest(*parts: Floats) -> float:

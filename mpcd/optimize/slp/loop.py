@@ -12,6 +12,7 @@ from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import Move, adapted
 
 _STARVED_M = 500  # Heads fall further than any real pressure only where the supply is cut off.
+_NO_MOVE = 1e-4  # in m or L/s: a tenth of the tolerance on limits
 
 
 def improve(
@@ -28,11 +29,12 @@ def improve(
     for iteration in range(max_iterations + 1):
         context.check_time()
         proposal = propose(iterate, radius, seeds)
-        now, change, seeds = iterate.current, proposal.change, proposal.rows
+        now, seeds = iterate.current, proposal.rows
         size = sum(abs(point.objective) for point in iterate.points)
         mends = now.penalty - proposal.penalty > 1e-4 * proposal.penalty
         if iteration == max_iterations or (proposal.gain < tolerance * size and not mends):
             break
+        change = _worth_making(iterate, proposal, tolerance)
         undone = _move(iterate, change)
         shrink = np.where(undone, 4.0, 1.0)[:, None]
         radius = Move(radius.controls / shrink, radius.flows / shrink)
@@ -42,6 +44,22 @@ def improve(
         radius = adapted(radius, change, last_change) if last_change else radius
         last_change = change
     return proposal
+
+
+def _worth_making(iterate: Iterate, proposal: Proposal, tolerance: float) -> Move:
+    """Leave out the steps that are done, since solving a step again is most of the work."""
+    problem, change = iterate.problem, proposal.change
+    objectives = np.abs([point.objective for point in iterate.points])
+    moving = (np.abs(proposal.step_gains) > tolerance * objectives) | iterate.current.breaching
+    # The range, the largest moves and the budget tie a step's change to those of the others.
+    tied = np.zeros(len(moving), dtype=bool)
+    for rows in proposal.rows[len(problem.limits) :]:
+        tied[problem.step_of[rows.instants]] = True
+    moving |= tied & (np.abs(change.controls).max(axis=1) > _NO_MOVE)
+    fewer = Move(change.controls * moving[:, None], change.flows * moving[:, None])
+    controls = iterate.controls + fewer.controls
+    keeps_ties = np.abs(problem.allowed(controls) - controls).max() < 1e-6
+    return fewer if moving.any() and keeps_ties else change
 
 
 def _move(iterate: Iterate, change: Move) -> Bools:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.network.hydraulics.newton import OPEN
+from mpcd.network.hydraulics.nodal import OPEN
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import Limit, LimitKind
 from mpcd.optimize.slp.highs import Lp
@@ -35,13 +35,17 @@ class Rows:
 @dataclass(frozen=True, eq=False)
 class Proposal:
     change: Move
-    gain: float
-    """The predicted fall in the objective."""
+    step_gains: Floats
+    """The predicted fall in each step's objective."""
     penalty: float
     """The predicted price of the breaches that remain."""
     rows: tuple[Rows, ...]
     """Those that bind, or nearly."""
     duals: tuple[Floats, ...]
+
+    @property
+    def gain(self) -> float:
+        return float(self.step_gains.sum())
 
 
 def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Proposal:
@@ -62,10 +66,10 @@ def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Propo
         near.append(Rows(rows.instants[kept], rows.outputs[kept]))
         near_duals.append(duals[places[kept]])
         penalty += family.price * sum(values[c] for c in family.slacks.values() if c < len(values))
-    gain = -float((program.gradient * change).sum())
+    gains = -(program.gradient * change).sum(axis=1)
     valves = iterate.problem.layout.valves
     flows = np.split(predicted[: len(change), valves] - iterate.outputs[:, valves], 2, axis=1)[0]
-    return Proposal(Move(change, flows), gain, penalty, tuple(near), tuple(near_duals))
+    return Proposal(Move(change, flows), gains, penalty, tuple(near), tuple(near_duals))
 
 
 class _LimitRows:

@@ -122,7 +122,7 @@ def step_errors(
     # The error is that of the step's highest demand, and shrinks with the demand.
     least = demand.trough * np.maximum(1 - error / np.maximum(demand.peak, 1e-9), 0)
     rise = at(least, trough)[1].heads[heads] - trough.heads[heads]
-    has_head = (solver.hydraulics.drop(peak.heads) + step.fixed_drop)[layout.pcvs] > _THROTTLING_M
+    has_head = solver.valve_drop(step, peak) > _THROTTLING_M
     near = solver.outlet_pressures(peak) - controls[layout.setpoints] < _THROTTLING_M
     holding = has_head & (near | (peak.flows[layout.pcvs] > FLOWING_L_S))
     linear = ErrorResponse(model, solver, peak_step, peak, holding)
