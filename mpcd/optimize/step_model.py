@@ -8,7 +8,12 @@ from mpcd.arrays import Bools, Floats
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import Hydraulics, State
 from mpcd.network.hydraulics.nodal import ACTIVE, OPEN
-from mpcd.network.hydraulics.sensitivity import Sensitivity, SkeletonRates, loss_weights, sensitivity
+from mpcd.network.hydraulics.sensitivity import (
+    Sensitivity,
+    SkeletonRates,
+    loss_weights,
+    sensitivity,
+)
 from mpcd.optimize.objectives import (
     Objective,
     StepQuantities,

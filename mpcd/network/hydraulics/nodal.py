@@ -74,7 +74,7 @@ class NodalEquations:
         # The nudge keeps this regular where a valve cannot change the head that it is to hold.
         coupling[rows, rows] -= 1e-9 * regulators.side[is_active]
         inverse = np.linalg.inv(coupling) if len(active) > 1 else 1 / coupling
-        return Factored(conductance, active, held, responses, inverse)
+        return Factored(conductance, active, held, responses, np.asarray(inverse, np.float64))
 
     def heads_for(self, conductance: Floats, inflow: Floats) -> Floats:
         """Return the heads that these inflows make in a linear network of these conductances."""
