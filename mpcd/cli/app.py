@@ -7,6 +7,7 @@ import sys
 from typing import Annotated
 
 import typer
+from typer.models import CommandInfo
 
 from mpcd import __version__
 from mpcd.cli import commands
@@ -27,7 +28,8 @@ def _root(
     """Plan and control pressure and self-cleaning in a water network. Try `mpcd demo`."""
 
 
-def build() -> typer.Typer:
+def build(asked: str | None = None) -> typer.Typer:
+    """Keep only the command that is `asked` for, if there is one: Typer is slow to set all up."""
     app = typer.Typer(
         callback=_root,
         add_completion=False,
@@ -37,14 +39,21 @@ def build() -> typer.Typer:
     )
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    own = [one for one in app.registered_commands if _name(one) == asked]
+    if own:
+        app.registered_commands, app.registered_groups = own, []
     return app
+
+
+def _name(command: CommandInfo) -> str:
+    return command.name or getattr(command.callback, "__name__", "")
 
 
 def run() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # for terminals that lack a name's letters
     try:
-        build()(prog_name="mpcd")
+        build(sys.argv[1] if sys.argv[1:] else None)(prog_name="mpcd")
     except MpcdError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

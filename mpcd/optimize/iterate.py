@@ -64,6 +64,11 @@ class Iterate:
         self.groups = _group_outputs(problem, self.points)
         self.best = self.current = self._candidate()
 
+    @property
+    def sizes(self) -> Floats:
+        """Each step's objective without its sign, which is what gains are measured against."""
+        return np.abs([point.objective for point in self.points])
+
     def move_to(self, controls: Floats, guesses: Sequence[State] | None = None) -> None:
         self._moves += 1
         controls = self.problem.allowed(controls)

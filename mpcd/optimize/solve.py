@@ -15,7 +15,7 @@ from mpcd.optimize.nlp.tasks import attainable_limits
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.slp.duals import Reasons, moment_prices, range_duals, reasons, seeds_from_duals
-from mpcd.optimize.slp.loop import improve
+from mpcd.optimize.slp.loop import ROUGH, improve, settled_steps
 from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import first_radius
 from mpcd.optimize.workers.port import OutOfTime, WorkersLost
@@ -78,11 +78,10 @@ def solve(
     solution = Solution(iterate.best, start.duals if start else no_duals)
     try:
         seeds = seeds_from_duals(iterate, solution.duals)
-        control_prices = np.zeros_like(iterate.controls)
-        if settings.start:
-            proposal = _start(iterate, context, settings, start, seeds)
-            solution.duals, seeds = range_duals(problem, proposal), proposal.rows
-            control_prices = moment_prices(iterate, proposal)
+        started = _start(iterate, context, settings, start, seeds) if settings.start else None
+        if started:
+            solution.duals, seeds = range_duals(problem, started), started.rows
+        finished = iterate.current if started else None
         if settings.method == "centralized":
             context.announce("centralized", 0, iterate.current)
             from mpcd.optimize.methods.centralized import (
@@ -91,7 +90,7 @@ def solve(
 
             solution.iterations = solve_centrally(iterate, context, settings.max_iterations)
         else:
-            excess = _run_admm(iterate, context, settings, start, solution, control_prices)
+            excess = _run_admm(iterate, context, settings, start, solution, started)
             alone = not (settings.start or settings.finish)
             if alone and problem.moments and iterate.current.violation > excess + _SLIP:
                 # The limits allowed for the moments as they were at the first controls.
@@ -101,10 +100,14 @@ def solve(
                     np.zeros_like(problem.multimodal),
                     solution.penalty,
                 )
-                _run_admm(iterate, context, settings, again, solution, control_prices)
+                _run_admm(iterate, context, settings, again, solution, started)
         if settings.start and problem.moments and iterate.current.merit > iterate.best.merit:
             iterate.return_to_best()  # the method has broken a limit at a moment, unawares
-        proposal = _finish(iterate, context, settings, seeds)
+        if settings.finish:
+            context.announce("finish", 0, iterate.current)
+            if iterate.current is not finished or iterate.current is not iterate.best:
+                seeds = _finish(iterate, context, settings, seeds)
+        proposal = propose(iterate, first_radius(problem, 0.001, 0.001), seeds)  # for its duals
         solution.candidate, solution.reasons = iterate.current, reasons(iterate, proposal)
         solution.iterate = iterate
         if settings.start or settings.finish or settings.method == "centralized":
@@ -132,7 +135,7 @@ def _start(
     radius = first_radius(problem, 0.05, 0.02) if start else first_radius(problem, 0.3, 0.3)
     unexplored = np.flatnonzero(problem.multimodal & (start.unexplored if start else True))
     if len(unexplored) and settings.cleaning_starts:
-        seeds = improve(iterate, context, "start", radius, seeds, tolerance=3e-4).rows
+        seeds = improve(iterate, context, "start", radius, seeds, ROUGH).rows
         context.announce("cleaning", 0, iterate.current)
         explore(iterate, context, unexplored, settings.cleaning_starts)
         context.announce("cleaning", settings.cleaning_starts, iterate.current)
@@ -146,7 +149,7 @@ def _run_admm(
     settings: Settings,
     start: Start | None,
     solution: Solution,
-    control_prices: Floats,
+    started: Proposal | None,
 ) -> float:
     """Move the iterate to ADMM's answer, and return how far ADMM takes it to exceed the range."""
     problem = iterate.current.at_starts
@@ -164,15 +167,19 @@ def _run_admm(
     )
     limits = [attainable_limits(iterate, step, opened) for step in range(len(heads))]
     warm = settings.start or start is not None
+    prices = moment_prices(iterate, started) if started else np.zeros_like(iterate.controls)
+    settled = settled_steps(iterate, started) if started else np.zeros(len(heads), dtype=bool)
     steps = StepUpdates(
-        iterate, context, limits, warm, to_search, settings.cleaning_starts, control_prices
+        iterate, context, limits, warm, to_search, settings.cleaning_starts, prices, settled
     )
     scheme = admm.two_level if settings.method == "two-level" else admm.standard
     # The finish, if it is on, removes what ADMM leaves over the range.
     excess = np.inf if settings.finish else _EXCESS_IN_TOLERANCES * settings.tolerance_m
     iterations = scheme(steps.update_heads, first, band)
     most = settings.max_iterations - solution.iterations
-    if settings.start:
+    if settled.all():
+        most = 1
+    elif settings.start:
         most = min(most, _WITH_MOMENTS if iterate.problem.moments else _AFTER_A_START)
     converged, violation = False, 0.0
     for done in islice(admm.until_converged(iterations, band, settings.tolerance_m, excess), most):
@@ -202,16 +209,11 @@ def _admm_start(
 
 def _finish(
     iterate: Iterate, context: SolveContext, settings: Settings, seeds: tuple[Rows, ...]
-) -> Proposal:
-    """Leave the iterate at the plan, and return the LP there, whose duals explain it."""
-    problem = iterate.problem
-    if settings.finish:
-        context.announce("finish", 0, iterate.current)
-        radius = first_radius(problem, *((0.005, 0.005) if settings.start else (0.1, 0.1)))
-        proposal = improve(iterate, context, "finish", radius, seeds)
-        if iterate.current.merit <= iterate.best.merit + 1e-6 * abs(iterate.best.merit):
-            return proposal
+) -> tuple[Rows, ...]:
+    """Leave the iterate at the plan, and return the rows that bind near it."""
+    radius = first_radius(iterate.problem, *((0.005, 0.005) if settings.start else (0.1, 0.1)))
+    rows = improve(iterate, context, "finish", radius, seeds).rows
+    if iterate.current.merit > iterate.best.merit + 1e-6 * abs(iterate.best.merit):
         iterate.return_to_best()
         context.announce("finish", 0, iterate.current)
-        seeds = proposal.rows
-    return propose(iterate, first_radius(problem, 0.001, 0.001), seeds)
+    return rows

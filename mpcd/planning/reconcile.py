@@ -4,6 +4,7 @@ mpcd takes the course of tanks and controls from EPANET, and that course depends
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -75,10 +76,11 @@ def solve_until_epanet_agrees(
 ) -> CheckedSolution:
     assumed, trials = baseline.no_control, []
     floors: TankFloors | None = None
+    bare = formulate(baseline, assumed)
+    if has_margins(baseline.calibration) and start is None:  # margins are found at an earlier plan
+        start = _going_on_from(bare, solve(bare, settings, None, context))
     for count in range(_MAX_ROUNDS):
-        problem = bare = formulate(baseline, assumed)
-        # With no earlier plan to find the margins at, the first round supplies one.
-        lacks_margins = has_margins(baseline.calibration) and start is None
+        problem = bare = formulate(baseline, assumed) if count else bare
         if start and has_margins(baseline.calibration):
             problem = with_margins(problem, baseline, start.controls)
         if floors:
@@ -92,30 +94,31 @@ def solve_until_epanet_agrees(
         trial = replace(_try(baseline, problem, solution, controls, context), floors=floors)
         trial = _holding_tanks_up(baseline, trial, controls, context)
         raised, floors = trial.floors is not floors, trial.floors
-        if not lacks_margins or solution.interruption:
-            trials.append(replace(trial, without_margins=bare))
+        trials.append(replace(trial, without_margins=bare))
         unforeseen = _not_among(baseline.model, trial.run.critical, assumed.critical)
         settled = (count >= _FREE_ROUNDS and trial.as_solved) or (
             _agree(baseline.model, assumed, trial.run)
             and not raised
             and not (unforeseen and (trial.verdict.violations or trial.verdict.faults))
         )
-        if solution.interruption or (settled and not lacks_margins):
+        if solution.interruption or settled:
             break
         # Events that tanks and controls move are forgotten at first, since they may never recur.
         earlier = _not_among(baseline.model, assumed.critical, trial.run.critical)
         if baseline.model.has_tanks_or_controls and count + 1 < _FREE_ROUNDS:
             earlier = ()
         assumed = replace(trial.run, critical=trial.run.critical + earlier)
-        start = Start(
-            solution.candidate.controls, solution.duals, np.zeros_like(problem.multimodal)
-        )
+        start = _going_on_from(problem, solution)
     best = min(trials, key=lambda one: (not one.as_solved, one.rank))
     return (
         best
         if best.as_solved or best.solution.interruption
         else _blend_to_no_control(baseline, best, context)
     )
+
+
+def _going_on_from(problem: Problem, solution: Solution) -> Start:
+    return Start(solution.candidate.controls, solution.duals, np.zeros_like(problem.multimodal))
 
 
 def _try(
@@ -125,12 +128,28 @@ def _try(
     controls: Floats,
     context: SolveContext,
 ) -> CheckedSolution:
+    return _try_together(baseline, problem, solution, [controls], context)[0]
+
+
+def _try_together(
+    baseline: Baseline,
+    problem: Problem,
+    solution: Solution,
+    choices: Sequence[Floats],
+    context: SolveContext,
+) -> list[CheckedSolution]:
+    """Run each choice of controls in EPANET, which leaves the interpreter to other threads."""
     context.announce("check", 0, solution.candidate)
-    schedule = to_schedule(baseline.model, baseline.conditions, controls)
-    run = baseline.simulate(schedule)
-    trial = CheckedSolution(problem, solution, schedule, run, judge(baseline, schedule, run))
-    context.announce("check", 1, solution.candidate)
-    return trial
+    schedules = [to_schedule(baseline.model, baseline.conditions, one) for one in choices]
+    with ThreadPoolExecutor(len(choices)) as threads:
+        others = threads.map(baseline.simulate, schedules[1:])
+        runs = [baseline.simulate(schedules[0]), *others]
+    trials = [
+        CheckedSolution(problem, solution, schedule, run, judge(baseline, schedule, run))
+        for schedule, run in zip(schedules, runs, strict=True)
+    ]
+    context.announce("check", len(trials), solution.candidate)
+    return trials
 
 
 def _agree(model: SiteModel, assumed: EpanetResults, found: EpanetResults) -> bool:
@@ -233,11 +252,11 @@ def _blend_to_no_control(
     target = np.zeros_like(controls)
     target[:, problem.layout.setpoints] = _no_control_setpoints(baseline)
     trials = [failed]
-    for share in _BLENDS:
-        between = problem.allowed(controls + share * (target - controls))
-        trials.append(
-            replace(_try(baseline, problem, failed.solution, between, context), blended_for=reason)
-        )
-        if trials[-1].as_solved:
-            return trials[-1]
+    blends = [problem.allowed(controls + share * (target - controls)) for share in _BLENDS]
+    for first in range(0, len(blends), context.workers.count):
+        some = blends[first : first + context.workers.count]
+        for trial in _try_together(baseline, problem, failed.solution, some, context):
+            trials.append(replace(trial, blended_for=reason))
+            if trial.as_solved:
+                return trials[-1]
     return min(trials, key=lambda one: one.rank)

@@ -30,19 +30,19 @@ _CURVE_OF = {
 
 def read_network(project: Project) -> Network:
     nodes, links = project.indexes(Count.NODES), project.indexes(Count.LINKS)
-    link_kind = np.array([project.integer("getlinktype", link) for link in links])
+    link_kind = project.table("getlinktype", "i", zip(links))[:, 0].astype(np.intp)
     first_source = len(nodes) - len(project.indexes(Count.SOURCES_AND_TANKS))
     node_kind = np.full(len(nodes), NodeKind.JUNCTION, dtype=np.intp)
     node_kind[first_source:] = [project.integer("getnodetype", n) for n in nodes[first_source:]]
     pressure_driven, *pressure_demand = project.get("getdemandmodel", "iddd")
     return Network(
-        node_ids=tuple(project.name("getnodeid", node) for node in nodes),
+        node_ids=project.names("getnodeid", nodes),
         node_kind=node_kind,
         elevation=project.node_values(Node.ELEVATION),
         emitter=project.node_values(Node.EMITTER),
-        link_ids=tuple(project.name("getlinkid", link) for link in links),
+        link_ids=project.names("getlinkid", links),
         link_kind=link_kind,
-        link_ends=np.array([project.get("getlinknodes", "ii", link) for link in links]) - 1,
+        link_ends=project.table("getlinknodes", "ii", zip(links)).astype(np.intp) - 1,
         length=project.link_values(Link.LENGTH) * (link_kind <= LinkKind.PIPE),
         diameter=project.link_values(Link.DIAMETER) / 1000,
         roughness=project.link_values(Link.ROUGHNESS),
@@ -84,9 +84,8 @@ def read_patterns(project: Project) -> Patterns:
     factors = [np.ones(1)]
     for index in project.indexes(Count.PATTERNS):
         periods = range(1, project.integer("getpatternlen", index) + 1)
-        factors.append(
-            np.array([project.number("getpatternvalue", index, k) for k in periods] or [1.0])
-        )
+        values = project.table("getpatternvalue", "d", ((index, k) for k in periods))[:, 0]
+        factors.append(values if len(values) else np.ones(1))
     step, start, clock = (
         project.seconds("gettimeparam", code)
         for code in (Time.PATTERN_STEP, Time.PATTERN_START, Time.START_CLOCK)
@@ -97,15 +96,16 @@ def read_patterns(project: Project) -> Patterns:
 def read_demands(project: Project, junction_count: int) -> Demands:
     default = int(project.number("getoption", Option.DEFAULT_PATTERN))
     multiplier = project.number("getoption", Option.DEMAND_MULTIPLIER)
-    entries, bases = [], []
-    for node in range(1, junction_count + 1):
-        for category in range(1, project.integer("getnumdemands", node) + 1):
-            if base := project.number("getbasedemand", node, category):
-                pattern = project.integer("getdemandpattern", node, category) or default
-                entries.append((node - 1, category, pattern))
-                bases.append(base * multiplier)
-    junction, categories, patterns = np.array(entries, dtype=np.intp).reshape(-1, 3).T
-    return Demands(junction, categories, np.array(bases), patterns)
+    nodes = range(1, junction_count + 1)
+    counts = project.table("getnumdemands", "i", zip(nodes))[:, 0].astype(np.intp).tolist()
+    entries = [
+        (node, k + 1) for node, count in zip(nodes, counts, strict=True) for k in range(count)
+    ]
+    bases = project.table("getbasedemand", "d", entries)[:, 0]
+    drawn = np.array(entries, dtype=np.intp).reshape(-1, 2)[bases != 0]
+    patterns = project.table("getdemandpattern", "i", drawn.tolist())[:, 0].astype(np.intp)
+    patterns[patterns == 0] = default
+    return Demands(drawn[:, 0] - 1, drawn[:, 1], bases[bases != 0] * multiplier, patterns)
 
 
 def read_coordinates(project: Project) -> dict[str, tuple[float, float]]:

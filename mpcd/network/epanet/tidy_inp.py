@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import NamedTuple
 
 from mpcd.errors import InputError, suggestion
 from mpcd.network.epanet.curves import impossible_curve
@@ -53,8 +54,7 @@ class Inp:
     warnings: tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class _Row:
+class _Row(NamedTuple):
     line: int
     section: str
     text: str
@@ -133,7 +133,7 @@ def _tidy(text: str, name: str, odd_ids: Collection[str]) -> Inp:
 
 def _refuse_non_numbers(rows: list[_Row], name: str) -> None:
     """EPANET reads the `nan` and `inf` that scripts write for a gap as numbers."""
-    suspects = [row for row in rows if re.search("nan|inf", row.text, re.IGNORECASE)]
+    suspects = [row for row in rows if "nan" in (text := row.text.lower()) or "inf" in text]
     ids = {row.words[0] for row in suspects}
     for row in (row for row in suspects if row.section in _HYDRAULIC and row.section != "RULES"):
         for word in row.words[1:]:

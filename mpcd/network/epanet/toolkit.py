@@ -8,7 +8,7 @@ import importlib.util
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -50,6 +50,12 @@ def _library() -> ctypes.CDLL:
     return ctypes.CDLL(str(module))
 
 
+def _check(code: int) -> int:
+    if code >= _FIRST_ERROR_CODE:
+        raise EpanetError(code)
+    return code
+
+
 def _to_c(value: object) -> object:
     if isinstance(value, str):
         return value.encode()
@@ -73,10 +79,7 @@ class Project:
 
     def call(self, function: str, *arguments: object) -> int:
         """Call `EN_<function>`, and return its warning code."""
-        code: int = getattr(_library(), "EN_" + function)(self._handle, *map(_to_c, arguments))
-        if code >= _FIRST_ERROR_CODE:
-            raise EpanetError(code)
-        return code
+        return _check(getattr(_library(), "EN_" + function)(self._handle, *map(_to_c, arguments)))
 
     def get(self, function: str, results: str, *arguments: object) -> list[Any]:
         """Call a function whose last arguments are results, of C types (i)nt, (l)ong, (d)ouble."""
@@ -97,6 +100,24 @@ class Project:
         text = ctypes.create_string_buffer(64)
         self.call(function, index, text)
         return text.value.decode(errors="replace")
+
+    def names(self, function: str, indexes: range) -> tuple[str, ...]:
+        """Call `name` for many elements, without converting the arguments each time."""
+        call, text, found = getattr(_library(), "EN_" + function), (ctypes.c_char * 64)(), []
+        for index in indexes:
+            _check(call(self._handle, index, text))
+            found.append(text.value.decode(errors="replace"))
+        return tuple(found)
+
+    def table(self, function: str, results: str, arguments: Iterable[Sequence[int]]) -> Floats:
+        """Call `get` for many elements likewise, and return a row of results for each."""
+        call, rows = getattr(_library(), "EN_" + function), []
+        places = [_C_TYPES[letter]() for letter in results]
+        pointers = [ctypes.byref(place) for place in places]
+        for own in arguments:
+            _check(call(self._handle, *own, *pointers))
+            rows.extend([place.value for place in places])
+        return np.array(rows, dtype=float).reshape(-1, len(results))
 
     def indexes(self, what: Count) -> range:
         return range(1, self.integer("getcount", what) + 1)
@@ -122,7 +143,7 @@ class Project:
             (Count.LINKS, "getlinkid"),
             (Count.PATTERNS, "getpatternid"),
         ):
-            names = (self.name(function, index) for index in self.indexes(what))
+            names = self.names(function, self.indexes(what))
             for name in (name for name in names if " " in name):
                 text = re.sub(rf"(?<!\S)({re.escape(name)})(?!\S)", r'"\1"', text)
         return safe_for_quotes(text)
@@ -162,6 +183,8 @@ def _file_in_memory() -> Iterator[Path]:
 
 def safe_for_quotes(inp: str) -> str:
     """After a quoted ID, EPANET reads past the row's end. Give it blanks to find there."""
+    if '"' not in inp:
+        return inp
     return re.sub(r'(?m)^([^;\n"]*"[^;\n]*?) *(;.*)?$', rf"\1 ;{' ' * 100}", inp)
 
 

@@ -17,6 +17,7 @@ class StepUpdates:
 
     The first update also solves the steps in `to_search` from `starts` other points. They must
     have neither prices nor a penalty then. Later ones are too firmly held to gain by it.
+    `settled` steps stay as they are, and never go to a worker.
     """
 
     def __init__(
@@ -28,18 +29,25 @@ class StepUpdates:
         to_search: Bools,
         starts: int,
         control_prices: Floats,
+        settled: Bools,
     ) -> None:
         self._count = 0
-        self.objective = iterate.current.objective
+        self._open_steps: list[int] = np.flatnonzero(~settled).tolist()
+        self._objectives = [point.objective for point in iterate.points]
         self._iterate, self._context = iterate, context
         self._warm, self._to_search, self._starts = warm, to_search, starts
         self._problem = iterate.current.at_starts
         self._limits, self._control_prices = limits, control_prices
         self._controls, self._states = iterate.controls.copy(), list(iterate.current.states)
 
+    @property
+    def objective(self) -> float:
+        return sum(self._objectives)
+
     def update_heads(self, prices: Floats, penalties: Floats) -> Floats:
-        tasks = [self._task(k, prices[k], float(penalty)) for k, penalty in enumerate(penalties)]
-        results = dict(enumerate(run_tasks(self._context, self._problem.layout, tasks)))
+        tasks = {k: self._task(k, prices[k], float(penalties[k])) for k in self._open_steps}
+        solved = run_tasks(self._context, self._problem.layout, list(tasks.values()))
+        results = dict(zip(tasks, solved, strict=True))
         self._take(results)
         if self._count == 0 and self._to_search.any() and self._starts:
             self.move_iterate()
@@ -47,13 +55,13 @@ class StepUpdates:
                 k: replace(tasks[k], controls=results[k].controls, state=results[k].state)
                 for k in np.flatnonzero(self._to_search).tolist()
             }
-            results |= better_optima(self._iterate, self._context, own, self._starts, band=None)
-            self._take(results)
+            self._take(better_optima(self._iterate, self._context, own, self._starts, band=None))
         self._count += 1
         return np.array([state.heads[self._problem.layout.heads] for state in self._states])
 
     def move_iterate(self) -> None:
-        self._iterate.move_to(self._controls, self._states)
+        if self._open_steps:
+            self._iterate.move_to(self._controls, self._states)
 
     def _task(self, step: int, prices: Floats, penalty: float) -> StepTask:
         problem = self._problem
@@ -72,6 +80,7 @@ class StepUpdates:
         )
 
     def _take(self, results: dict[int, StepResult]) -> None:
-        self._controls = np.array([result.controls for result in results.values()])
-        self._states = [result.state for result in results.values()]
-        self.objective = sum(result.objective for result in results.values())
+        self._controls = self._controls.copy()  # tasks and the iterate may hold its rows
+        for step, result in results.items():
+            self._controls[step], self._states[step] = result.controls, result.state
+            self._objectives[step] = result.objective

@@ -12,6 +12,10 @@ from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import Move, adapted
 
 _STARVED_M = 500  # Heads fall further than any real pressure only where the supply is cut off.
+# Shares of the objective. Shifting water between PCVs for less than `_SHIFT_COST` only breaks
+# limits that the next LP must mend, since that is where the hydraulics curve.
+FINE, ROUGH = 1e-5, 3e-4
+_SHIFT_COST = 1e-4
 _NO_MOVE = 1e-4  # in m or L/s: a tenth of the tolerance on limits
 
 
@@ -21,16 +25,16 @@ def improve(
     stage: str,
     radius: Move,
     seeds: Sequence[Rows] = (),
-    tolerance: float = 1e-5,
+    tolerance: float = FINE,
     max_iterations: int = 60,
 ) -> Proposal:
     """Move until an LP promises less than `tolerance` of the objective, and return that LP."""
     last_change = None
     for iteration in range(max_iterations + 1):
         context.check_time()
-        proposal = propose(iterate, radius, seeds)
+        proposal = propose(iterate, radius, seeds, _SHIFT_COST)
         now, seeds = iterate.current, proposal.rows
-        size = sum(abs(point.objective) for point in iterate.points)
+        size = iterate.sizes.sum()
         mends = now.penalty - proposal.penalty > 1e-4 * proposal.penalty
         if iteration == max_iterations or (proposal.gain < tolerance * size and not mends):
             break
@@ -46,11 +50,15 @@ def improve(
     return proposal
 
 
+def settled_steps(iterate: Iterate, last: Proposal) -> Bools:
+    """Mark the steps that Ipopt would not improve: nearly linear, with no gain in the last LP."""
+    return ~iterate.problem.multimodal & (last.step_gains <= _SHIFT_COST * iterate.sizes)
+
+
 def _worth_making(iterate: Iterate, proposal: Proposal, tolerance: float) -> Move:
     """Leave out the steps that are done, since solving a step again is most of the work."""
     problem, change = iterate.problem, proposal.change
-    objectives = np.abs([point.objective for point in iterate.points])
-    moving = (np.abs(proposal.step_gains) > tolerance * objectives) | iterate.current.breaching
+    moving = (np.abs(proposal.step_gains) > tolerance * iterate.sizes) | iterate.current.breaching
     # The range, the largest moves and the budget tie a step's change to those of the others.
     tied = np.zeros(len(moving), dtype=bool)
     for rows in proposal.rows[len(problem.limits) :]:

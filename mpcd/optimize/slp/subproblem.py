@@ -48,9 +48,15 @@ class Proposal:
         return float(self.step_gains.sum())
 
 
-def propose(iterate: Iterate, radius: Move, seeds: Sequence[Rows] = ()) -> Proposal:
-    """Return the best change within `radius`, starting with the rows in `seeds`."""
-    program = _Program(iterate, radius)
+def propose(
+    iterate: Iterate, radius: Move, seeds: Sequence[Rows] = (), shift_cost: float = 0.0
+) -> Proposal:
+    """Return the best change within `radius`, starting with the rows in `seeds`.
+
+    Shifting a PCV's flow by its whole radius costs `shift_cost` of the step's objective. The duals
+    are the problem's own only where that is 0.
+    """
+    program = _Program(iterate, radius, shift_cost)
     for family, rows in zip(program.families, seeds, strict=False):
         program.add(family, rows.instants, rows.outputs)
     for _ in range(_MAX_ROUNDS):
@@ -83,13 +89,13 @@ class _LimitRows:
 
 
 class _Program:
-    def __init__(self, iterate: Iterate, radius: Move) -> None:
+    def __init__(self, iterate: Iterate, radius: Move, shift_cost: float) -> None:
         self.iterate, self.problem, self.lp = iterate, iterate.problem, Lp()
         self.gradient = np.zeros_like(iterate.controls)
         for row, point in zip(self.gradient, iterate.points, strict=True):
             row[: len(point.gradient)] = point.gradient
         self.controls = self._add_controls(radius)
-        self._add_valve_rows(radius)
+        self._add_valve_rows(radius, shift_cost)
         self._add_move_rows()
         self._add_budget_rows()
         self.families = [
@@ -120,16 +126,26 @@ class _Program:
                     cost[step, valve] = -_DRIFT_COST
         return self.lp.add_columns(cost.ravel(), lower.ravel(), upper.ravel()).reshape(cost.shape)
 
-    def _add_valve_rows(self, radius: Move) -> None:
+    def _add_valve_rows(self, radius: Move, shift_cost: float) -> None:
         """A regulating PCV passes no reverse flow and adds no head."""
-        iterate = self.iterate
-        steps, places = np.nonzero([np.tile(point.regulating, 2) for point in iterate.points])
-        outputs = places + self.problem.layout.valves.start
-        room = np.maximum(iterate.outputs[steps, outputs], 0)
-        rates = self._rates(steps, outputs)
-        rates[np.abs(rates) < 1e-4] = 0  # only the leakage of closed links
-        bound = np.hstack([radius.flows, np.full_like(radius.flows, np.inf)])[steps, places]
-        self.lp.add_rows(self.controls[steps], rates, -np.minimum(room, bound), bound)
+        iterate, layout = self.iterate, self.problem.layout
+        steps, valves = np.nonzero([point.regulating for point in iterate.points])
+
+        def room_and_rates(outputs: Ints) -> tuple[Floats, Floats]:
+            rates = self._rates(steps, outputs)
+            rates[np.abs(rates) < 1e-4] = 0  # only the leakage of closed links
+            return np.maximum(iterate.outputs[steps, outputs], 0), rates
+
+        throttling, rates = room_and_rates(layout.valves.start + len(layout.pcvs) + valves)
+        self.lp.add_rows(self.controls[steps], rates, -throttling)
+
+        flow, rates = room_and_rates(layout.valves.start + valves)
+        bound = radius.flows[steps, valves]
+        cost = shift_cost * iterate.sizes[steps] / bound
+        more, less = (self.lp.add_columns(cost, 0, most) for most in (bound, np.fmin(flow, bound)))
+        columns = np.column_stack([self.controls[steps], more, less])
+        rates = np.hstack([rates, np.tile([-1.0, 1.0], (len(steps), 1))])
+        self.lp.add_rows(columns, rates, np.zeros(len(steps)), 0)
 
     def _add_move_rows(self) -> None:
         for valve in np.flatnonzero(np.isfinite(self.problem.max_move)):
