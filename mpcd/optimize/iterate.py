@@ -13,6 +13,7 @@ from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
 _WIDE_OPEN_M = 2e-3  # of throttling
+_ALIKE = 0.3  # of a move, by which another may differ
 _RESPONDS = 0.05  # a head's rise for each metre of a setpoint
 
 
@@ -74,9 +75,14 @@ class Iterate:
         controls = self.problem.allowed(controls)
         changed = np.abs(controls - self.controls).max(axis=1, initial=0) > 1e-7
         changed |= [self._may_engage(step) for step in range(len(changed))]
+        moves = controls - self.controls
         self.controls[changed] = controls[changed]
+        predicted: dict[int, State] = {}
         for step in np.flatnonzero(changed).tolist():
             guess = guesses[step] if guesses else self.points[step].predict(controls[step])
+            last, predicted = predicted.get(step - 1), {} if guesses else {step: guess}
+            if last and _alike(moves[step], moves[step - 1]):
+                guess = _corrected(guess, last, self.points[step - 1].state)
             self.points[step] = self._evaluate(step, guess)
         self.current = self._candidate()
         if self.current.merit < self.best.merit:
@@ -194,6 +200,18 @@ class Iterate:
             too_wide = band.excess(self.instant_outputs[:, heads])[None]
             found.append((LimitKind.RANGE.price, too_wide, heads))
         return found
+
+
+def _alike(move: Floats, other: Floats) -> bool:
+    return bool(np.abs(move - other).max() < _ALIKE * np.abs(move).max())
+
+
+def _corrected(guess: State, other_guess: State, other_found: State) -> State:
+    """Assume that a guess is out by as much as a neighbouring step's was, after a like move."""
+    heads = guess.heads + other_found.heads - other_guess.heads
+    flows = guess.flows + other_found.flows - other_guess.flows
+    status = np.where(other_found.status == other_guess.status, guess.status, other_found.status)
+    return State(heads, flows, status)
 
 
 def _group_outputs(problem: Problem, points: Sequence[StepLinearisation]) -> Ints:

@@ -158,14 +158,16 @@ def _write(
 def _show(
     model: "SiteModel", found: "Plan", curve: list["FlushPoint"] | None, as_json: bool
 ) -> None:
-    from rich.console import Console
-
-    from mpcd.cli.views.plan import flush_curve_table, plan_json, plan_report
-
     if as_json:
+        from mpcd.cli.views.plan_json import plan_json
+
         more = {} if curve is None else {"flush_curve": [asdict(point) for point in curve]}
         print(json.dumps(plan_json(found) | more))
         return
+    from rich.console import Console
+
+    from mpcd.cli.views.plan import flush_curve_table, plan_report
+
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
     for part in plan_report(model.site, found):
         console.print(part)

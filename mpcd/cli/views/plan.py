@@ -1,11 +1,10 @@
-"""A plan for people, and for programs."""
+"""A plan for people."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from datetime import datetime
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import RenderableType
@@ -13,7 +12,6 @@ from rich.table import Table
 from rich.text import Text
 
 from mpcd.records.actuators import (
-    KINDS,
     ActuatorKind,
     scheduled,
 )
@@ -30,33 +28,6 @@ if TYPE_CHECKING:
 _LISTED = 5
 _BAR_WIDTH = 30
 _COLOURS = {"feasible": "green", "relaxed": "yellow", "failed": "red"}
-
-
-def plan_json(plan: Plan) -> dict[str, Any]:
-    """A failed plan has no setpoints here, so that no script can act on it."""
-    schedule = plan.schedule if plan.status != "failed" else None
-    setpoints: dict[str, dict[str, Any]] = {kind.name: {} for kind in KINDS}
-    for kind, name, values in scheduled(schedule) if schedule else ():
-        setpoints[kind.name][name] = {kind.schedule_field: values}
-    return {
-        "status": plan.status,
-        "objective": plan.objective,
-        "method": plan.method,
-        "iterations": plan.iterations,
-        "violations": [
-            asdict(found) | {"time": found.time.isoformat()} for found in plan.violations
-        ],
-        **setpoints,
-        "message": plan.message,
-        "start": schedule.start.isoformat() if schedule else None,
-        "step_minutes": schedule.step_s // 60 if schedule else None,
-        "performance": asdict(plan.verdict.performance) if plan.verdict else None,
-        "no_control": asdict(plan.verdict.no_control) if plan.verdict else None,
-        "stages": [asdict(stage) for stage in plan.stages],
-        "residuals_m": plan.residuals_m,
-        "held_by_margins_m": plan.held_by_margins_m,
-        "held_by_past_m": plan.held_by_past_m,
-    }
 
 
 def plan_report(site: Site, plan: Plan) -> Iterator[RenderableType]:

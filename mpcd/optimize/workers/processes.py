@@ -11,6 +11,7 @@ from concurrent.futures.process import BrokenProcessPool
 from importlib import import_module
 
 from mpcd.optimize.workers.port import OutOfTime, Result, Task, WorkersLost
+from mpcd.process import tune
 
 _ATTEMPTS = 3
 
@@ -74,6 +75,7 @@ class ProcessPool:
 
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    tune()
     os.nice(5)  # the parent's heartbeats and start-up come first
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     import_module("mpcd.optimize.nlp.step_problem")

@@ -1,0 +1,24 @@
+"""Settings for mpcd's own processes. A program that imports mpcd keeps its own."""
+
+import atexit
+import ctypes
+import gc
+import os
+
+# Start-up makes objects that all stay. Looking for cycles after every 700 of them is a waste.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+# Each pass over a horizon makes and drops arrays of some megabytes. Left to itself, glibc gives
+# them back to the kernel, and a tenth of a solve goes on faulting them in again.
+_GLIBC_BYTES = {-1: 64 * 2**20, -3: 32 * 2**20}  # by M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+
+
+def tune() -> None:
+    """Call this before NumPy is imported."""
+    # The work is many small solves, which BLAS threads only slow.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # the kernel takes memory back faster than the collector does
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for parameter, size in _GLIBC_BYTES.items():
+            mallopt(parameter, size)
