@@ -20,7 +20,7 @@ SERVERS = {"plant": "Simulating town", "run": "took a new plan", "console": "htt
 """The commands that get a terminal of their own, and what each says once it is ready."""
 PLAN_IN_TOWN_S = 600
 FASTEST = 150
-BURST = "most likely near"
+BURST = "L/s more than expected"
 SAYS = {
     "status": "The valves follow mpcd's plan.",
     "alarms": "unexplained_flow in zone old-town",
