@@ -1,7 +1,7 @@
 """`make bench`: the solver's benchmarks. The closed loop, the soak and the log have their own."""
 
-from benchmarks import methods, scaling, speed, warm
+from benchmarks import hard, methods, scaling, speed, warm
 
 if __name__ == "__main__":
-    for benchmark in (speed, warm, scaling, methods):
+    for benchmark in (speed, hard, warm, scaling, methods):
         benchmark.main()

@@ -22,6 +22,8 @@ from mpcd.optimize.objectives import Objective, StepQuantities
 from mpcd.optimize.problem import Layout, Problem
 from mpcd.optimize.workers.port import Workers
 
+_PAPER_TOLERANCE_M = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -123,9 +125,9 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
     heads = slice(first, first + layout.heads.stop)
     steps = [_without_bounds(step) for step in problem.steps]
 
-    def update_heads(prices: Floats, pull: float) -> Floats:
+    def update_heads(prices: Floats, pull: Floats) -> Floats:
         tasks = [
-            Task(layout, steps[k], problem.objectives[k], points[k], *bounds[k], prices[k], pull)
+            Task(layout, steps[k], problem.objectives[k], points[k], *bounds[k], prices[k], pull[k])
             for k in range(len(points))
         ]
         points[:] = workers.map(solve_step, tasks, 3600)
@@ -133,7 +135,9 @@ def run(problem: Problem, workers: Workers, penalty: float, most_iterations: int
 
     assert problem.band
     start = np.array([point[heads] for point in points])
-    iterations = admm.two_level(update_heads, start, None, problem.band, penalty, 0.01)
+    cold = admm.AdmmStart(start, np.zeros_like(start), penalty, np.zeros(len(start), dtype=bool))
+    scheme = admm.two_level(update_heads, cold, problem.band)
+    iterations = admm.until_converged(scheme, problem.band, _PAPER_TOLERANCE_M, np.inf)
     stamps = [time.perf_counter()]
     stamps += [time.perf_counter() for _ in islice(iterations, most_iterations)]
     return list(np.diff(stamps))

@@ -17,6 +17,9 @@ from typing import Any
 import psutil
 
 from mpcd.model.site_model import SiteModel, load_model
+from mpcd.network.codes import Time
+from mpcd.network.demands import DAY_S
+from mpcd.network.epanet.toolkit import Project
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Plan
 from mpcd.site.load import load_site
@@ -34,6 +37,8 @@ class Command:
     plan: dict[str, Any]
     seconds: float
     """The median of the timed runs."""
+    epanet_days: float
+    """The same, in a unit that is timed between them."""
     megabytes: float
     """The peak of all its processes' resident memory together."""
 
@@ -73,13 +78,29 @@ def plan_command(site: Path, *overrides: str) -> Command:
     # An installed package has its bytecode, which the first run writes.
     environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     # Sampling memory takes a share of the cores, so it has a run of its own.
-    megabytes, runs = _peak_megabytes(command, environment), []
+    megabytes, runs, days = _peak_megabytes(command, environment), [], []
     for _ in range(TIMED_RUNS):
         began = time.perf_counter()
         output = subprocess.run(command, stdout=subprocess.PIPE, env=environment).stdout
         runs.append((time.perf_counter() - began, output))
+        days += [epanet_day_s() for _ in range(TIMED_RUNS)]
     seconds, output = median_low(runs)
-    return Command(json.loads(output), seconds, megabytes)
+    return Command(json.loads(output), seconds, seconds / median_low(days), megabytes)
+
+
+def epanet_day_s() -> float:
+    """Time EPANET as it opens `bwfl` and simulates its hydraulics for 24 hours."""
+    site = load_site(case_path("bwfl"))
+    began, project = time.perf_counter(), Project()
+    project.call("open", str(site.resolve(site.network.inp)), os.devnull, "")
+    project.call("settimeparam", Time.DURATION, DAY_S)
+    project.call("openH")
+    project.call("initH", 0)
+    project.seconds("runH")
+    while project.seconds("nextH"):
+        project.seconds("runH")
+    project.close()
+    return time.perf_counter() - began
 
 
 def _peak_megabytes(command: list[str], environment: dict[str, str]) -> float:
@@ -94,12 +115,12 @@ def _peak_megabytes(command: list[str], environment: dict[str, str]) -> float:
     return peak / 1e6
 
 
-def referee(case: str, plan: dict[str, Any], max_range: str | None = None) -> dict[str, Any]:
+def referee(site: Path, plan: dict[str, Any], max_range: str | None = None) -> dict[str, Any]:
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
         json.dump(plan, file)
         file.flush()
-        command = [sys.executable, str(SHARED / "referee.py"), str(case_path(case)), file.name]
-        options = ["--max-range", max_range] if max_range else []
+        command = [sys.executable, str(SHARED / "referee.py"), str(site), file.name]
+        options = ["--every-event", *(["--max-range", max_range] if max_range else [])]
         verdict: dict[str, Any] = json.loads(
             subprocess.run(command + options, capture_output=True).stdout
         )

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator
 from contextlib import closing
 
+from benchmarks import baseline
 from benchmarks.common import (
     PAPER_PENALTY,
     WORKERS,
@@ -30,10 +31,10 @@ SAMPLED_ITERATIONS = 4
 
 def time_baseline(case: str, max_range: str, most_iterations: int) -> list[float]:
     model = case_model(case, f"limits.max_range_m={max_range}")
-    baseline = build_baseline(model, Conditions(time_zero(model)), model.site.horizon.steps)
+    unchanged = build_baseline(model, Conditions(time_zero(model)), model.site.horizon.steps)
     with closing(start_workers(WORKERS, None)) as workers:
         workers.map(abs, range(2 * WORKERS), 60)  # its start-up is not counted
-        problem = formulate(baseline, baseline.no_control)
+        problem = formulate(unchanged, unchanged.no_control)
         return baseline.run(problem, workers, PAPER_PENALTY[case], most_iterations)
 
 
@@ -42,7 +43,7 @@ def rows(whole: bool) -> Iterator[list[object]]:
     for case, ranges in BEST_KNOWN.items():
         for max_range, best in ranges.items():
             run = plan_command(case_path(case), f"limits.max_range_m={max_range}")
-            verdict = referee(case, run.plan, max_range)
+            verdict = referee(case_path(case), run.plan, max_range)
             slow, how = None, ""
             if max_range != "inf" and (case == "modena" or (case == "bwfl" and whole)):
                 each = time_baseline(case, max_range, 1000)
@@ -61,6 +62,7 @@ def rows(whole: bool) -> Iterator[list[object]]:
                 f"{100 * (verdict['objective'] / best - 1):+.3f}%" if best else "",
                 ", ".join(verdict["broken"]) or "passed",
                 f"{run.seconds:.1f}",
+                f"{run.epanet_days:.0f}",
                 f"{slow:.0f} ({how})" if slow else "",
                 f"{slow / run.seconds:.0f}" if slow else "",
                 f"{run.megabytes:.0f}",
@@ -69,7 +71,7 @@ def rows(whole: bool) -> Iterator[list[object]]:
 
 def main(whole: bool = False) -> None:
     header = ["Case", "Range (m)", "Objective", "Over best known", "Referee", "Command (s)"]
-    table("Speed", [*header, "Baseline (s)", "Ratio", "Memory (MB)"], rows(whole))
+    table("Speed", [*header, "EPANET days", "Baseline (s)", "Ratio", "Memory (MB)"], rows(whole))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,56 @@
+"""Networks of the kinds that are slow to solve: `python -m benchmarks.hard [MODEL.inp]...`."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from benchmarks.common import SHARED, case_path, plan_command, referee, table
+from benchmarks.generated import HARD
+from mpcd.site.load import load_site
+
+WNTR_NETWORKS = ("ky10", "Net6")  # its others have nothing to control
+
+
+def site_from_init(model: Path, folder: Path) -> Path:
+    copy = Path(shutil.copy(model, folder))
+    subprocess.run([sys.executable, "-m", "mpcd", "init", copy], capture_output=True, check=True)
+    return copy.with_suffix(".toml")
+
+
+def sites(folder: Path, more: Sequence[Path]) -> Iterator[tuple[str, Path]]:
+    for name, write in HARD.items():
+        yield name, write(folder)
+    yield "`bristol.toml`", SHARED / "measured" / "bristol.toml"
+    pacific = load_site(case_path("pacific"))
+    library = Path(str(files("wntr"))) / "library" / "networks"
+    models = [pacific.resolve(pacific.network.inp), *(library / f"{n}.inp" for n in WNTR_NETWORKS)]
+    for model in (*models, *more):
+        yield f"`{model.stem}`, from `init`", site_from_init(model, folder)
+
+
+def rows(more: Sequence[Path]) -> Iterator[list[object]]:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, site in sites(Path(folder), more):
+            run = plan_command(site)
+            yield [
+                name,
+                len(run.plan["pcv"]),
+                run.plan["status"],
+                f"{run.plan['objective']:.2f}",
+                ", ".join(referee(site, run.plan)["broken"]) or "passed",
+                f"{run.seconds:.1f}",
+                f"{run.epanet_days:.0f}",
+            ]
+
+
+def main(more: Sequence[Path] = ()) -> None:
+    header = ["Case", "PCVs", "Plan", "Objective", "Referee", "Command (s)", "EPANET days"]
+    table("Hard cases", header, rows(more))
+
+
+if __name__ == "__main__":
+    main([Path(name) for name in sys.argv[1:]])
