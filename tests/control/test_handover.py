@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from mpcd.control.ports import PlantError, Reading
 from mpcd.control.write import handover
-from mpcd.control.write.handover import beat, follows, hand_back, hand_over, write_setpoints
+from mpcd.control.write.handover import beat, hand_back, hand_over, write_setpoints
 from mpcd.records import tags
-from tests.support.kit import HOUR, START, asynchronous, local_plant, schedule
+from tests.support.kit import HOUR, START, asynchronous, follows, local_plant, schedule
 
 pytestmark = pytest.mark.usefixtures("quick_servers")
 
@@ -161,7 +161,7 @@ async def test_a_commit_that_arrives_after_its_sender_gave_up_is_refused():
 
 
 @asynchronous
-async def test_after_a_lost_acknowledgement_the_plant_can_be_asked_what_it_follows():
+async def test_after_a_lost_acknowledgement_the_plants_echo_shows_what_it_follows():
     plant = local_plant(IMPATIENT)
 
     def down_once_committed(passing):
@@ -173,7 +173,6 @@ async def test_after_a_lost_acknowledgement_the_plant_can_be_asked_what_it_follo
     result = await hand_over(wire, plant.site, schedule())
     assert not result.acknowledged
     assert "may be following" in result.problem
-    assert await follows(wire, plant.site, schedule()) is None
     assert await follows(plant, plant.site, schedule()) is True
     assert await follows(plant, plant.site, schedule(35)) is False
 

@@ -1,8 +1,11 @@
 import numpy as np
 
+from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.slp.loop import improve
-from mpcd.optimize.slp.trust_region import first_radius
+from mpcd.optimize.slp.subproblem import propose
+from mpcd.optimize.slp.trust_region import Move, adapted, first_radius
+from mpcd.optimize.solve import Settings, solve
 from tests.support.sites import VILLAGE_INP, context, problem_of, village
 
 
@@ -18,3 +21,36 @@ def test_a_move_that_starves_one_step_is_undone_there_and_kept_in_the_others():
     assert reports[-1].violation < 500
     assert (iterate.controls[problem.multimodal] == before[problem.multimodal]).all()
     assert (iterate.controls[~problem.multimodal, 0] < 40).all()
+
+
+def test_a_setpoint_that_swings_across_a_kink_gets_half_of_its_swing_as_its_bound():
+    def move(*setpoints):
+        return Move(np.array([setpoints]), np.zeros((1, 2)))
+
+    radius = Move(np.full((1, 2), 32.0), np.ones((1, 2)))
+    # The second setpoint turns back too, but only to correct a move that was nearly right.
+    assert adapted(radius, move(-0.4, -0.01), move(0.4, 0.4)).controls.tolist() == [[0.2, 32]]
+
+
+def test_valves_trade_no_water_for_less_than_it_costs():
+    problem = problem_of(village("limits.max_range_m=inf"))
+    iterate = Iterate(problem, np.tile([45.0, 45.0, 0.0], (24, 1)))
+    radius, ordinary = first_radius(problem, 0.3, 0.3), ~problem.multimodal
+    improve(iterate, context(), "start", radius, max_iterations=1)
+    free, dear = (propose(iterate, radius, shift_cost=cost) for cost in (0, 1e3))
+    assert np.abs(free.change.flows[ordinary]).max() > 0.1
+    assert np.abs(dear.change.flows[ordinary]).max() < 1e-3
+
+
+def test_after_the_start_stage_only_cleaning_steps_go_to_the_workers():
+    class Counting:
+        count, sent = 1, set()
+
+        def map(self, function, batches, _timeout_s):
+            self.sent |= {task.step for batch in batches for task in batch.tasks}
+            return [function(batch) for batch in batches]
+
+    problem, workers = problem_of(village()), Counting()
+    settings = Settings("two-level", True, True, None, 0.01, 100, 0)
+    solve(problem, settings, None, SolveContext(workers, lambda: 60, lambda _: None))
+    assert workers.sent == {problem.steps[k] for k in np.flatnonzero(problem.multimodal)}

@@ -12,7 +12,9 @@ from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
 from mpcd.control.read.validate import InputReader
 from mpcd.control.write.plant_writer import ActivePlan, PlantWriter
+from mpcd.control.write.staging import staged
 from mpcd.model.site_model import load_model
+from mpcd.records import tags
 from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Schedule
 from mpcd.runlog.writer import SqlRunLog
@@ -119,3 +121,9 @@ async def run_cycles(site, clock, folder, count=2):
         await controller.close()
         run_log.close()
     return runs
+
+
+async def follows(plant, site, schedule):
+    """Tell whether the plant echoes this schedule's checksum."""
+    echo = (await plant.read([tags.ACTIVE]))[tags.ACTIVE]
+    return echo.value == staged(site, schedule)[tags.CHECKSUM]

@@ -111,15 +111,6 @@ async def set_alarm(plant: Plant, raised: bool) -> bool:
     return await _write_one(plant, tags.ALARM, raised)
 
 
-async def follows(plant: Plant, site: Site, schedule: Schedule) -> bool | None:
-    """Tell whether the plant follows this schedule, as it was handed over; None if unknown."""
-    try:
-        active = count((await plant.read([tags.ACTIVE]))[tags.ACTIVE])
-    except PlantError:
-        return None
-    return None if active is None else active == staged(site, schedule)[tags.CHECKSUM]
-
-
 class _Attempt:
     """One handover, and its writes so far."""
 

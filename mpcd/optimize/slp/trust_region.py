@@ -13,6 +13,9 @@ from mpcd.arrays import Bools, Floats
 from mpcd.optimize.problem import Problem
 
 _SETPOINT_M = 32.0
+_STIR_L_S = 1e-3  # a smaller change in a flow is the solver's noise
+_SWING_M = 1e-3  # and likewise in a setpoint
+_UNDONE = 0.1  # of a move, that may be left after the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +49,15 @@ def adapted(radius: Move, change: Move, before: Move) -> Move:
         shrunk = np.clip(np.minimum(np.abs(now), np.abs(last)), bound / 4, bound) / 2
         return np.where(turned, shrunk, np.where(pressing, 1.5 * bound, bound))
 
-    pcvs = radius.flows.shape[1]
+    pcvs, stirs = radius.flows.shape[1], np.abs(change.flows) > _STIR_L_S
     # A setpoint that swings because its flow does is left to the bound on that flow.
     flow_swings = np.zeros(radius.controls.shape, dtype=bool)
-    flow_swings[:, :pcvs] = (np.abs(change.flows) > 0.99 * radius.flows).any(axis=1, keepdims=True)
-    large = np.abs(change.controls) > 0.25 * radius.controls
-    stirs = np.abs(change.flows) > 1e-3
-    return Move(
-        adapt(radius.controls, change.controls, before.controls, ~flow_swings & large),
-        adapt(radius.flows, change.flows, before.flows, stirs),
-    )
+    at_bound = (np.abs(change.flows) > 0.99 * radius.flows) & stirs
+    flow_swings[:, :pcvs] = at_bound.any(axis=1, keepdims=True)
+    size = np.abs(change.controls)
+    large = size > 0.25 * radius.controls
+    controls = adapt(radius.controls, change.controls, before.controls, ~flow_swings & large)
+    # A move that undoes the last has crossed a kink, such as where a valve begins to throttle.
+    undoes = np.abs(change.controls + before.controls) < _UNDONE * size
+    controls = np.where(undoes & ~flow_swings & ~large & (size > _SWING_M), size / 2, controls)
+    return Move(controls, adapt(radius.flows, change.flows, before.flows, stirs))

@@ -7,10 +7,19 @@ import pytest
 from asyncua import Client, ua
 
 from mpcd.control.ports import PlantError
-from mpcd.control.write.handover import follows, hand_over
+from mpcd.control.write.handover import hand_over
 from mpcd.records import tags
 from mpcd_adapters.simulator import server as plant_server
-from tests.support.kit import HOUR, START, asynchronous, connected, schedule, served, village
+from tests.support.kit import (
+    HOUR,
+    START,
+    asynchronous,
+    connected,
+    follows,
+    schedule,
+    served,
+    village,
+)
 
 PRESSURE = "logger.C.pressure"
 IN_BAR = 'tags."pcv.V1.schedule"={node="nsu=urn:other;i=7", unit="bar"}'
