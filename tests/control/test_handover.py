@@ -83,7 +83,8 @@ async def test_a_write_that_is_refused_or_dropped_leaves_the_last_plan_in_force(
     new = schedule(35, steps=20, flush_l_s=1)
     result = await hand_over(wire, plant.site, new)
     assert not result.acknowledged
-    assert lost in result.problem or "did not acknowledge" in result.problem
+    is_silent = (lost, status) == (tags.COMMIT, "Good")
+    assert ("did not acknowledge" if is_silent else lost) in result.problem
     assert list(plant.plc.accepted) == [schedule(40)]
     assert (await hand_over(plant, plant.site, new)).acknowledged
 
@@ -175,6 +176,40 @@ async def test_after_a_lost_acknowledgement_the_plants_echo_shows_what_it_follow
     assert "may be following" in result.problem
     assert await follows(plant, plant.site, schedule()) is True
     assert await follows(plant, plant.site, schedule(35)) is False
+
+
+@asynchronous
+async def test_an_acknowledgement_that_shows_only_after_the_withdrawal_still_counts():
+    plant = local_plant(IMPATIENT)
+
+    def late(found):
+        is_withdrawn = plant.plc.registers[tags.CHECKSUM] == 0
+        return found if is_withdrawn else found | {tags.ACKNOWLEDGED: Reading(0, "Good")}
+
+    assert (await hand_over(Wire(plant, on_read=late), plant.site, schedule())).acknowledged
+
+
+@asynchronous
+async def test_a_read_back_of_doubtful_quality_confirms_nothing():
+    plant, tag = local_plant(IMPATIENT), "pcv.V1.schedule"
+
+    def doubtful(found):
+        return found | {tag: replace(found[tag], quality="Uncertain")} if tag in found else found
+
+    result = await hand_over(Wire(plant, on_read=doubtful), plant.site, schedule())
+    assert result.problem == f"{tag} did not read back as written."
+    assert not plant.plc.accepted
+
+
+@asynchronous
+async def test_nothing_is_staged_while_a_mapped_clock_cannot_be_read():
+    plant = local_plant(f'tags."{tags.CLOCK}"="s=Clock"')
+    wire = Wire(
+        plant, on_read=lambda found: found | {tags.CLOCK: Reading(None, "BadNodeIdUnknown")}
+    )
+    result = await hand_over(wire, plant.site, schedule(), clock=plant.clock)
+    assert f"{tags.CLOCK} holds no time" in result.problem
+    assert result.writes == ()
 
 
 @asynchronous

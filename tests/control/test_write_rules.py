@@ -106,6 +106,21 @@ async def test_no_scalar_step_is_written_once_the_lock_is_lost(tmp_path):
 
 
 @asynchronous
+async def test_a_scalar_step_is_judged_again_before_it_is_written(tmp_path):
+    async with bench(tmp_path, SCALAR, "pcv.0.max_move_m=3") as site:
+        site.plc.enable("pcv.V1.enabled", False)
+        await site.cycle()
+        # It was moved by hand, further than one move from its plan, and is given back.
+        site.plant.lies["pcv.V1.in_force"] = Reading(40.0, "Good")
+        site.plc.enable("pcv.V1.enabled", True)
+        site.plant.written.clear()
+        site.clock.advance(HOUR)
+        await site.controller.writer.pulse()
+        assert "the next setpoints were not written" in site.controller.writer.loss.cause
+        assert "pcv.S2.setpoint" not in site.plant.written
+
+
+@asynchronous
 async def test_a_plan_that_someone_else_committed_gets_no_heartbeat_and_no_hand_back(tmp_path):
     async with bench(tmp_path) as site:
         rivals = (await site.cycle()).in_force
