@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import pytest
 
-from mpcd.control.ports import Reading
+from mpcd.control.ports import PlantError, Reading
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.planning.check import check
 from mpcd.records import tags
@@ -104,6 +104,33 @@ async def test_the_last_plan_goes_on_only_while_it_passes_the_check(tmp_path):
 
         site.clock.advance(timedelta(minutes=5))
         assert await site.controller.tick() == "retry"
+
+
+@asynchronous
+async def test_loggers_that_show_a_new_plan_before_the_valves_tags_blame_no_valve(tmp_path):
+    sensors = ('logger=[{junction="A"}, {junction="C"}]', 'meter=[{link="V1"}, {link="S2"}]')
+    async with bench(tmp_path, *sensors) as site:
+        site.plant.lies |= await site.plant.read(["pcv.V1.in_force", "pcv.S2.in_force"])
+        await site.cycle()
+        site.clock.advance(timedelta(minutes=4))
+        await site.controller.tick()
+        observer = site.controller.observer
+        await observer.settled(60)
+        assert observer.sensors["logger.A.pressure"].time == site.clock.now()
+        assert observer.known.learned.suspects == ()
+
+
+@asynchronous
+async def test_nothing_is_planned_from_a_plant_that_could_not_be_read(tmp_path):
+    async def down(_):
+        raise PlantError("Down.")
+
+    async with bench(tmp_path) as site:
+        await site.cycle()
+        site.plant.read = down
+        run = await site.cycle(HOUR)
+        assert (run.outcome, run.plan) == ("carried", None)
+        assert "plant_unreachable" in codes(run)
 
 
 @asynchronous

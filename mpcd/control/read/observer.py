@@ -188,19 +188,18 @@ def _valve_look(
 ) -> ValveLook:
     """A valve whose tag is bad is taken to be where it was sent, give or take."""
     step = followed.step_at(now) if followed else None
-    settings, errors, stamps = {}, {}, {}
+    settings, errors, stamps, sent = {}, {}, {}, {}
     for valve in actuators(model.site):
-        found, value = inputs[valve.tag("in_force")], valve.kind.safe_value
+        if followed and step is not None and (rest := valve.series(followed)[step:]):
+            sent[valve] = rest[0]
+        found, value = inputs[valve.tag("in_force")], sent.get(valve, valve.kind.safe_value)
         if (read := good_number(found)) is not None:
             settings[valve], stamps[valve] = read, found.time or now
-            continue
-        if followed and step is not None:
-            value = next(iter(valve.series(followed)[step:]), value)
-        if value is not None:
+        elif value is not None:
             is_flow = valve.kind.quantity == "flow"
             settings[valve] = value
             errors[valve] = valve.travel.highest / 4 if is_flow else _UNREAD_SETPOINT_M
-    return ValveLook(now, followed is not None, settings, errors, stamps)
+    return ValveLook(now, followed is not None, settings, errors, stamps, sent)
 
 
 def _observation(

@@ -2,13 +2,15 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 from mpcd.records.actuators import Actuator
 
 _KEPT_LOOKS = 150  # at one a minute, longer than any reading is accepted for
 _MOVING = timedelta(minutes=2)  # how long a valve may take to reach a new setting
+_TAG_LAG = timedelta(minutes=6)  # a valve's tag may be polled as seldom as every five minutes
 _UNWATCHED = timedelta(minutes=6)  # a reading this long before the first look is of no use
 _SAME_SETTING = 0.3  # in m or L/s
 
@@ -23,6 +25,8 @@ class ValveLook:
     """How far off a setting may be."""
     stamps: Mapping[Actuator, datetime]
     """When the plant says that each setting was measured, or last changed."""
+    sent: Mapping[Actuator, float] = field(default_factory=dict)
+    """What the plan in force asks for."""
 
     def stamp(self, valve: Actuator) -> datetime:
         return min(self.stamps.get(valve, self.time), self.time)
@@ -61,6 +65,7 @@ def _setting_at(
     others = [later] if after.stamp(valve) - time < _MOVING or time - known.time > _MOVING else []
     if known.time < step_start:  # the next look is nearer the truth than one in the last step
         value, others = later, [value] if time - step_start < _MOVING else []
+    others += _newly_sent(looks, valve, time)
     for look in reversed(looks[:place]):
         if abs(look.settings[valve] - value) > _SAME_SETTING:
             if time - max(look.time, step_start) < _MOVING:
@@ -68,3 +73,14 @@ def _setting_at(
             break
     moved = max((abs(other - value) for other in others), default=0)
     return value, max(known.errors.get(valve, 0), moved / 2 if moved > _SAME_SETTING else 0)
+
+
+def _newly_sent(looks: Sequence[ValveLook], valve: Actuator, time: datetime) -> list[float]:
+    """Return the setting that a valve was just sent, if any. Loggers may show it before its tag."""
+    sent = [
+        look.sent[valve]
+        for before, look in pairwise(looks)
+        if valve in look.sent and look.sent[valve] != before.sent.get(valve)
+        if before.time <= time < look.time + _TAG_LAG
+    ]
+    return sent[-1:]
