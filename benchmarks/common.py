@@ -122,7 +122,7 @@ def referee(site: Path, plan: dict[str, Any], max_range: str | None = None) -> d
         command = [sys.executable, str(SHARED / "referee.py"), str(site), file.name]
         options = ["--every-event", *(["--max-range", max_range] if max_range else [])]
         verdict: dict[str, Any] = json.loads(
-            subprocess.run(command + options, capture_output=True).stdout
+            subprocess.run(command + options, stdout=subprocess.PIPE).stdout
         )
     return verdict
 

@@ -14,7 +14,7 @@ _SITE = """
 network.inp = "grid.inp"
 horizon = {{steps = {steps}, step_minutes = {minutes}}}
 limits = {{min_pressure_m = {minimum}, max_range_m = {max_range}}}
-cleaning.window = ["7:00", "8:00"]
+cleaning.window = ["07:00", "08:00"]
 pcv = [{pcvs}]
 afv = [{{node = "J{middle}", max_flow_l_s = 15}}]
 """
@@ -62,6 +62,7 @@ def grid(side: int) -> Grid:
     sections = {
         "JUNCTIONS": junctions,
         "RESERVOIRS": ["W 70", "E 68"],
+        "TANKS": [],  # EPANET reads nodes only before their links
         "PIPES": pipes,
         "PATTERNS": [f"DAY {factor:.4f}" for factor in factors],
         "TIMES": ["Pattern Timestep 0:06"],

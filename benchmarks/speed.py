@@ -10,7 +10,6 @@ from benchmarks.common import (
     WORKERS,
     case_model,
     case_path,
-    from_no_control,
     plan_command,
     referee,
     table,
@@ -27,6 +26,8 @@ BEST_KNOWN = {
     "bws": {"15": None},
 }
 SAMPLED_ITERATIONS = 4
+BWFL_ITERATIONS = {"20": 18, "15": 18, "10": 40}
+"""By range, what the baseline takes with `--whole`."""
 
 
 def time_baseline(case: str, max_range: str, most_iterations: int) -> list[float]:
@@ -49,10 +50,10 @@ def rows(whole: bool) -> Iterator[list[object]]:
                 each = time_baseline(case, max_range, 1000)
                 slow, how = sum(each), f"{len(each)} iterations"
             elif case == "bwfl" and max_range != "inf":
-                # Whole runs would take half an hour. The count is estimated by our own ADMM from
-                # no control, and the iterations not timed are priced like the quickest that was.
+                # Whole runs would take half an hour. The iterations that are not timed are priced
+                # like the quickest that was.
                 sample = sample or time_baseline(case, "15", SAMPLED_ITERATIONS)
-                count = from_no_control(case, max_range, "two-level").iterations
+                count = BWFL_ITERATIONS[max_range]
                 slow = sum(sample) + (count - len(sample)) * min(sample)
                 how = f"{count} iterations, {len(sample)} timed"
             yield [
