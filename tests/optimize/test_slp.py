@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
@@ -30,6 +31,27 @@ def test_a_setpoint_that_swings_across_a_kink_gets_half_of_its_swing_as_its_boun
     radius = Move(np.full((1, 2), 32.0), np.ones((1, 2)))
     # The second setpoint turns back too, but only to correct a move that was nearly right.
     assert adapted(radius, move(-0.4, -0.01), move(0.4, 0.4)).controls.tolist() == [[0.2, 32]]
+
+
+@pytest.mark.parametrize(
+    ("setpoint_m", "minimum_m"), [(56.5, 15), (55.2, 58)], ids=["open", "acting"]
+)
+def test_a_move_goes_no_further_than_where_a_valve_opens_wide_at_the_peak(setpoint_m, minimum_m):
+    # Each step starts with a low demand, and ends with one that costs V1 metres of supply.
+    inp = VILLAGE_INP.replace("Pattern Timestep 1:00", "Pattern Timestep 0:30")
+    inp = inp.replace("HOMES\n", "PEAKS\n").replace("[PATTERNS]", "[PATTERNS]\nPEAKS 0.3 2.5")
+    limits = ("limits.max_range_m=inf", f"limits.min_pressure_m={minimum_m}")
+    problem = problem_of(village("horizon.steps=2", *limits, inp=inp))
+
+    def misprediction_m(breached):
+        iterate = Iterate(problem, np.tile([setpoint_m, setpoint_m, 0.0], (2, 1)))
+        radius = first_radius(problem, 0.002, 0.002)
+        change = propose(iterate, radius, breached=breached).change.controls
+        predicted = iterate.predict(change)
+        iterate.move_to(iterate.controls + change)
+        return np.abs(iterate.instant_outputs - predicted)[:, problem.layout.heads].max()
+
+    assert misprediction_m(np.ones(2, dtype=bool)) < 0.05 < 0.5 < misprediction_m(None)
 
 
 def test_valves_trade_no_water_for_less_than_it_costs():

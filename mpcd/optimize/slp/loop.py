@@ -29,10 +29,11 @@ def improve(
     max_iterations: int = 60,
 ) -> Proposal:
     """Move until an LP promises less than `tolerance` of the objective, and return that LP."""
-    last_change = None
+    last_change, breached = None, np.zeros(len(iterate.points), dtype=bool)
     for iteration in range(max_iterations + 1):
         context.check_time()
-        proposal = propose(iterate, radius, seeds, _SHIFT_COST)
+        breached |= iterate.current.breaching
+        proposal = propose(iterate, radius, seeds, _SHIFT_COST, breached)
         now, seeds = iterate.current, proposal.rows
         size = iterate.sizes.sum()
         mends = now.penalty - proposal.penalty > 1e-4 * proposal.penalty

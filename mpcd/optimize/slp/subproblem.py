@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpcd.arrays import Floats, Ints
-from mpcd.network.hydraulics.nodal import OPEN
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.network.hydraulics.nodal import ACTIVE, OPEN
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import Limit, LimitKind
 from mpcd.optimize.slp.highs import Lp
@@ -21,6 +21,7 @@ _NEW_ROWS_PER_STEP = 3
 _NEW_JUNCTIONS = 6
 _MAX_ROUNDS = 40
 _FLOWING_L_S = 0.01  # over what a shut valve leaks
+_PAST_OPEN_M = 0.0005  # enough for the next LP to find the valve on the other side
 _DRIFT_COST = 1e-4  # draws a setpoint that has no effect towards where it has one
 
 
@@ -49,14 +50,20 @@ class Proposal:
 
 
 def propose(
-    iterate: Iterate, radius: Move, seeds: Sequence[Rows] = (), shift_cost: float = 0.0
+    iterate: Iterate,
+    radius: Move,
+    seeds: Sequence[Rows] = (),
+    shift_cost: float = 0.0,
+    breached: Bools | None = None,
 ) -> Proposal:
     """Return the best change within `radius`, starting with the rows in `seeds`.
 
     Shifting a PCV's flow by its whole radius costs `shift_cost` of the step's objective. The duals
-    are the problem's own only where that is 0.
+    are the problem's own only where that is 0. Steps that have `breached` a limit move with care.
     """
     program = _Program(iterate, radius, shift_cost)
+    if breached is not None:
+        program.add_moment_rows(breached)
     for family, rows in zip(program.families, seeds, strict=False):
         program.add(family, rows.instants, rows.outputs)
     for _ in range(_MAX_ROUNDS):
@@ -146,6 +153,33 @@ class _Program:
         columns = np.column_stack([self.controls[steps], more, less])
         rates = np.hstack([rates, np.tile([-1.0, 1.0], (len(steps), 1))])
         self.lp.add_rows(columns, rates, np.zeros(len(steps)), 0)
+
+    def add_moment_rows(self, in_steps: Bools) -> None:
+        """At each moment of these steps, a PCV may only just begin or cease to throttle.
+
+        The moment's derivatives say nothing of the other side.
+        """
+        iterate, problem, layout = self.iterate, self.problem, self.problem.layout
+        chosen = np.flatnonzero(in_steps[problem.step_of])
+        chosen = chosen[chosen >= len(problem.steps)]
+        if not len(chosen):
+            return
+        states = [iterate.point_at(instant).state for instant in chosen.tolist()]
+        status = np.array([state.status[layout.pcvs] for state in states])
+
+        moments, valves = np.nonzero(status == ACTIVE)
+        instants, outputs = chosen[moments], layout.valves.start + len(layout.pcvs) + valves
+        throttling = np.maximum(iterate.instant_outputs[instants, outputs], 0)
+        columns = self.controls[problem.step_of[instants]]
+        self.lp.add_rows(columns, self._rates(instants, outputs), -throttling - _PAST_OPEN_M)
+
+        moments, valves = np.nonzero(status == OPEN)
+        instants, steps = chosen[moments], problem.step_of[chosen[moments]]
+        delivered = np.array([iterate.model.outlet_pressures(state) for state in states])
+        unused = np.maximum(iterate.controls[steps, valves] - delivered[moments, valves], 0)
+        rates = -self._rates(instants, layout.outlets[valves])
+        rates[np.arange(len(valves)), valves] += 1
+        self.lp.add_rows(self.controls[steps], rates, -unused - _PAST_OPEN_M)
 
     def _add_move_rows(self) -> None:
         for valve in np.flatnonzero(np.isfinite(self.problem.max_move)):
