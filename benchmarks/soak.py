@@ -84,9 +84,13 @@ class Soak:
                     await self.inject(daemon.session, undo)
                 else:
                     self.measure()
-                self.clock.hurry(next_cycle(self.model.site, self.clock.now()), 0.02)
+                due = next_cycle(self.model.site, self.clock.now())
+                self.clock.hurry(due, 0.02)
                 daemon.session.watch_clock()
-                self.judge(await asyncio.wait_for(self.finished.get(), 300), healthy=not faulty)
+                # A fault may have set off a further run, which is not this hour's.
+                while (run := await asyncio.wait_for(self.finished.get(), 300)).started < due:
+                    self.judge(run, healthy=False)
+                self.judge(run, healthy=not faulty)
             if sys.stderr.isatty():
                 print(f"\r{len(self.ids)} of {cycles} cycles", end="\r", file=sys.stderr)
 
