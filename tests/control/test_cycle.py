@@ -116,7 +116,6 @@ async def test_loggers_that_show_a_new_plan_before_the_valves_tags_blame_no_valv
         await site.controller.tick()
         observer = site.controller.observer
         await observer.settled(60)
-        assert observer.sensors["logger.A.pressure"].time == site.clock.now()
         assert observer.known.learned.suspects == ()
 
 

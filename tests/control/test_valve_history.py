@@ -36,14 +36,22 @@ def test_the_setting_at_a_readings_time(looks, read_at, setting, error):
     assert (found.settings[VALVE], found.errors.get(VALVE, 0)) == (setting, error)
 
 
-@pytest.mark.parametrize(("read_at", "error"), [(-2, 0), (0, 4), (5, 4), (10, 0)])
+@pytest.mark.parametrize(("read_at", "error"), [(-2, 0), (0, 2), (5, 2), (10, 0)])
 def test_a_new_setting_is_allowed_for_while_the_valves_tag_may_lag(read_at, error):
     history = ValveHistory()
     for minute in range(-3, 12):
-        sent = {VALVE: 38 if minute < 0 else 30}
+        sent = {VALVE: 38 if minute < 0 else 34}
         history.add(ValveLook(at(minute + 0.1), True, {VALVE: 38}, {}, {VALVE: at(-5)}, sent))
     found = history.at(at(read_at), START - HOUR * (read_at < 0))
     assert (found.settings[VALVE], found.errors.get(VALVE, 0)) == (38, error)
+
+
+def test_a_reading_from_somewhere_in_a_large_move_has_no_valves():
+    history = ValveHistory()
+    for minute, value in ((10, 44), (15, 27)):
+        history.add(ValveLook(at(minute), True, {VALVE: value}, {}, {}))
+    assert history.at(at(12.5), START) is None
+    assert history.at(at(18), START).settings == {VALVE: 27}
 
 
 def test_a_reading_from_before_anyone_watched_has_no_valves():

@@ -13,6 +13,7 @@ _MOVING = timedelta(minutes=2)  # how long a valve may take to reach a new setti
 _TAG_LAG = timedelta(minutes=6)  # a valve's tag may be polled as seldom as every five minutes
 _UNWATCHED = timedelta(minutes=6)  # a reading this long before the first look is of no use
 _SAME_SETTING = 0.3  # in m or L/s
+_LARGE_MOVE = 6.0  # likewise: other valves open and shut on the way, so no error bar covers it
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,16 @@ class ValveHistory:
         self._looks.append(look)
 
     def at(self, time: datetime, step_start: datetime) -> ValveLook | None:
-        """Return None if nobody was watching then."""
+        """Return None if nobody was watching then, or a valve may have been in a large move."""
         if not self._looks or self._looks[0].time - time > _UNWATCHED:
             return None
         settings, errors = {}, {}
         for valve in self._looks[-1].settings:
             looks = [look for look in self._looks if valve in look.settings]
-            settings[valve], error = _setting_at(looks, valve, time, step_start)
-            if error:
+            settings[valve], error, moved = _setting_at(looks, valve, time, step_start)
+            if moved > _LARGE_MOVE:
+                return None
+            if error := max(error, moved / 2 if moved > _SAME_SETTING else 0):
                 errors[valve] = error
         nearest = next((look for look in self._looks if look.time >= time), self._looks[-1])
         return ValveLook(time, nearest.remote, settings, errors, {})
@@ -57,8 +60,11 @@ class ValveHistory:
 
 def _setting_at(
     looks: Sequence[ValveLook], valve: Actuator, time: datetime, step_start: datetime
-) -> tuple[float, float]:
-    """Return a valve's setting and its error. Its tag may lag too, so its own stamps decide."""
+) -> tuple[float, float, float]:
+    """Return a valve's setting, its error, and how far the valve may have been moving.
+
+    Its tag may lag too, so its own stamps decide.
+    """
     place = max((k for k, look in enumerate(looks) if look.stamp(valve) <= time), default=0)
     known, after = looks[place], looks[min(place + 1, len(looks) - 1)]
     value, later = known.settings[valve], after.settings[valve]
@@ -72,7 +78,7 @@ def _setting_at(
                 others.append(look.settings[valve])
             break
     moved = max((abs(other - value) for other in others), default=0)
-    return value, max(known.errors.get(valve, 0), moved / 2 if moved > _SAME_SETTING else 0)
+    return value, known.errors.get(valve, 0), moved
 
 
 def _newly_sent(looks: Sequence[ValveLook], valve: Actuator, time: datetime) -> list[float]:
