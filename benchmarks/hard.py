@@ -17,7 +17,8 @@ WNTR_NETWORKS = ("ky10", "Net6")  # its others have nothing to control
 
 def site_from_init(model: Path, folder: Path) -> Path:
     copy = Path(shutil.copy(model, folder))
-    subprocess.run([sys.executable, "-m", "mpcd", "init", copy], capture_output=True, check=True)
+    command = [sys.executable, "-m", "mpcd", "init", copy.name]
+    subprocess.run(command, cwd=folder, capture_output=True, check=True)
     return copy.with_suffix(".toml")
 
 
