@@ -37,12 +37,13 @@ def rows(more: Sequence[Path]) -> Iterator[list[object]]:
     with tempfile.TemporaryDirectory() as folder:
         for name, site in sites(Path(folder), more):
             run = plan_command(site)
+            broken = referee(site, run.plan)["broken"] if run.plan["pcv"] else ["no plan"]
             yield [
                 name,
                 len(run.plan["pcv"]),
                 run.plan["status"],
                 f"{run.plan['objective']:.2f}",
-                ", ".join(referee(site, run.plan)["broken"]) or "passed",
+                ", ".join(broken) or "passed",
                 f"{run.seconds:.1f}",
                 f"{run.epanet_days:.0f}",
             ]

@@ -252,7 +252,9 @@ def _blend_to_no_control(
     target = np.zeros_like(controls)
     target[:, problem.layout.setpoints] = _no_control_setpoints(baseline)
     trials = [failed]
-    blends = [problem.allowed(controls + share * (target - controls)) for share in _BLENDS]
+    # Earlier rounds may have raised the lower bounds over the setpoints of no control.
+    bounds = failed.without_margins or problem
+    blends = [bounds.allowed(controls + share * (target - controls)) for share in _BLENDS]
     for first in range(0, len(blends), context.workers.count):
         some = blends[first : first + context.workers.count]
         for trial in _try_together(baseline, problem, failed.solution, some, context):
