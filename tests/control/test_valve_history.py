@@ -49,7 +49,7 @@ def test_a_new_setting_is_allowed_for_while_the_valves_tag_may_lag(read_at, erro
 def test_a_reading_from_somewhere_in_a_large_move_has_no_valves():
     history = ValveHistory()
     for minute, value in ((10, 44), (15, 27)):
-        history.add(ValveLook(at(minute), True, {VALVE: value}, {}, {}))
+        history.add(ValveLook(at(minute), True, {VALVE: value}, {}, {}, {VALVE: value}))
     assert history.at(at(12.5), START) is None
     assert history.at(at(18), START).settings == {VALVE: 27}
 

@@ -43,16 +43,17 @@ class ValveHistory:
         self._looks.append(look)
 
     def at(self, time: datetime, step_start: datetime) -> ValveLook | None:
-        """Return None if nobody was watching then, or a valve may have been in a large move."""
+        """Return None if nobody was watching then, or a large move may have come unseen."""
         if not self._looks or self._looks[0].time - time > _UNWATCHED:
             return None
         settings, errors = {}, {}
         for valve in self._looks[-1].settings:
             looks = [look for look in self._looks if valve in look.settings]
-            settings[valve], error, moved = _setting_at(looks, valve, time, step_start)
-            if moved > _LARGE_MOVE:
+            settings[valve], error = _setting_at(looks, valve, time, step_start)
+            sent = _newly_sent(looks, valve, time)
+            if any(abs(value - settings[valve]) > _LARGE_MOVE for value in sent):
                 return None
-            if error := max(error, moved / 2 if moved > _SAME_SETTING else 0):
+            if error:
                 errors[valve] = error
         nearest = next((look for look in self._looks if look.time >= time), self._looks[-1])
         return ValveLook(time, nearest.remote, settings, errors, {})
@@ -60,11 +61,8 @@ class ValveHistory:
 
 def _setting_at(
     looks: Sequence[ValveLook], valve: Actuator, time: datetime, step_start: datetime
-) -> tuple[float, float, float]:
-    """Return a valve's setting, its error, and how far the valve may have been moving.
-
-    Its tag may lag too, so its own stamps decide.
-    """
+) -> tuple[float, float]:
+    """Return a valve's setting and its error. Its tag may lag too, so its own stamps decide."""
     place = max((k for k, look in enumerate(looks) if look.stamp(valve) <= time), default=0)
     known, after = looks[place], looks[min(place + 1, len(looks) - 1)]
     value, later = known.settings[valve], after.settings[valve]
@@ -78,7 +76,7 @@ def _setting_at(
                 others.append(look.settings[valve])
             break
     moved = max((abs(other - value) for other in others), default=0)
-    return value, known.errors.get(valve, 0), moved
+    return value, max(known.errors.get(valve, 0), moved / 2 if moved > _SAME_SETTING else 0)
 
 
 def _newly_sent(looks: Sequence[ValveLook], valve: Actuator, time: datetime) -> list[float]:
