@@ -49,8 +49,8 @@ class ValveHistory:
         settings, errors = {}, {}
         for valve in self._looks[-1].settings:
             looks = [look for look in self._looks if valve in look.settings]
-            settings[valve], error = _setting_at(looks, valve, time, step_start)
             sent = _newly_sent(looks, valve, time)
+            settings[valve], error = _setting_at(looks, valve, time, step_start, sent)
             if any(abs(value - settings[valve]) > _LARGE_MOVE for value in sent):
                 return None
             if error:
@@ -60,7 +60,11 @@ class ValveHistory:
 
 
 def _setting_at(
-    looks: Sequence[ValveLook], valve: Actuator, time: datetime, step_start: datetime
+    looks: Sequence[ValveLook],
+    valve: Actuator,
+    time: datetime,
+    step_start: datetime,
+    sent: Sequence[float],
 ) -> tuple[float, float]:
     """Return a valve's setting and its error. Its tag may lag too, so its own stamps decide."""
     place = max((k for k, look in enumerate(looks) if look.stamp(valve) <= time), default=0)
@@ -69,7 +73,7 @@ def _setting_at(
     others = [later] if after.stamp(valve) - time < _MOVING or time - known.time > _MOVING else []
     if known.time < step_start:  # the next look is nearer the truth than one in the last step
         value, others = later, [value] if time - step_start < _MOVING else []
-    others += _newly_sent(looks, valve, time)
+    others += sent
     for look in reversed(looks[:place]):
         if abs(look.settings[valve] - value) > _SAME_SETTING:
             if time - max(look.time, step_start) < _MOVING:
