@@ -14,7 +14,7 @@ from mpcd_adapters.backtest import strategies
 from mpcd_adapters.backtest.study import prepare, step_count
 
 RUNS = {"modena": (2, (11, 12)), "bwfl": (1, (11, 12))}
-"""Each case's days and seeds. No constant of mpcd was chosen on these seeds."""
+"""Each case's days and seeds. The rule for large valve moves was written with seed 11 in view."""
 QUICK_CASES = ["modena"]
 LOGGERS = 8
 
