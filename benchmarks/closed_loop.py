@@ -10,8 +10,8 @@ import structlog
 from benchmarks.common import WORKERS, case_path, table
 from mpcd.model.timeline import time_zero
 from mpcd.site.load import load_site
-from mpcd_adapters.backtest import strategies
-from mpcd_adapters.backtest.study import prepare, step_count
+from mpcd.studies.backtest import strategies
+from mpcd.studies.backtest.study import prepare, step_count
 
 RUNS = {"modena": (2, (11, 12)), "bwfl": (1, (11, 12))}
 """Each case's days and seeds. The rule for large valve moves was written with seed 11 in view."""

@@ -5,10 +5,10 @@ from datetime import UTC, datetime
 
 from benchmarks.common import SHARED
 from mpcd.feedback.steady_state import sensor_tags
-from mpcd.hindcast.history import lay_out
-from mpcd.hindcast.replay import replay
 from mpcd.model.site_model import load_model
 from mpcd.site.load import load_site
+from mpcd.studies.hindcast.history import lay_out
+from mpcd.studies.hindcast.replay import replay
 from mpcd_adapters.files.traces import read_traces
 
 FOLDER = SHARED / "measured"

@@ -3,10 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from mpcd.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from mpcd.api import Conditions, InputError, MpcdError, Plan, Schedule, Violation, plan
 
-__version__ = "0.1.0"
 __all__ = ["Conditions", "InputError", "MpcdError", "Plan", "Schedule", "Violation", "plan"]
 
 

@@ -12,13 +12,13 @@ from mpcd.arrays import Floats
 from mpcd.control.read.plausible_ranges import PlausibleRange, plausible_ranges
 from mpcd.errors import InputError, suggestion
 from mpcd.feedback.steady_state import sensor_tags
-from mpcd.hindcast.history import History, lay_out
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
 from mpcd.records.actuators import actuators
 from mpcd.site.measurements import Logger
 from mpcd.site.plant import TagMapping
 from mpcd.site.schema import Site
+from mpcd.studies.hindcast.history import History, lay_out
 from mpcd_adapters.files import plausibility
 from mpcd_adapters.files.cells import DateOrder
 from mpcd_adapters.files.traces import Trace, clash_remedy, read_traces

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from mpcd import __version__
+from mpcd.version import __version__
 
 _PAGE_WIDTH = 92  # fits a printed page
 _SIGNATORIES = ("PLC programmer", "SCADA engineer", "For the utility")

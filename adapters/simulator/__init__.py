@@ -1,1 +1,1 @@
-"""A simulated plant: a network, the PLC that drives its valves, and an OPC UA server."""
+"""The simulated plant as an OPC UA server, with the habits and faults of real ones."""

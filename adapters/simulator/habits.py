@@ -10,10 +10,10 @@ from fnmatch import fnmatchcase
 from mpcd.control.ports import Reading, Value
 from mpcd.model.timeline import step_start
 from mpcd.records import tags
+from mpcd.simulation.local import LocalPlant
 from mpcd.site.habits import Habits
 from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.opcua.session import CACHED_S
-from mpcd_adapters.simulator.local import LocalPlant
 
 _NO_TIME = datetime(1601, 1, 1, tzinfo=UTC)
 _ANSWERS = (tags.REFUSAL, tags.ACTIVE)

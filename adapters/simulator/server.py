@@ -22,12 +22,12 @@ from mpcd.control.ports import Clock, Reading
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
 from mpcd.records.tags import all_tags
+from mpcd.simulation.local import LocalPlant
 from mpcd_adapters.opcua.certificates import Encoding, Identity
 from mpcd_adapters.opcua.points import Point, locate
 from mpcd_adapters.opcua.security import Credentials
 from mpcd_adapters.opcua.wire import LIMIT_FLAGS
 from mpcd_adapters.simulator.habits import Gateway
-from mpcd_adapters.simulator.local import LocalPlant
 from mpcd_adapters.simulator.relay import SlowLine
 
 MAX_NODES_PER_REQUEST = 100

@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 from typer.models import CommandInfo
 
-from mpcd import __version__
 from mpcd.cli import commands
 from mpcd.errors import InputError, MpcdError
+from mpcd.version import __version__
 
 
 def _print_version(asked: bool) -> None:

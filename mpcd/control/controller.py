@@ -11,7 +11,6 @@ from datetime import datetime, timedelta
 
 import structlog
 
-from mpcd import __version__
 from mpcd.control import summaries
 from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.cycle import Cycle, CycleServices, interrupted
@@ -36,6 +35,7 @@ from mpcd.records.conditions import Conditions
 from mpcd.records.field import FieldState
 from mpcd.records.run import ADOPTED, Alarm, Input, Run
 from mpcd.records.schedule import Schedule
+from mpcd.version import __version__
 
 log = structlog.get_logger()
 

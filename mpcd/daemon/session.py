@@ -13,7 +13,7 @@ import structlog
 from mpcd.control.controller import WATCH_S, Controller
 from mpcd.control.ports import Clock, LogError, Plant
 from mpcd.control.threads import in_thread
-from mpcd.daemon.control_room import ControlRoomLink
+from mpcd.daemon.operation import OperationLink
 from mpcd.daemon.scheduler import CycleScheduler
 from mpcd.daemon.systemd import Notifier
 from mpcd.errors import MpcdError
@@ -75,7 +75,7 @@ class ControlSession:
         self._clock = dependencies.clock
         self._spool = dependencies.open_log()
         try:
-            self._room = ControlRoomLink(
+            self._operation = OperationLink(
                 dependencies.model.site.name, self._spool, self._clock, dependencies.read_overrides
             )
             self.controller = self._build(dependencies.model)
@@ -141,7 +141,7 @@ class ControlSession:
         if not self._lock_lost:
             self._report(force=True)
         await self.controller.close()
-        await self._room.close()
+        await self._operation.close()
         await in_thread(self._spool.close)
 
     async def _until_ended(self, *jobs: Coroutine[Any, Any, None]) -> None:
@@ -163,9 +163,9 @@ class ControlSession:
 
     async def _once(self) -> None:
         await self._cycle("once")
-        while await self._room.catch_up():
+        while await self._operation.catch_up():
             pass
-        self._room.observe(self.controller)
+        self._operation.observe(self.controller)
 
     async def _cycles(self) -> None:
         while True:
@@ -181,9 +181,9 @@ class ControlSession:
         dependencies, controller = self._dependencies, self.controller
         warning = await in_thread(lambda: dependencies.certificate_warning(controller.site))
         self.controller.set_alarm(alarms.CERTIFICATE, warning)
-        self._room.overrides.note_a_cycle(self._clock.now())
+        self._operation.overrides.note_a_cycle(self._clock.now())
         run = self.latest = await controller.cycle(trigger)
-        self._room.after_cycle(controller, run)
+        self._operation.after_cycle(controller, run)
         self._notifier.status(f"{run.outcome}: {run.summary}")
         self._report(force=True)
         dependencies.on_run(run)
@@ -217,8 +217,8 @@ class ControlSession:
                 alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}"
             )
             if self.latest:
-                self._room.observe(self.controller)
-            if "cycle" not in self._busy_since and self._room.overrides.need_a_cycle(
+                self._operation.observe(self.controller)
+            if "cycle" not in self._busy_since and self._operation.overrides.need_a_cycle(
                 self._clock.now()
             ):
                 self.request("override")
@@ -227,13 +227,13 @@ class ControlSession:
 
     async def _follow_overrides(self) -> None:
         while True:
-            await self._room.fetch_overrides()
+            await self._operation.fetch_overrides()
             await asyncio.sleep(OVERRIDES_S)
 
     async def _keep_history(self) -> None:
         while True:
-            more_to_do = await self._room.catch_up()
-            await self._room.save()
+            more_to_do = await self._operation.catch_up()
+            await self._operation.save()
             await asyncio.sleep(POLL_S if more_to_do else OVERRIDES_S / 2)
 
     async def _guard_lock(self) -> None:
@@ -280,7 +280,7 @@ class ControlSession:
             self._spool,
             self._clock,
             has_lock=self._holds_lock,
-            amend=lambda asked: self._room.overrides.amend(model, asked, self._clock.now()),
+            amend=lambda asked: self._operation.overrides.amend(model, asked, self._clock.now()),
         )
         self._spool.save_snapshot(self._dependencies.snapshot(model))
         for warning in model.warnings:
@@ -311,7 +311,7 @@ class ControlSession:
             in_control=controller.writer.in_control,
             next_run=next_run and min(next_run, controller.retry_at or next_run),
             alarms=controller.alarms,
-            field=self._room.field(controller),
+            field=self._operation.field(controller),
         )
         if force or last is None or _is_news(beat, last):
             self._last_beat = beat

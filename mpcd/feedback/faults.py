@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd.feedback.calibration import Calibration
-from mpcd.feedback.own_profile import own_setpoints_m
+from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.records.actuators import PCV
 from mpcd.records.conditions import Conditions

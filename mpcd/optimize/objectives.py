@@ -44,7 +44,7 @@ class Objective(Protocol):
         """Whether the flushing valves are among the step's controls."""
 
     @property
-    def multimodal(self) -> bool:
+    def has_local_optima(self) -> bool:
         """Whether it has many local optima, so that the step is solved from several points."""
 
     def value(self, at: StepQuantities) -> float: ...
@@ -63,7 +63,7 @@ class AverageZonePressure:
 
     reason = "optimum"
     flushes = False
-    multimodal = False
+    has_local_optima = False
 
     def value(self, at: StepQuantities) -> float:
         return float((at.heads - self.elevation) @ self.weights)
@@ -87,7 +87,7 @@ class SelfCleaning:
 
     reason = "cleaning"
     flushes = True
-    multimodal = True
+    has_local_optima = True
 
     def value(self, at: StepQuantities) -> float:
         cleaned = cleaning_share(at.velocities, self.threshold_m_s) @ self.weights

@@ -183,9 +183,9 @@ class Problem:
         return replace(self, limits=limits, band=band, moments=())
 
     @property
-    def multimodal(self) -> Bools:
+    def has_local_optima(self) -> Bools:
         """Mark the steps that have many local optima."""
-        return np.array([objective.multimodal for objective in self.objectives])
+        return np.array([objective.has_local_optima for objective in self.objectives])
 
     def allowed(self, controls: Floats) -> Floats:
         """Return controls within their bounds, moves and budget, by higher setpoints, less flow."""

@@ -97,7 +97,7 @@ def solve(
                 again = Start(
                     iterate.controls,
                     solution.duals,
-                    np.zeros_like(problem.multimodal),
+                    np.zeros_like(problem.has_local_optima),
                     solution.penalty,
                 )
                 _run_admm(iterate, context, settings, again, solution, started)
@@ -133,7 +133,7 @@ def _start(
     problem = iterate.problem
     context.announce("start", 0, iterate.current)
     radius = first_radius(problem, 0.05, 0.02) if start else first_radius(problem, 0.3, 0.3)
-    unexplored = np.flatnonzero(problem.multimodal & (start.unexplored if start else True))
+    unexplored = np.flatnonzero(problem.has_local_optima & (start.unexplored if start else True))
     if len(unexplored) and settings.cleaning_starts:
         seeds = improve(iterate, context, "start", radius, seeds, ROUGH).rows
         context.announce("cleaning", 0, iterate.current)
@@ -158,9 +158,9 @@ def _run_admm(
     band = problem.band or RangeLimit.of_width(np.inf, heads.shape)
     if iterate.current.penalty and settings.start:
         band = band.widened_to(heads)  # the start found that no better is possible
-    explored = problem.multimodal & (~start.unexplored if start else False)
+    explored = problem.has_local_optima & (~start.unexplored if start else False)
     first = _admm_start(heads, solution.duals, explored, settings, start)
-    to_search = problem.multimodal & ~first.held
+    to_search = problem.has_local_optima & ~first.held
     # The last horizon's controls may break limits that open valves would keep.
     opened = (
         Iterate(problem, _no_control(problem)).outputs if start and not settings.start else None

@@ -18,7 +18,7 @@ from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.baseline import Baseline, build_baseline
-from mpcd.planning.caution.held_up import held_up_m
+from mpcd.planning.margins.pressure_cost import pressure_cost_m
 from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
 from mpcd.planning.to_schedule import holds
@@ -92,7 +92,7 @@ def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
     by_margins = by_past = 0.0
     if solution.iterate and best.without_margins:
         with suppress(LpError):  # an explanation is not worth a plan
-            by_margins, by_past = held_up_m(solution.iterate, best.without_margins)
+            by_margins, by_past = pressure_cost_m(solution.iterate, best.without_margins)
     return Plan(
         status,
         model.site.solver.method,

@@ -19,9 +19,9 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning.baseline import Baseline
-from mpcd.planning.caution.margins import backed_off, has_margins, with_margins
 from mpcd.planning.check import judge
 from mpcd.planning.formulate import at_least, formulate
+from mpcd.planning.margins.tighten import backed_off, has_margins, with_margins
 from mpcd.planning.tanks import TankFloors, deepest_cut, feeding_pcvs, short_tanks, to_make_up_m
 from mpcd.planning.to_schedule import to_schedule
 from mpcd.records.actuators import PCV, actuators
@@ -118,7 +118,9 @@ def solve_until_epanet_agrees(
 
 
 def _going_on_from(problem: Problem, solution: Solution) -> Start:
-    return Start(solution.candidate.controls, solution.duals, np.zeros_like(problem.multimodal))
+    return Start(
+        solution.candidate.controls, solution.duals, np.zeros_like(problem.has_local_optima)
+    )
 
 
 def _try(

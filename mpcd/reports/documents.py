@@ -5,10 +5,10 @@ from typing import Any
 
 import jinja2
 
-from mpcd import __version__
 from mpcd.reports import formatting
 from mpcd.reports.accuracy import accuracy_of
 from mpcd.reports.drawing import comparison_svg
+from mpcd.version import __version__
 
 
 def environment(*packages: str) -> jinja2.Environment:

@@ -40,7 +40,7 @@ def hold_text(hold: SetpointReason) -> str:
     return template.format(limit=hold.limit, element=hold.element or "", place=place).strip()
 
 
-def held_up_texts(by_margins_m: float, by_past_m: float, units: Units) -> list[str]:
+def pressure_cost_texts(by_margins_m: float, by_past_m: float, units: Units) -> list[str]:
     """Say what keeps a plan's pressure higher than its limits alone would."""
     texts = []
     if by_margins_m >= _WORTH_SAYING_M:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from mpcd import __version__
 from mpcd.errors import InputError
 from mpcd.planning.planner import Planner
 from mpcd.records.plan import Plan
@@ -10,6 +9,7 @@ from mpcd.records.run import Run
 from mpcd.reports.explain import Change, changes_between
 from mpcd.runlog.reader import LogReader
 from mpcd.runlog.snapshot import model_of
+from mpcd.version import __version__
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,10 @@ from mpcd.records.schedule import Schedule, Series
 from mpcd.reports.formatting import (
     OUTCOMES,
     duration_text,
-    held_up_texts,
     hold_text,
     parse_outcomes,
     parse_time,
+    pressure_cost_texts,
     zone_of,
 )
 from mpcd.reports.overrides import ListedOverride, listed_overrides
@@ -102,8 +102,8 @@ class Status:
     held_by_past_m: float = 0.0
 
     @property
-    def held_up(self) -> list[str]:
-        return held_up_texts(self.held_by_margins_m, self.held_by_past_m, self.units)
+    def pressure_costs(self) -> list[str]:
+        return pressure_cost_texts(self.held_by_margins_m, self.held_by_past_m, self.units)
 
     @property
     def units(self) -> Units:

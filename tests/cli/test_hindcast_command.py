@@ -13,7 +13,7 @@ from mpcd.feedback.calibration import calibrate
 from mpcd.feedback.inform import inform
 from mpcd.feedback.start_file import first_knowledge
 from mpcd.model.boundary_conditions import modelled_conditions
-from tests.hindcast.recordings import INP, SITE, START, as_csv, model, recorded
+from tests.studies.hindcast.recordings import INP, SITE, START, as_csv, model, recorded
 from tests.support.sites import VILLAGE
 
 

@@ -10,7 +10,7 @@ from mpcd.cli.app import build
 from mpcd.errors import InputError, MpcdError
 from mpcd.model.site_model import load_model
 from mpcd.site.load import load_site
-from tests.placement.grids import grid_inp
+from tests.studies.placement.grids import grid_inp
 from tests.support.sites import mpcd, plan_of
 
 SITE = """

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.ports import LogError
-from mpcd.daemon.control_room import ControlRoomLink
+from mpcd.daemon.operation import OperationLink
 from mpcd.daemon.overrides import OverrideKeeper
 from mpcd.records.field import FieldState, ValveState
 from mpcd.runlog import operator
@@ -93,13 +93,13 @@ async def test_they_outlast_a_restart_without_the_database_and_a_restore_of_it(t
     held, clock = override("hold", "V1", 31.0), ManualClock(START)
     async with bench(tmp_path) as made:
         with closing(Spool(made.log, tmp_path / "spool")) as spool:
-            await ControlRoomLink("village", spool, clock, lambda now: [held]).close()
-            restarted = ControlRoomLink("village", spool, clock, down)
+            await OperationLink("village", spool, clock, lambda now: [held]).close()
+            restarted = OperationLink("village", spool, clock, down)
             await restarted.fetch_overrides()
             valves = [ValveState("pcv", link, 31, 31, "plan") for link in ("V1", "S2")]
             seen = restarted.field(SimpleNamespace(field=FieldState(START, valves=valves)))
             assert [valve.holder for valve in seen.valves] == ["operator", "plan"]
-            await ControlRoomLink("village", spool, clock, lambda now: []).close()
+            await OperationLink("village", spool, clock, lambda now: []).close()
         assert overrides_of(LogReader(address_of(made.site)), Filter()) == [held]
 
 

@@ -12,7 +12,7 @@ from mpcd.feedback.inform import inform
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.simulate import simulate
 from mpcd.model.timeline import step_start
-from mpcd.planning.caution.prediction import predict
+from mpcd.planning.margins.prediction import predict
 from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.field import Suspect
 from mpcd.records.schedule import Schedule

@@ -10,9 +10,9 @@ import wntr
 from epanet import toolkit as en
 from wntr.epanet.toolkit import ENepanet
 
-from mpcd.model.export_inp import export_inp
 from mpcd.model.simulate import simulate
 from mpcd.model.timeline import time_zero
+from mpcd.model.writers.export_inp import export_inp
 from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Schedule
 from tests.support.sites import model_of

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from mpcd.errors import InputError
 from mpcd.files import decode
-from mpcd.model.export_inp import export_inp
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import load_model
 from mpcd.model.timeline import time_zero
+from mpcd.model.writers.export_inp import export_inp
 from mpcd.network.epanet import tidy_inp
 from mpcd.records.conditions import Conditions
 from mpcd.site.load import load_site

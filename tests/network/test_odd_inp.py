@@ -4,8 +4,8 @@ import pytest
 
 from mpcd.errors import InputError
 from mpcd.model.simulate import simulate
-from mpcd.model.starter_site import propose_site
 from mpcd.model.timeline import time_zero
+from mpcd.model.writers.starter_site import propose_site
 from mpcd.records.conditions import Conditions
 from tests.support.sites import VILLAGE_INP, plan_of, village, village_with
 

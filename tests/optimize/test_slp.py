@@ -20,8 +20,8 @@ def test_a_move_that_starves_one_step_is_undone_there_and_kept_in_the_others():
     radius = first_radius(problem, 0.3, 0.3)
     improve(iterate, context(report=reports.append), "start", radius, max_iterations=1)
     assert reports[-1].violation < 500
-    assert (iterate.controls[problem.multimodal] == before[problem.multimodal]).all()
-    assert (iterate.controls[~problem.multimodal, 0] < 40).all()
+    assert (iterate.controls[problem.has_local_optima] == before[problem.has_local_optima]).all()
+    assert (iterate.controls[~problem.has_local_optima, 0] < 40).all()
 
 
 def test_a_setpoint_that_swings_across_a_kink_gets_half_of_its_swing_as_its_bound():
@@ -57,7 +57,7 @@ def test_a_move_goes_no_further_than_where_a_valve_opens_wide_at_the_peak(setpoi
 def test_valves_trade_no_water_for_less_than_it_costs():
     problem = problem_of(village("limits.max_range_m=inf"))
     iterate = Iterate(problem, np.tile([45.0, 45.0, 0.0], (24, 1)))
-    radius, ordinary = first_radius(problem, 0.3, 0.3), ~problem.multimodal
+    radius, ordinary = first_radius(problem, 0.3, 0.3), ~problem.has_local_optima
     improve(iterate, context(), "start", radius, max_iterations=1)
     free, dear = (propose(iterate, radius, shift_cost=cost) for cost in (0, 1e3))
     assert np.abs(free.change.flows[ordinary]).max() > 0.1
@@ -75,4 +75,4 @@ def test_after_the_start_stage_only_cleaning_steps_go_to_the_workers():
     problem, workers = problem_of(village()), Counting()
     settings = Settings("two-level", True, True, None, 0.01, 100, 0)
     solve(problem, settings, None, SolveContext(workers, lambda: 60, lambda _: None))
-    assert workers.sent == {problem.steps[k] for k in np.flatnonzero(problem.multimodal)}
+    assert workers.sent == {problem.steps[k] for k in np.flatnonzero(problem.has_local_optima)}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpcd.optimize.iterate import Iterate
-from mpcd.planning.caution.margins import backed_off
+from mpcd.planning.margins.tighten import backed_off
 from tests.support.sites import problem_of, village
 
 

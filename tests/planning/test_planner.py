@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from mpcd.model.boundary_conditions import modelled_conditions
-from mpcd.model.export_inp import export_inp
 from mpcd.model.simulate import simulate
 from mpcd.model.timeline import time_zero
+from mpcd.model.writers.export_inp import export_inp
 from mpcd.planning.check import check
 from mpcd.planning.warm_start import shifted
 from mpcd.records.conditions import Conditions

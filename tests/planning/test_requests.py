@@ -9,8 +9,8 @@ from mpcd.errors import InputError
 from mpcd.model.minimums import standing_minimums_m
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import load_model
-from mpcd.model.starter_site import propose_site
 from mpcd.model.timeline import time_zero
+from mpcd.model.writers.starter_site import propose_site
 from mpcd.planning.check import check
 from mpcd.records.conditions import Conditions
 from mpcd.site.load import site_from_table

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 from mpcd.control.write.handover import GOOD
 from mpcd.records import tags
 from mpcd.records.actuators import build_schedule
+from mpcd.simulation.plc import Plc, _misfit
 from mpcd_adapters.opcua.points import locate
 from mpcd_adapters.plc.structured_text import MISSED_BEATS, block_valves, function_block
-from mpcd_adapters.simulator.plc import Plc, _misfit
 from tests.support.structured_text import Block
 
 LONGEST_TIMEOUT_S = 20 * 86400  # A TIME has 31 bits of milliseconds.
@@ -104,4 +104,4 @@ def _plain(real):
 def use_block(monkeypatch, *edits):
     """Give every simulated plant from now on the block, with each `(old, new)` edit made."""
     edited = type("EditedBlockPlc", (BlockPlc,), {"edits": edits})
-    monkeypatch.setattr("mpcd_adapters.simulator.local.Plc", edited)
+    monkeypatch.setattr("mpcd.simulation.local.Plc", edited)

@@ -18,10 +18,10 @@ from mpcd.records import tags
 from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Schedule
 from mpcd.runlog.writer import SqlRunLog
+from mpcd.simulation.local import LocalPlant
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.client import OpcUaPlant
 from mpcd_adapters.simulator.faults import FaultyServer
-from mpcd_adapters.simulator.local import LocalPlant
 
 VILLAGE = Path(__file__).parents[1] / "data" / "village.toml"
 START = datetime(2026, 3, 2, tzinfo=UTC)

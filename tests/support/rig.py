@@ -20,9 +20,9 @@ from mpcd.model.site_model import load_model
 from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.planning.planner import Planner
 from mpcd.runlog.writer import SqlRunLog
+from mpcd.simulation.local import LocalPlant
 from mpcd.site.load import load_site
 from mpcd_adapters.simulator.faults import FaultyServer
-from mpcd_adapters.simulator.local import LocalPlant
 
 DATA = Path(__file__).parents[1] / "data"
 START = datetime(2025, 6, 2, 5, tzinfo=UTC)

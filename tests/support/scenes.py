@@ -21,8 +21,8 @@ from mpcd.records.operation.episodes import EpisodeTracker
 from mpcd.records.run import Alarm, DaemonStatus
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.writer import SqlRunLog
+from mpcd.simulation.local import LocalPlant
 from mpcd.site.load import load_site
-from mpcd_adapters.simulator.local import LocalPlant
 from tests.support.samples import HOUR, START, VILLAGE
 
 MINUTE = timedelta(minutes=1)

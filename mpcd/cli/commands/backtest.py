@@ -43,9 +43,9 @@ def backtest(
     from mpcd.files import write_text
     from mpcd.reports.units import Units
     from mpcd.site.load import load_site
-    from mpcd_adapters.backtest.report import report_html
-    from mpcd_adapters.backtest.study import NAMES, prepare, run_study, step_count
-    from mpcd_adapters.backtest.summary import fixed_setpoints, net_water, table_rows
+    from mpcd.studies.backtest.report import report_html
+    from mpcd.studies.backtest.study import NAMES, prepare, run_study, step_count
+    from mpcd.studies.backtest.summary import fixed_setpoints, net_water, table_rows
 
     seeded = [] if seed is None else [f"simulation.seed={seed}"]
     site = load_site(site_path, [*(overrides or ()), *seeded])

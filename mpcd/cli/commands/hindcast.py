@@ -13,9 +13,9 @@ from mpcd.cli.options import AsJson, DateOrderOption, HistoryPath, Overrides, Si
 from mpcd.errors import InputError
 
 if TYPE_CHECKING:
-    from mpcd.hindcast.outcome import Hindcast
-    from mpcd.hindcast.replay import ReplayedHistory
     from mpcd.model.site_model import SiteModel
+    from mpcd.studies.hindcast.outcome import Hindcast
+    from mpcd.studies.hindcast.replay import ReplayedHistory
     from mpcd_adapters.files.history import HistoryFile
 
 
@@ -58,8 +58,8 @@ def hindcast(
     from mpcd.feedback.start_file import start_file_text
     from mpcd.files import refuse_to_overwrite, write_text
     from mpcd.model.site_model import load_model
-    from mpcd.reports.hindcast import hindcast_html, hindcast_json, predictions_csv
     from mpcd.site.load import load_site
+    from mpcd.studies.hindcast.report import hindcast_html, hindcast_json, predictions_csv
     from mpcd_adapters.files.history import read_history
 
     site = load_site(site_path, overrides)
@@ -116,10 +116,10 @@ def _run(
     from rich.console import Console
     from rich.progress import Progress
 
-    from mpcd.hindcast.outcome import judge
-    from mpcd.hindcast.replay import replay
-    from mpcd.hindcast.savings import estimate_savings
     from mpcd.optimize.workers import start_workers
+    from mpcd.studies.hindcast.outcome import judge
+    from mpcd.studies.hindcast.replay import replay
+    from mpcd.studies.hindcast.savings import estimate_savings
 
     with Progress(console=Console(stderr=True), transient=True) as progress:
         bar = progress.add_task("Replaying", total=file.history.slots)

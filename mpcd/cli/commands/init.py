@@ -32,7 +32,7 @@ def init(
     from mpcd.files import write_text
     from mpcd.model.metered_zones import meter_warnings
     from mpcd.model.site_model import load_model
-    from mpcd.model.starter_site import USUAL_MINIMUM_M, propose_site
+    from mpcd.model.writers.starter_site import USUAL_MINIMUM_M, propose_site
     from mpcd.site.load import site_from_table
 
     output = output or Path(f"{model_path.stem}.toml")

@@ -89,12 +89,12 @@ def place(
     with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
         from mpcd.cli.views import place as view
         from mpcd.files import write_text
-        from mpcd.placement import outcome
-        from mpcd.placement.afv_sites import AfvSiting
-        from mpcd.placement.choice import read_choice
-        from mpcd.placement.pcv_sites import PcvSiting
-        from mpcd.placement.site_file import site_text
-        from mpcd.reports.placement import placement_html, placement_json
+        from mpcd.studies.placement import outcome
+        from mpcd.studies.placement.afv_sites import AfvSiting
+        from mpcd.studies.placement.choice import read_choice
+        from mpcd.studies.placement.pcv_sites import PcvSiting
+        from mpcd.studies.placement.report.summary import placement_html, placement_json
+        from mpcd.studies.placement.site_file import site_text
 
         sitings = (
             PcvSiting(pcvs, read_choice("pcv", pcv_at, pcv_not_at, pcv_diameter)),
@@ -135,8 +135,8 @@ def _report_path(site: "Site", output: Path) -> Path:
 
 def _model(site: "Site", overrides: list[str], needs_window: bool) -> "SiteModel":
     from mpcd.model.site_model import load_model
-    from mpcd.placement.outcome import peak_window
     from mpcd.site.load import load_site
+    from mpcd.studies.placement.outcome import peak_window
 
     model = load_model(site)
     warnings = list(model.warnings)

@@ -144,7 +144,7 @@ def _write(
     model: "SiteModel", conditions: "Conditions", found: "Plan", csv: Path | None, inp: Path | None
 ) -> None:
     from mpcd.files import write_text
-    from mpcd.model.export_inp import export_inp
+    from mpcd.model.writers.export_inp import export_inp
     from mpcd_adapters.files.schedule import schedule_csv
 
     if found.status == "failed" or found.schedule is None:

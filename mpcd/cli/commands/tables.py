@@ -14,8 +14,8 @@ from mpcd.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.model.site_model import SiteModel
-    from mpcd_adapters.tables.design import TableStudy
-    from mpcd_adapters.tables.sources import LoggedDays
+    from mpcd.studies.tables.design import TableStudy
+    from mpcd.studies.tables.sources import LoggedDays
 
 _RUNS_AT_A_TIME = 50  # A run's record can take a megabyte.
 
@@ -55,7 +55,7 @@ def tables(
     from mpcd.cli.views.tables import tables_report
     from mpcd.model.site_model import load_model
     from mpcd.site.load import load_site
-    from mpcd_adapters.tables.design import make_tables
+    from mpcd.studies.tables.design import make_tables
 
     model = load_model(load_site(site_path, overrides))
     folder = output or Path(f"{site_path.stem}-tables")
@@ -86,7 +86,7 @@ def _logged(model: "SiteModel", days: int) -> "LoggedDays":
     """The days count back from the site's last run."""
     from mpcd.runlog.address import address_of
     from mpcd.runlog.reader import Filter, LogReader
-    from mpcd_adapters.tables.sources import logged_days
+    from mpcd.studies.tables.sources import logged_days
 
     reader, name = LogReader(address_of(model.site)), model.site.name
     last = reader.entries(Filter(name), 1)
@@ -98,7 +98,7 @@ def _logged(model: "SiteModel", days: int) -> "LoggedDays":
 def _write(model: "SiteModel", study: "TableStudy", folder: Path) -> list[Path]:
     """An older table of a kind that is now refused is removed, lest it be taken for checked."""
     from mpcd.files import write_text
-    from mpcd_adapters.tables.export import file_name, table_csv
+    from mpcd.studies.tables.export import file_name, table_csv
 
     files = []
     try:

@@ -20,13 +20,13 @@ from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.run import ADOPTED, Run
+from mpcd.simulation.disturbances import realistic
+from mpcd.simulation.local import LocalPlant
+from mpcd.simulation.simulation import SimulatedNetwork
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
-from mpcd_adapters.backtest.scores import Tally
-from mpcd_adapters.simulator.disturbances import realistic
-from mpcd_adapters.simulator.local import LocalPlant
+from mpcd.studies.backtest.scores import Tally
 from mpcd_adapters.simulator.server import PlantServer
-from mpcd_adapters.simulator.simulation import SimulatedNetwork
 
 _SPEED = 1800  # times real time: an hour in two seconds
 _SPEED_AFTER_THE_BURST = 200  # slow enough to watch, and for mpcd to see every reading

@@ -13,11 +13,11 @@ from mpcd.control.clock import FastClock, SystemClock
 from mpcd.errors import InputError
 from mpcd.model.site_model import load_model
 from mpcd.records.actuators import KINDS
+from mpcd.simulation.disturbances import realistic
+from mpcd.simulation.local import LocalPlant
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua import certificates
 from mpcd_adapters.opcua.security import load_credentials
-from mpcd_adapters.simulator.disturbances import realistic
-from mpcd_adapters.simulator.local import LocalPlant
 from mpcd_adapters.simulator.server import PlantServer
 
 _LOOK_EVERY_S = 0.25

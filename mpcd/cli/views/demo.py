@@ -16,7 +16,7 @@ from mpcd.records.field import GuardAct
 from mpcd.records.plan import Performance, Verdict
 from mpcd.records.run import ADOPTED, Alarm, Run
 from mpcd.site.simulation import Trouble
-from mpcd_adapters.backtest.scores import UNDER_BY_M, Tally
+from mpcd.studies.backtest.scores import UNDER_BY_M, Tally
 
 _STYLES = {"ok": "green", "failed": "bold red"}
 _SETPOINT_WIDTH = 7

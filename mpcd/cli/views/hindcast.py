@@ -8,11 +8,11 @@ from rich.console import RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from mpcd.hindcast.outcome import Hindcast
 from mpcd.reports.formatting import time_text
-from mpcd.reports.hindcast import criterion_texts, savings_text
 from mpcd.reports.units import Units
 from mpcd.site.schema import Site
+from mpcd.studies.hindcast.outcome import Hindcast
+from mpcd.studies.hindcast.report import criterion_texts, savings_text
 
 _MOST_DEFECTS = 5
 

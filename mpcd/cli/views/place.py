@@ -10,9 +10,9 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 from rich.text import Text
 
-from mpcd.placement.outcome import Placement
-from mpcd.placement.search import SearchProgress
-from mpcd.reports.placement import gain_table, remarks
+from mpcd.studies.placement.outcome import Placement
+from mpcd.studies.placement.report.summary import gain_table, remarks
+from mpcd.studies.placement.search import SearchProgress
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from mpcd.records.actuators import (
 from mpcd.records.limits import LIMITS, TANK_LEVEL
 from mpcd.records.plan import Plan, Verdict
 from mpcd.records.schedule import Schedule
-from mpcd.reports.formatting import held_up_texts
+from mpcd.reports.formatting import pressure_cost_texts
 from mpcd.reports.units import Unit, Units
 from mpcd.site.schema import Site
 
@@ -45,7 +45,7 @@ def plan_report(site: Site, plan: Plan) -> Iterator[RenderableType]:
         yield from ("", _comparison(plan.verdict, units))
         for sentence in (
             *_flushing(plan.verdict, units),
-            *held_up_texts(plan.held_by_margins_m, plan.held_by_past_m, units),
+            *pressure_cost_texts(plan.held_by_margins_m, plan.held_by_past_m, units),
         ):
             yield from ("", Text(sentence))
         if plan.verdict.performance.tanks:

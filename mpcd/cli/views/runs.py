@@ -16,7 +16,7 @@ from mpcd.reports.explain import Change, Explanation, performance_rows, sentence
 from mpcd.reports.formatting import (
     clock_text,
     handover_text,
-    held_up_texts,
+    pressure_cost_texts,
     quality_text,
     time_text,
     value_text,
@@ -157,7 +157,7 @@ def _print_plan(plan: Plan, zone: tzinfo, units: Units, *, taken: bool) -> None:
         say(f"{units.sentence(violation_text(violation))} on {when}.", "yellow")
     if (more := len(plan.violations) - _MOST_VIOLATIONS) > 0:
         say(f"--json gives {more} more.", "yellow")
-    for text in held_up_texts(plan.held_by_margins_m, plan.held_by_past_m, units):
+    for text in pressure_cost_texts(plan.held_by_margins_m, plan.held_by_past_m, units):
         say(text)
     if plan.verdict:
         table(("In EPANET", ">Plan", ">No control"), performance_rows(plan.verdict, units))

@@ -20,7 +20,7 @@ def print_status(status: Status, attention: Sequence[Sequence[ListedAlarm]]) -> 
         return
     zone, units = status.zone, status.units
     _print_valves(status)
-    for text in status.held_up:
+    for text in status.pressure_costs:
         say(text)
     title = "Open alarms" if status.alive else "Alarms when last heard"
     print_open_alarms(title, status.alarms, units)

@@ -10,8 +10,8 @@ from rich.text import Text
 from mpcd.records.limits import breach_clause
 from mpcd.reports.units import Units
 from mpcd.site.schema import Site
-from mpcd_adapters.tables.check import DemandCheck, TableBreach
-from mpcd_adapters.tables.design import TableSet, TableStudy
+from mpcd.studies.tables.check import DemandCheck, TableBreach
+from mpcd.studies.tables.design import TableSet, TableStudy
 
 _TITLES = {"time": "Time tables", "flow": "Flow-modulation tables"}
 

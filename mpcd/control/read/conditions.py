@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from mpcd.control.history import RunHistory
 from mpcd.control.read.validate import good_number
-from mpcd.feedback.own_profile import own_setpoints_m
 from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.planning.flushing import last_flush

@@ -93,7 +93,7 @@ def _restarted(problem: Problem, step: int, task: StepTask, controls: Floats) ->
     """Start the task from these controls, which also split the step's share of any budget."""
     if budget := problem.budget:
         flushes, (lower, upper) = problem.layout.flushes, task.bounds
-        share = budget.share(step, budget.most, problem.multimodal.astype(float))
+        share = budget.share(step, budget.most, problem.has_local_optima.astype(float))
         if upper[flushes].sum() > share:
             controls, upper = controls.copy(), upper.copy()
             parts = controls[flushes] / max(controls[flushes].sum(), 1e-9)

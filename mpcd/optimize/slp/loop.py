@@ -53,7 +53,7 @@ def improve(
 
 def settled_steps(iterate: Iterate, last: Proposal) -> Bools:
     """Mark the steps that Ipopt would not improve: nearly linear, with no gain in the last LP."""
-    return ~iterate.problem.multimodal & (last.step_gains <= _SHIFT_COST * iterate.sizes)
+    return ~iterate.problem.has_local_optima & (last.step_gains <= _SHIFT_COST * iterate.sizes)
 
 
 def _worth_making(iterate: Iterate, proposal: Proposal, tolerance: float) -> Move:

@@ -26,9 +26,9 @@ class Move:
     flows: Floats
 
 
-def first_radius(problem: Problem, ordinary: float, multimodal: float) -> Move:
+def first_radius(problem: Problem, ordinary: float, with_local_optima: float) -> Move:
     """Let flows change by these shares of their whole, in each kind of step."""
-    share = np.where(problem.multimodal, multimodal, ordinary)[:, None]
+    share = np.where(problem.has_local_optima, with_local_optima, ordinary)[:, None]
     pcvs = len(problem.max_move)
     controls = share * problem.upper
     controls[:, :pcvs] = _SETPOINT_M

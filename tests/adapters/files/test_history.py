@@ -6,7 +6,7 @@ import pytest
 
 from mpcd.errors import InputError
 from mpcd_adapters.files.history import read_history
-from tests.hindcast.recordings import START, as_csv, model, recorded
+from tests.studies.hindcast.recordings import START, as_csv, model, recorded
 
 COLUMNS = recorded(4)
 CLEAN = as_csv(COLUMNS)

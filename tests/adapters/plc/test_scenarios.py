@@ -3,9 +3,9 @@
 import pytest
 
 from mpcd.control.write.handover import beat, hand_over, write_setpoints
-from tests.adapters.simulator.test_plc_refusals import *  # noqa: F403
 from tests.control.test_handover import *  # noqa: F403
 from tests.control.test_handover import LOCAL, SCALAR, in_force
+from tests.simulation.test_plc_refusals import *  # noqa: F403
 from tests.support.block_plc import use_block
 from tests.support.kit import asynchronous, local_plant, schedule
 

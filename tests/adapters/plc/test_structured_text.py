@@ -14,9 +14,9 @@ from mpcd.errors import InputError
 from mpcd.records import tags
 from mpcd.records.actuators import KINDS
 from mpcd.records.schedule import Schedule
+from mpcd.simulation.plc import Plc
 from mpcd.site.load import site_from_table
 from mpcd_adapters.plc.structured_text import block_valves, function_block
-from mpcd_adapters.simulator.plc import Plc
 from tests.support.block_plc import BlockPlc
 from tests.support.kit import START
 from tests.support.structured_text import Block, parse

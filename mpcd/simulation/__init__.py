@@ -1,0 +1,1 @@
+"""A simulated plant with no sockets: the network, its instruments and its PLC."""

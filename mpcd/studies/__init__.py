@@ -1,0 +1,1 @@
+"""Questions that a modeller asks offline. The daemon imports none of this."""

@@ -1,0 +1,1 @@
+"""What a placement found, as a table, JSON and a page."""
