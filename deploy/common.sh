@@ -18,7 +18,7 @@ platform() {
     (. /etc/os-release && echo "$ID ${VERSION_ID:-} $(uname -m)")
 }
 
-# A lean install leaves out what only backtest charts and the Python API's wntr models need.
+# A lean install leaves out what only the Python API's wntr models need.
 lean_requirements() {
     "$python" - "$top/pyproject.toml" <<'END'
 import re, sys, tomllib

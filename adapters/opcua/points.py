@@ -13,8 +13,9 @@ from asyncua.ua.object_ids import ObjectIds
 from mpcd.control.ports import Value
 from mpcd.errors import InputError, suggestion
 from mpcd.records.tags import CLOCK, Tag, all_tags, mappable_tags
-from mpcd.site.plant import LITRES_A_SECOND_IN, METRES_IN, Identifier, TagMapping, split_node
+from mpcd.site.plant import Identifier, TagMapping, split_node
 from mpcd.site.schema import Site
+from mpcd.units import LITRES_A_SECOND_IN, METRES_IN
 
 Type = ua.VariantType
 

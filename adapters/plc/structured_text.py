@@ -9,8 +9,8 @@ import jinja2
 
 from mpcd.errors import InputError
 from mpcd.records.actuators import Actuator, actuators
-from mpcd.site.plant import LITRES_A_SECOND_IN, METRES_IN
 from mpcd.site.schema import Site
+from mpcd.units import SIZES
 from mpcd_adapters.opcua.points import Point, locate
 
 MISSED_BEATS = 3
@@ -70,7 +70,7 @@ class BlockValve:
 def wire_unit(point: Point) -> str:
     if not point.is_register:
         return point.unit
-    return f"counts of {point.scale / (METRES_IN | LITRES_A_SECOND_IN)[point.unit]:g} {point.unit}"
+    return f"counts of {point.scale / SIZES[point.unit]:g} {point.unit}"
 
 
 def block_valves(site: Site) -> list[BlockValve]:

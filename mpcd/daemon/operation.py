@@ -1,4 +1,4 @@
-"""A session's dealings with the control room: the history that it keeps, and the overrides."""
+"""A session's part in operation: the history that it keeps, and the overrides."""
 
 import threading
 from collections import deque

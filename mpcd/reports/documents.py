@@ -29,8 +29,10 @@ def environment(*packages: str) -> jinja2.Environment:
     return made
 
 
-_reports = cache(environment)
+_environment = cache(environment)
 
 
-def render(template: str, **values: Any) -> str:
-    return _reports().get_template(template).render(**values).encode(errors="replace").decode()
+def render(package: str, template: str, /, **values: Any) -> str:
+    """Fill a template from the folder `templates` of the package that owns the page."""
+    page = _environment(package).get_template(template).render(**values)
+    return page.encode(errors="replace").decode()

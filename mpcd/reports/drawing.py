@@ -1,7 +1,7 @@
 """Charts as inline SVG. They need no script, so they print, and a saved report keeps them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 
@@ -13,10 +13,10 @@ from mpcd.records.operation.readings import is_logger
 from mpcd.reports.accuracy import Comparison
 from mpcd.reports.units import Unit, Units
 
-_WIDTH, _HEIGHT = 480, 170
-_LEFT, _RIGHT, _TOP, _BOTTOM = 44, 468, 22, 146
-_COLUMNS = 212
-"""Longer series are drawn as this many spans, each with its least and greatest value."""
+_CARD, _WIDE = (480, 170), (860, 260)  # width and height
+_LEFT, _TOP = 44, 22
+_COLUMN_WIDTH = 2
+"""A long series is drawn as columns this wide, each with its least and greatest value."""
 _MOST_TICKS = 7
 _TICK_HOURS = (1, 2, 3, 6, 12, 24, 48, 120, 168, 336, 720, 2160, 4380, 8760)
 _LEAST_SPAN = 2.0
@@ -29,12 +29,23 @@ class _Frame:
     last_s: float
     low: float
     high: float
+    width: int
+    height: int
+
+    @property
+    def right(self) -> int:
+        return self.width - 12
+
+    @property
+    def bottom(self) -> int:
+        return self.height - 24
 
     def x(self, seconds: float) -> float:
-        return _LEFT + (_RIGHT - _LEFT) * (seconds - self.first_s) / (self.last_s - self.first_s)
+        share = (seconds - self.first_s) / (self.last_s - self.first_s)
+        return _LEFT + (self.right - _LEFT) * share
 
     def y(self, value: float) -> float:
-        return _BOTTOM - (_BOTTOM - _TOP) * (value - self.low) / (self.high - self.low)
+        return self.bottom - (self.bottom - _TOP) * (value - self.low) / (self.high - self.low)
 
 
 def comparison_svg(comparison: Comparison, zone: tzinfo, units: Units) -> Markup:
@@ -48,9 +59,7 @@ def comparison_svg(comparison: Comparison, zone: tzinfo, units: Units) -> Markup
     if not values.size:
         return Markup('<p class="quiet">No readings in this time.</p>')
     seconds = np.array([time.timestamp() for time in comparison.times])
-    low, high = min([values.min(), *limits]), max([values.max(), *limits])
-    pad = max(0.08 * (high - low), (_LEAST_SPAN - (high - low)) / 2)
-    frame = _Frame(seconds.min(), max(seconds.max(), seconds.min() + 3600), low - pad, high + pad)
+    frame = _frame_around(seconds, np.append(values, limits), _CARD)
     unit = units.of_tag(comparison.tag) or Unit("")
     shapes = [
         *_value_axis(frame, unit),
@@ -60,12 +69,50 @@ def comparison_svg(comparison: Comparison, zone: tzinfo, units: Units) -> Markup
         _path("measured", _line(frame, seconds, measured)),
     ]
     for minimum in limits:
-        y = frame.y(minimum)
-        shapes.append(_path("minimum", f"M{_LEFT} {y:.1f}H{_RIGHT}"))
-        shapes.append(_label(_RIGHT, y - 4, "end", f"minimum {unit.text(minimum, 1)}"))
+        shapes += _limit(frame, "minimum", minimum, unit)
+    return _svg(frame, f"{comparison.name}: predicted and measured, in {unit.name}", shapes)
+
+
+def lines_svg(
+    title: str,
+    seconds: Floats,
+    lines: Mapping[str, Floats],
+    unit: Unit,
+    limit: float | None = None,
+    highest: float = math.inf,
+) -> Markup:
+    """Draw lines against the time since a start. Each key is a CSS class, for the page to style.
+
+    What lies above `highest` is left out, so that it does not flatten the rest.
+    """
+    lines = {role: np.where(line <= highest, line, np.nan) for role, line in lines.items()}
+    limits = [] if limit is None else [limit]
+    frame = _frame_around(seconds, np.concatenate([*lines.values(), limits]), _WIDE)
+    shapes = [*_value_axis(frame, unit), *_elapsed_axis(frame)]
+    shapes += (_path(role, _line(frame, seconds, line)) for role, line in lines.items())
+    for value in limits:
+        shapes += _limit(frame, "limit", value, unit)
+    return _svg(frame, f"{title}, in {unit.name}", shapes)
+
+
+def _frame_around(seconds: Floats, values: Floats, size: tuple[int, int]) -> _Frame:
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    pad = max(0.08 * (high - low), (_LEAST_SPAN - (high - low)) / 2)
+    last_s = max(seconds.max(), seconds.min() + 3600)
+    return _Frame(seconds.min(), last_s, low - pad, high + pad, *size)
+
+
+def _svg(frame: _Frame, title: str, shapes: list[Markup]) -> Markup:
     drawing = Markup('<svg class="drawing" viewBox="0 0 {} {}" role="img" aria-label="{}">{}</svg>')
-    title = f"{comparison.name}: predicted and measured, in {unit.name}"
-    return drawing.format(_WIDTH, _HEIGHT, title, Markup().join(shapes))
+    return drawing.format(frame.width, frame.height, title, Markup().join(shapes))
+
+
+def _limit(frame: _Frame, role: str, value: float, unit: Unit) -> list[Markup]:
+    y = frame.y(value)
+    return [
+        _path(role, f"M{_LEFT} {y:.1f}H{frame.right}"),
+        _label(frame.right, y - 4, "end", f"{role} {unit.text(value, 1)}"),
+    ]
 
 
 def _path(role: str, commands: str) -> Markup:
@@ -83,24 +130,38 @@ def _value_axis(frame: _Frame, unit: Unit) -> Iterator[Markup]:
     step = next(n * power for n in (1, 2, 5, 10) if n * power >= (high - low) / 5)
     for number in range(math.ceil(low / step), math.floor(high / step) + 1):
         y = frame.y(number * step / unit.factor)
-        yield _path("rule", f"M{_LEFT} {y:.1f}H{_RIGHT}")
+        yield _path("rule", f"M{_LEFT} {y:.1f}H{frame.right}")
         yield _label(_LEFT - 6, y + 4, "end", f"{number * step:.6g}")
     yield _label(_LEFT - 6, 12, "end", unit.name)
 
 
 def _time_axis(frame: _Frame, zone: tzinfo) -> Iterator[Markup]:
-    hours = (frame.last_s - frame.first_s) / 3600
-    every = next((h for h in _TICK_HOURS if hours / h <= _MOST_TICKS), _TICK_HOURS[-1])
+    every = _hours_between_ticks(frame)
     first = datetime.fromtimestamp(frame.first_s, UTC).astimezone(zone)
     # Adding to a local time keeps to the clock on the wall, across a change of the clocks.
     tick = first.replace(hour=0, minute=0, second=0, microsecond=0)
     while tick.timestamp() <= frame.last_s:
         if tick.timestamp() >= frame.first_s:
-            x = frame.x(tick.timestamp())
             text = f"{tick:%H:%M}" if tick.hour else f"{tick.day} {tick:%b}"
-            yield _path("rule", f"M{x:.1f} {_BOTTOM}v5")
-            yield _label(min(x, _WIDTH - 20), _BOTTOM + 18, "middle", text)
+            yield from _tick(frame, tick.timestamp(), text)
         tick += timedelta(hours=every)
+
+
+def _elapsed_axis(frame: _Frame) -> Iterator[Markup]:
+    every = _hours_between_ticks(frame)
+    for hour in range(0, int(frame.last_s / 3600) + 1, every):
+        yield from _tick(frame, hour * 3600, f"{hour} h" if every < 24 else f"{hour / 24:.0f} d")
+
+
+def _hours_between_ticks(frame: _Frame) -> int:
+    hours = (frame.last_s - frame.first_s) / 3600
+    return next((h for h in _TICK_HOURS if hours / h <= _MOST_TICKS), _TICK_HOURS[-1])
+
+
+def _tick(frame: _Frame, seconds: float, text: str) -> Iterator[Markup]:
+    x = frame.x(seconds)
+    yield _path("rule", f"M{x:.1f} {frame.bottom}v5")
+    yield _label(min(x, frame.width - 20), frame.bottom + 18, "middle", text)
 
 
 def _stretches(
@@ -110,7 +171,7 @@ def _stretches(
     known = np.flatnonzero(np.isfinite(low) & np.isfinite(high))
     if not known.size:
         return
-    column_s = (frame.last_s - frame.first_s) / _COLUMNS
+    column_s = (frame.last_s - frame.first_s) / ((frame.right - _LEFT) // _COLUMN_WIDTH)
     usual_s = float(np.median(np.diff(seconds))) if len(seconds) > 1 else 0.0
     columns = (seconds[known] - frame.first_s) // column_s
     firsts = np.flatnonzero(np.diff(columns, prepend=-1))

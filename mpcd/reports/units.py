@@ -1,4 +1,4 @@
-"""The control room's units. Records keep m and L/s; only what people read is converted."""
+"""The units that a site shows. Records keep m and L/s; only what people read is converted."""
 
 import re
 from dataclasses import dataclass
@@ -6,10 +6,7 @@ from typing import Any
 
 from mpcd.records.actuators import KINDS
 from mpcd.site.records import Display
-
-_KPA_PER_M = 9.80665  # a metre of water, by convention
-_LITRES_PER_US_GALLON = 3.785411784
-_KPA_PER_PSI = 6.894757293168
+from mpcd.units import SIZES
 
 
 @dataclass(frozen=True)
@@ -27,19 +24,17 @@ class Unit:
         return f"{self.number(value, decimals, sign)} {self.name}"
 
 
-_PRESSURES = {
-    "m": Unit("m"),
-    "bar": Unit("bar", _KPA_PER_M / 100, 1),
-    "kPa": Unit("kPa", _KPA_PER_M, -1),
-    "psi": Unit("psi", _KPA_PER_M / _KPA_PER_PSI),
-}
-_FLOWS = {
-    "L/s": Unit("L/s"),
-    "m3/h": Unit("m³/h", 3.6),
-    "Ml/d": Unit("Ml/d", 0.0864, 1),
-    "gpm": Unit("gpm", 60 / _LITRES_PER_US_GALLON, -1),
-}
-_VOLUMES = {"Ml/d": Unit("Ml", 0.001, 3), "gpm": Unit("gal", 1000 / _LITRES_PER_US_GALLON, -2)}
+def _shown_units(more_decimals: dict[str, int]) -> dict[str, Unit]:
+    return {
+        name: Unit(name.replace("3", "³"), 1 / SIZES[name], more)
+        for name, more in more_decimals.items()
+    }
+
+
+_PRESSURES = _shown_units({"m": 0, "bar": 1, "kPa": -1, "psi": 0})
+_FLOWS = _shown_units({"L/s": 0, "m3/h": 0, "Ml/d": 1, "gpm": -1})
+_VOLUMES = _shown_units({"m3": 0, "Ml": 3, "gal": -2})
+_VOLUME_OF_FLOW = {"Ml/d": "Ml", "gpm": "gal"}
 _LENGTH = Unit("m")
 
 _NUMBER = r"[-+]?\d+(?:\.\d+)?"
@@ -51,7 +46,7 @@ _ABOUT_A_HEIGHT = re.compile(r"\b[Tt]ank\b|\bsource\.")
 class Units:
     pressure_unit: Unit = _PRESSURES["m"]
     flow_unit: Unit = _FLOWS["L/s"]
-    volume_unit: Unit = Unit("m³")
+    volume_unit: Unit = _VOLUMES["m3"]
 
     @classmethod
     def of(cls, display: Display) -> "Units":
@@ -64,7 +59,7 @@ class Units:
         return cls(
             _PRESSURES.get(display.get("pressure"), cls.pressure_unit),
             _FLOWS.get(display.get("flow"), cls.flow_unit),
-            _VOLUMES.get(display.get("flow"), cls.volume_unit),
+            _VOLUMES[_VOLUME_OF_FLOW.get(display.get("flow"), "m3")],
         )
 
     def pressure(self, value_m: float, decimals: int = 2, sign: str = "") -> str:

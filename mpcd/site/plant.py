@@ -13,13 +13,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from mpcd.errors import suggestion
 from mpcd.site.fields import Positive, Section
+from mpcd.units import LITRES_A_SECOND_IN, METRES_IN, SIZES, find_unit
 
-METRES_IN = {"m": 1.0, "bar": 10.197162, "kPa": 0.10197162, "psi": 0.70306958, "ft": 0.3048}
-LITRES_A_SECOND_IN = {
-    **{"L/s": 1.0, "m3/h": 1 / 3.6, "gpm": 0.0630901964, "L/min": 1 / 60, "m3/s": 1000.0},
-    **{"m3/d": 1 / 86.4, "Ml/d": 1000 / 86.4, "MGD": 43.8126364, "IMGD": 52.6167824},
-    "cfs": 28.3168466,
-}
 Identifier = str | int | UUID | bytes
 
 _NUMBERED = re.compile(r"\{(\d{1,10})\.\.(\d{1,10})\}")
@@ -174,12 +169,11 @@ class TagMapping(Section):
     def _known_unit(cls, unit: str | None) -> str | None:
         if unit is None:
             return None
-        units = {name.lower(): name for name in (*METRES_IN, *LITRES_A_SECOND_IN)}
-        spelling = unit.lower().replace("³", "3").replace("^", "").replace(" ", "")
-        if spelling not in units:
-            remedy = suggestion(unit, units.values(), f"Use one of {', '.join(units.values())}.")
+        units = [*METRES_IN, *LITRES_A_SECOND_IN]
+        if (name := find_unit(unit, units)) is None:
+            remedy = suggestion(unit, units, f"Use one of {', '.join(units)}.")
             raise ValueError(f"no unit is called '{unit}'. {remedy}")
-        return units[spelling]
+        return name
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -194,7 +188,7 @@ class TagMapping(Section):
     @property
     def factor(self) -> float:
         """What 1 on the wire is in m or L/s."""
-        return (METRES_IN | LITRES_A_SECOND_IN).get(self.unit or "", 1.0) * (self.scale or 1.0)
+        return SIZES.get(self.unit or "", 1.0) * (self.scale or 1.0)
 
     @property
     def resolution(self) -> float | None:

@@ -5,11 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from mpcd.site.fields import Positive, Section
-
-_SPELLINGS = {
-    **{unit.lower(): unit for unit in ("m", "bar", "kPa", "psi", "L/s", "m3/h", "Ml/d", "gpm")},
-    **{"lps": "L/s", "cmh": "m3/h", "mld": "Ml/d"},  # as EPANET writes them
-}
+from mpcd.units import SIZES, find_unit
 
 
 class Log(Section):
@@ -49,7 +45,7 @@ class Display(Section):
     @field_validator("pressure", "flow", mode="before")
     @classmethod
     def _as_usually_written(cls, unit: object) -> object:
-        return _SPELLINGS.get(str(unit).lower().replace("³", "3").strip(), unit)
+        return find_unit(str(unit), SIZES) or unit
 
 
 class Leakage(Section):

@@ -41,7 +41,7 @@ def daemon_in_a_thread(folder):
 
 
 @pytest.fixture(scope="module")
-def control_room(tmp_path_factory):
+def operation(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MPCD_CONSOLE_WRITE_PASSWORD", PASSWORD)
         with (
@@ -63,8 +63,8 @@ def submit(page, url, password):
     page.get_by_role("button", name="Set the override").click()
 
 
-def test_a_wrong_password_or_another_origins_form_changes_nothing(control_room):
-    _, _, url, page = control_room
+def test_a_wrong_password_or_another_origins_form_changes_nothing(operation):
+    _, _, url, page = operation
     before = page.request.get(f"{url}/api/v1/overrides").json()
     submit(page, url, "guess")
     expect(page.locator("#mistake")).to_contain_text("the write password is wrong")
@@ -79,8 +79,8 @@ def test_a_wrong_password_or_another_origins_form_changes_nothing(control_room):
     assert page.request.get(f"{url}/api/v1/overrides").json() == before
 
 
-def test_the_plan_and_the_plant_follow_an_override_until_it_ends(control_room):
-    made, wait, url, page = control_room
+def test_the_plan_and_the_plant_follow_an_override_until_it_ends(operation):
+    made, wait, url, page = operation
 
     def highest_setpoint_m():
         return max(made.plc.outputs(PCV).values())

@@ -112,20 +112,20 @@ def test_the_installer_upgrades_and_goes_back_when_a_release_fails(tmp_path):
     assert "the bundle is damaged" in install(first)[2]
 
 
-def test_a_lean_install_asks_for_all_but_the_charts_and_wntr():
+def test_a_lean_install_asks_for_all_but_wntr():
     script = '. "$top/deploy/common.sh" && lean_requirements'
     asked = run("sh", "-c", script, env={"top": TOP, "PYTHON": sys.executable}).stdout.splitlines()
     every = tomllib.loads((TOP / "pyproject.toml").read_text())["project"]["dependencies"]
     left_out = [requirement.partition(">")[0] for requirement in every if requirement not in asked]
-    assert left_out == ["matplotlib", "six", "wntr"]
+    assert left_out == ["six", "wntr"]
 
 
-def test_a_command_that_a_lean_install_lacks_says_how_to_get_it():
+def test_a_command_that_lacks_a_package_says_how_to_get_it():
     lean = """if True:
         import sys, runpy
-        sys.modules["matplotlib"] = None
+        sys.modules["jinja2"] = None
         runpy.run_module("mpcd", run_name="__main__")
     """
     done = run(sys.executable, "-c", lean, "backtest", TOP / "config" / "town.toml")
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
-    assert "needs matplotlib" in done.stderr and "--full" in done.stderr
+    assert "needs jinja2" in done.stderr and "--full" in done.stderr

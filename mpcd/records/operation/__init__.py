@@ -1,1 +1,1 @@
-"""What the log keeps for the control room: past alarms, overrides and readings."""
+"""What the log keeps of a site's operation: past alarms, overrides and readings."""

@@ -126,7 +126,9 @@ def report_of(reader: LogReader, status: Status, start: datetime, end: datetime)
 
 
 def as_html(report: Report, status: Status) -> str:
-    return render("report.html", report=report, zone=status.zone, units=status.units)
+    return render(
+        "mpcd.reports", "report.html", report=report, zone=status.zone, units=status.units
+    )
 
 
 def _stints(reader: LogReader, wanted: Filter, settings: dict[str, Any]) -> list[_Stint]:

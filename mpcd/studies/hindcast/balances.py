@@ -12,10 +12,10 @@ from mpcd.model.metered_zones import MeteredArea, metered_areas
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.graph import passable_links
 from mpcd.records import tags
-from mpcd.site.plant import LITRES_A_SECOND_IN
 from mpcd.studies.hindcast.instruments import Defect
 from mpcd.studies.hindcast.replay import ReplayedHistory
 from mpcd.studies.hindcast.uncorrected import Uncorrected
+from mpcd.units import LITRES_A_SECOND_IN
 
 _USUAL_FACTOR = 1.5  # how far from the model a zone's demand may well be
 _LEAST_MISFIT_L_S = 0.5  # a smaller one is within what meters resolve

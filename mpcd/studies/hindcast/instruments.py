@@ -11,10 +11,10 @@ import numpy as np
 from mpcd.feedback.diagnosis import frozen
 from mpcd.records.learned import UnchangedReading
 from mpcd.records.operation.readings import is_logger, sensor_id, sensor_name
-from mpcd.site.plant import METRES_IN
 from mpcd.studies.hindcast.replay import ReplayedHistory
 from mpcd.studies.hindcast.scores import first_judged
 from mpcd.studies.hindcast.uncorrected import Uncorrected
+from mpcd.units import METRES_IN
 
 DefectKind = Literal["sign", "scale", "frozen", "boundary", "missing", "level", "demand"]
 """In the order in which they are worth mending."""

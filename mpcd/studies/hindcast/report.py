@@ -54,6 +54,7 @@ def hindcast_html(result: Hindcast, found: ReplayedHistory, warnings: list[str])
     site = found.model.site
     units, own = Units.of(site.display), len(site.logger)
     return render(
+        __package__,
         "hindcast.html",
         result=result,
         loggers=_pressures(found, found.junctions[:own]),

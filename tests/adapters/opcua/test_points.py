@@ -102,7 +102,7 @@ def test_thousandths_survive_a_float_in_any_unit(millimetres, unit):
         ("tags.heartbeat=alarm", "share a node"),
         ('tags.heartbeat={unit="bar"}', "Leave the unit out"),
         ('tags."meter.V1.flow"={unit="bar"}', "Use one of L/s, m3/h, gpm"),
-        ('tags."meter.V1.flow"={unit="m3/hr"}', "Did you mean 'm3/h'"),
+        ('tags."meter.V1.flow"={unit="m3/hour"}', "Did you mean 'm3/h'"),
         ('tags."meter.V1.flow"={datum_m=3}', "no datum"),
         ('tags."meter.V1.flow"={min=3, max=2}', "min smaller than max"),
         ('tags."meter.V1.flow"={node="x", units="gpm"}', "Did you mean 'unit'"),

@@ -43,4 +43,4 @@ def test_a_backtest_compares_the_strategies_and_writes_a_report_that_stands_alon
     assert page.index(headline) < page.index("average pressure")
     assert page.count("<svg") == 3
     assert "<script" not in page
-    assert not re.search(r'(src|href)="(?!#)', page)
+    assert not re.search(r'(src|href)="(?!#|data:,")', page)

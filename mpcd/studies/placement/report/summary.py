@@ -109,6 +109,7 @@ def placement_html(placement: Placement) -> str:
     headings, *rows = gain_table(placement)
     gains = [0.0, *(max(increment.gain, 0) for increment in placement.increments)]
     return render(
+        __package__,
         "placement.html",
         placement=placement,
         site=placement.model.site,
