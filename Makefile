@@ -2,7 +2,7 @@ BIN := .venv/bin
 NODE_OPCUA := tests/adapters/opcua/node
 PYTHON ?= python3
 
-.PHONY: setup demo test lint bench lock
+.PHONY: setup demo check test lint bench lock
 
 setup: .venv/installed
 
@@ -15,6 +15,9 @@ setup: .venv/installed
 
 demo: setup
 	$(BIN)/mpcd demo
+
+check: lint
+	$(BIN)/pytest --quick --quiet --numprocesses 2 --dist loadfile
 
 test: setup $(BIN)/promtool
 	deploy/system-packages.sh test

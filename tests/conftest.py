@@ -8,7 +8,10 @@ import pytest
 import structlog
 from hypothesis import settings
 
-pytest_plugins = [f"tests.support.{name}_fixtures" for name in ("console", "log", "opcua")]
+pytest_plugins = [
+    "tests.support.quick",
+    *(f"tests.support.{name}_fixtures" for name in ("console", "log", "opcua")),
+]
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("quick")

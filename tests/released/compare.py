@@ -11,6 +11,13 @@ def field_paths(value, path=""):
     return set()
 
 
+def without(value, *keys):
+    """Drop these keys at every depth."""
+    if isinstance(value, dict):
+        return {key: without(item, *keys) for key, item in value.items() if key not in keys}
+    return [without(item, *keys) for item in value] if isinstance(value, list) else value
+
+
 def differences(released, found, path=""):
     """Yield each released value that is now absent or different."""
     if isinstance(released, dict) and isinstance(found, dict):
