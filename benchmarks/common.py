@@ -24,7 +24,9 @@ from mpcd.planning.planner import Planner
 from mpcd.records.plan import Plan
 from mpcd.site.load import load_site
 
-SHARED = Path(os.environ.get("MPCD_SHARED", Path(__file__).parents[2] / "shared"))
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("MPCD_SHARED", ROOT.parent / "shared")).absolute()
+REFEREE = ROOT / "benchmarks" / "judges" / "referee.py"
 WORKERS = 2
 TIMED_RUNS = 3
 PAPER_PENALTY = {"modena": 0.1, "bwfl": 0.01}
@@ -119,7 +121,7 @@ def referee(site: Path, plan: dict[str, Any], max_range: str | None = None) -> d
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
         json.dump(plan, file)
         file.flush()
-        command = [sys.executable, str(SHARED / "referee.py"), str(site), file.name]
+        command = [sys.executable, str(REFEREE), str(site), file.name]
         options = ["--every-event", *(["--max-range", max_range] if max_range else [])]
         verdict: dict[str, Any] = json.loads(
             subprocess.run(command + options, stdout=subprocess.PIPE).stdout

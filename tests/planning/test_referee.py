@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from benchmarks.common import REFEREE
 from tests.support.sites import mpcd
 
 
@@ -20,7 +21,7 @@ def judged(shared, tmp_path, case, max_range=None, folder="cases", every_event=F
     done = mpcd("plan", site, "--json", *ours)
     assert done.returncode == 0, done.stderr
     (tmp_path / "plan.json").write_text(done.stdout)
-    command = [sys.executable, shared / "referee.py", site, tmp_path / "plan.json", *theirs]
+    command = [sys.executable, REFEREE, site, tmp_path / "plan.json", *theirs]
     command += ["--every-event"] * every_event
     plan, verdict = (
         json.loads(done.stdout),
