@@ -35,8 +35,9 @@ from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.scheduler import next_cycle
 from mpcd.daemon.session import ControlSession
 from mpcd.model.site_model import SiteModel, load_model
-from mpcd.planning.check import HEAD_TOLERANCE_M, check
+from mpcd.planning.check import check
 from mpcd.records import tags
+from mpcd.records.limits import MIN_PRESSURE
 from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
@@ -225,7 +226,7 @@ class Soak:
         if run.outcome == "ok":
             plant.catch_up()
             margin = plant.simulation.pressure_m - self.model.min_pressure_m
-            self.findings["starved"] += bool(margin.min() < -HEAD_TOLERANCE_M)
+            self.findings["starved"] += bool(margin.min() < -MIN_PRESSURE.tolerance)
 
     def measure(self) -> None:
         if len(self.ids) % 5:

@@ -17,11 +17,11 @@ from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.runlog.snapshot import model_of
 
 if TYPE_CHECKING:
+    from mpcd.model.simulate import EpanetResults
     from mpcd.model.site_model import SiteModel
+    from mpcd.planning.baseline import Baseline
 
 Array = NDArray[np.floating[Any]]
-
-_DAY_S = 86400
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,9 @@ class Picture:
     """With `highest_m` and `fastest_m_s`, over the whole of each step and not at its start."""
     highest_m: Array
     fastest_m_s: Array
+    minimum_m: Array
+    broken: dict[str, NDArray[np.bool_]]
+    """By limit: where the plan's check finds it broken."""
 
 
 class PictureCache:
@@ -57,7 +60,6 @@ class PictureCache:
             return self._picture(run_id)
 
     def _simulate(self, run_id: str) -> Picture:
-        from mpcd.model.performance import azp_m
         from mpcd.planning.baseline import build_baseline
 
         run = self._reader.run(run_id)
@@ -66,23 +68,35 @@ class PictureCache:
             raise NotFound(f"run {run.id} made no schedule, so it has no pressures to show.")
         model = self._model(run.fingerprint)
         baseline = build_baseline(model, run.conditions, schedule.steps)
-        result = baseline.simulate(schedule)
-        pressure_m, lowest, highest = result.pressure_m, result.lowest_m, result.highest_m
-        day = max(1, _DAY_S // schedule.step_s)
-        days = [slice(first, first + day) for first in range(max(1, len(lowest) - day + 1))]
-        range_m = np.max([highest[one].max(axis=0) - lowest[one].min(axis=0) for one in days], 0)
-        if past := baseline.past:
-            since = np.maximum(past.highest - lowest, highest - past.lowest)
-            range_m = np.maximum(range_m, since.max(axis=0))
-        return Picture(
-            run,
-            model,
-            schedule,
-            pressure_m,
-            result.speed_m_s,
-            range_m,
-            azp_m(model, pressure_m),
-            lowest,
-            highest,
-            result.fastest_m_s,
-        )
+        return build_picture(run, schedule, baseline, baseline.simulate(schedule))
+
+
+def build_picture(
+    run: Run, schedule: Schedule, baseline: Baseline, result: EpanetResults
+) -> Picture:
+    from mpcd.model.limits import is_broken
+    from mpcd.model.performance import azp_m
+    from mpcd.model.shut_links import cut_off
+    from mpcd.planning.check import measure_limits
+
+    model = baseline.model
+    measured = measure_limits(baseline, result, cut_off(model, baseline.conditions, schedule.steps))
+    reached = measured.reached
+    range_m = reached.range_m.max(axis=0, initial=0)
+    if past := baseline.past:
+        since = np.maximum(past.highest - result.lowest_m, result.highest_m - past.lowest)
+        range_m = np.maximum(range_m, since.max(axis=0))
+    return Picture(
+        run,
+        model,
+        schedule,
+        result.pressure_m,
+        result.speed_m_s,
+        range_m,
+        azp_m(model, result.pressure_m),
+        reached.lowest_m,
+        result.highest_m,
+        reached.fastest_m_s,
+        measured.limits.floor_m,
+        {limit: is_broken(limit, excess) for limit, excess in measured.excesses.items()},
+    )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpcd.console.hydraulics import Picture
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
 from mpcd.reports.status import Status
 from mpcd.reports.supply import suspect_text
 from mpcd.reports.units import Units
@@ -12,7 +13,6 @@ from mpcd.runlog.reader import NotFound
 
 _AT_JUNCTIONS = {"min_pressure_m": "minimum pressure", "max_range_m": "pressure range"}
 _MOST_VIOLATIONS = 3
-_TOLERANCE_M = 0.01
 
 
 def network(picture: Picture, units: Units) -> dict[str, Any]:
@@ -42,12 +42,10 @@ def network(picture: Picture, units: Units) -> dict[str, Any]:
 
 
 def frame(picture: Picture, units: Units, step: int) -> dict[str, Any]:
-    schedule, limits = picture.schedule, picture.model.site.limits
+    schedule, broken = picture.schedule, picture.broken
     if step >= schedule.steps:
         raise NotFound(f"the schedule has only {schedule.steps} steps.")
     pressure_m, speed_m_s = picture.pressure_m[step], picture.speed_m_s[step]
-    violations = picture.run.plan.violations if picture.run.plan else ()
-    too_fast = {v.element for v in violations if v.limit == "max_velocity_m_s"}
     per_m, per_l_s = units.pressure_unit.factor, units.flow_unit.factor
     return {
         "pressure": (pressure_m * per_m).round(2),
@@ -60,19 +58,9 @@ def frame(picture: Picture, units: Units, step: int) -> dict[str, Any]:
         },
         "critical": _critical(picture, units, step),
         "breaches": {
-            "pressure": np.flatnonzero(
-                picture.lowest_m[step] < picture.model.min_pressure_m - _TOLERANCE_M
-            ),
-            "range": np.flatnonzero(
-                picture.range_m > (limits.max_range_m or np.inf) + _TOLERANCE_M
-            ),
-            "velocity": [
-                int(link)
-                for link in np.flatnonzero(
-                    picture.fastest_m_s[step] > (limits.max_velocity_m_s or np.inf)
-                )
-                if picture.model.links[link] in too_fast
-            ],
+            "pressure": np.flatnonzero(broken[MIN_PRESSURE.key][step]),
+            "range": np.flatnonzero(broken[MAX_RANGE.key].any(axis=0)),
+            "velocity": np.flatnonzero(broken[MAX_VELOCITY.key][step]),
         },
     }
 
@@ -105,7 +93,7 @@ def _critical(picture: Picture, units: Units, step: int) -> list[dict[str, Any]]
     """List the junctions that hold a setpoint, break a limit or are nearest the minimum."""
     model, plan = picture.model, picture.run.plan
     index = {junction: number for number, junction in enumerate(model.junctions)}
-    margin_m = picture.lowest_m[step] - model.min_pressure_m
+    margin_m = picture.lowest_m[step] - picture.minimum_m[step]
     # Junctions without customers often sit near 0 m whatever the valves do.
     nearest = int(np.argmin(np.where(model.min_pressure_m > 0, margin_m, np.inf)))
     notes = {nearest: [f"Least margin over the minimum: {units.pressure(margin_m[nearest])}"]}

@@ -60,6 +60,10 @@ class EpanetResults:
     def fastest_m_s(self) -> Floats:
         return self.speed_m_s + self.speed_up.amount
 
+    @property
+    def tank_end_and_lowest_m(self) -> Floats:
+        return np.append(self.tank_course_m[-1], self.tank_course_m.min(axis=0))
+
 
 def simulate(
     model: SiteModel, conditions: Conditions, schedule: Schedule | None, steps: int | None = None

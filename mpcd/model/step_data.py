@@ -23,7 +23,7 @@ from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import HeadLoss
 from mpcd.network.hydraulics.skeleton import Skeleton, build_skeleton
 from mpcd.network.network import LinkStates, Network
-from mpcd.optimize.problem import Layout, Moment
+from mpcd.optimize.problem import Layout, StepEvent
 from mpcd.records.conditions import Conditions
 
 
@@ -65,9 +65,9 @@ def build_steps(
     return _steady_states(model, demands, list(heads), states, shut_links(model, conditions, count))
 
 
-def build_moments(
+def build_events(
     model: SiteModel, conditions: Conditions, count: int, events: Sequence[HydraulicEvent]
-) -> tuple[Moment, ...]:
+) -> tuple[StepEvent, ...]:
     """Return the hydraulic data at events within the steps."""
     if not events:
         return ()
@@ -80,7 +80,7 @@ def build_moments(
         [event.states for event in events],
         shut_links(model, conditions, count)[steps],
     )
-    return tuple(map(Moment, steps.tolist(), hydraulics))
+    return tuple(map(StepEvent, steps.tolist(), hydraulics))
 
 
 def _demands(

@@ -20,7 +20,7 @@ class FlushBudget:
         spent: Floats = self.steps @ flushes.sum(axis=1)
         return np.maximum(self.most - spent, 0)
 
-    def scaled_down(self, flushes: Floats) -> Floats:
+    def scale_down(self, flushes: Floats) -> Floats:
         flushes = flushes.copy()
         for steps, most in zip(self.steps, self.most, strict=True):
             if (total := flushes[steps].sum()) > most:

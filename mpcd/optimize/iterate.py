@@ -30,7 +30,7 @@ class Candidate:
     breaching: Bools
     """The steps that break a limit of their own. The range within the horizon is no one step's."""
     at_starts: Problem
-    """The problem with no moments, and limits tightened by what happens in them here."""
+    """The problem with no events, and limits tightened by what happens in them here."""
 
     @property
     def merit(self) -> float:
@@ -47,8 +47,8 @@ class Iterate:
         self.points: list[StepLinearisation] = []
         self.instant_outputs = np.empty((len(problem.step_of), problem.layout.valves.stop))
         self.outputs = self.instant_outputs[: len(controls)]
-        self._moment_points: dict[int, StepLinearisation] = {}
-        self._moments_of = [np.flatnonzero(problem.step_of == k)[1:] for k in range(len(controls))]
+        self._event_points: dict[int, StepLinearisation] = {}
+        self._events_of = [np.flatnonzero(problem.step_of == k)[1:] for k in range(len(controls))]
         self._moves = 0
         state = None
         states = []
@@ -82,7 +82,7 @@ class Iterate:
             guess = guesses[step] if guesses else self.points[step].predict(controls[step])
             last, predicted = predicted.get(step - 1), {} if guesses else {step: guess}
             if last and _alike(moves[step], moves[step - 1]):
-                guess = _corrected(guess, last, self.points[step - 1].state)
+                guess = _correct_guess(guess, last, self.points[step - 1].state)
             self.points[step] = self._evaluate(step, guess)
         self.current = self._candidate()
         if self.current.merit < self.best.merit:
@@ -93,11 +93,11 @@ class Iterate:
             self.move_to(self.best.controls, self.best.states)
 
     def point_at(self, instant: int) -> StepLinearisation:
-        return self.points[instant] if instant < len(self.points) else self._moment_points[instant]
+        return self.points[instant] if instant < len(self.points) else self._event_points[instant]
 
     def extreme_instant(self, step: int, output: int, sign: int) -> int:
         """Return the step's instant at which the output is lowest, or with -1 highest."""
-        instants = np.append(step, self._moments_of[step])
+        instants = np.append(step, self._events_of[step])
         return int(instants[(sign * self.instant_outputs[instants, output]).argmin()])
 
     def predict(self, change: Floats) -> Floats:
@@ -126,28 +126,28 @@ class Iterate:
         controls, regulating = self.model.engage(
             hydraulic, self.controls[step], state, reach, shut=self._moves % 2 == 1
         )
-        if len(self._moments_of[step]):
-            self._evaluate_moments(step, controls, state)
+        if len(self._events_of[step]):
+            self._evaluate_events(step, controls, state)
             if (needed := self._needed_wider(step, state)).any():
                 controls[needed] = np.maximum(controls, self.controls[step])[needed]
                 regulating &= ~needed[: len(regulating)]
-                self._evaluate_moments(step, controls, state)
+                self._evaluate_events(step, controls, state)
         objective = problem.objectives[step]
         point, _ = self.model.linearise(hydraulic, objective, controls, state, regulating)
         self.controls[step], self.outputs[step] = controls, point.outputs
         return point
 
-    def _evaluate_moments(self, step: int, controls: Floats, start: State) -> None:
+    def _evaluate_events(self, step: int, controls: Floats, start: State) -> None:
         problem = self.problem
-        for instant in self._moments_of[step].tolist():
-            hydraulic = problem.moments[instant - len(problem.steps)].hydraulics
-            last = self._moment_points.get(instant)
+        for instant in self._events_of[step].tolist():
+            hydraulic = problem.events[instant - len(problem.steps)].hydraulics
+            last = self._event_points.get(instant)
             state = self.model.solve(hydraulic, controls, last.predict(controls) if last else start)
             regulating = state.status[problem.layout.pcvs] == ACTIVE
             point, _ = self.model.linearise(
                 hydraulic, problem.objectives[step], controls.copy(), state, regulating
             )
-            self._moment_points[instant], self.instant_outputs[instant] = point, point.outputs
+            self._event_points[instant], self.instant_outputs[instant] = point, point.outputs
 
     def _needed_wider(self, step: int, start: State) -> Bools:
         """Mark the PCVs that are wide open at the step's start, yet later hold a junction short.
@@ -158,8 +158,8 @@ class Iterate:
         wide_open = self.model.throttling(self.problem.steps[step], start) < _WIDE_OPEN_M
         if not wide_open.any():
             return needed
-        for instant in self._moments_of[step].tolist():
-            point = self._moment_points[instant]
+        for instant in self._events_of[step].tolist():
+            point = self._event_points[instant]
             for limit in self.problem.limits:
                 if limit.kind in (LimitKind.PRESSURE, LimitKind.WORSENING):
                     short = np.flatnonzero(limit.excess(point.outputs, step) > TOLERANCE)
@@ -187,7 +187,7 @@ class Iterate:
             penalty,
             violation,
             breaching,
-            self.problem.tightened(self.instant_outputs),
+            self.problem.without_events(self.instant_outputs),
         )
 
     def _excesses(self) -> list[tuple[float, Floats, slice]]:
@@ -206,7 +206,7 @@ def _alike(move: Floats, other: Floats) -> bool:
     return bool(np.abs(move - other).max() < _ALIKE * np.abs(move).max())
 
 
-def _corrected(guess: State, other_guess: State, other_found: State) -> State:
+def _correct_guess(guess: State, other_guess: State, other_found: State) -> State:
     """Assume that a guess is out by as much as a neighbouring step's was, after a like move."""
     heads = guess.heads + other_found.heads - other_guess.heads
     flows = guess.flows + other_found.flows - other_guess.flows

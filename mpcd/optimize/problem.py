@@ -3,8 +3,8 @@
 A step's controls are the PCVs' setpoints and then the AFVs' flows. Its outputs are everything that
 a limit can apply to: the junctions' heads, the pipes' speeds, and each PCV's flow and throttling.
 
-The objective is taken at each step's start. The limits also hold at its moments: later steady
-states under the same controls. The starts and then the moments are the problem's instants.
+The objective is taken at each step's start. The limits also hold at its events: later steady
+states under the same controls. The starts and then the events are the problem's instants.
 """
 
 from dataclasses import dataclass, replace
@@ -119,7 +119,7 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class StepEvent:
     """A steady state within a step, such as its peak of demand or a pump's start."""
 
     step: int
@@ -139,40 +139,40 @@ class Problem:
     """By PCV. The bounds on its setpoint move no faster than this."""
     limits: tuple[Limit, ...]
     band: RangeLimit | None
-    moments: tuple[Moment, ...] = ()
+    events: tuple[StepEvent, ...] = ()
     budget: FlushBudget | None = None
 
     @cached_property
     def step_of(self) -> Ints:
         """The step of each instant."""
-        return np.array([*range(len(self.steps)), *(moment.step for moment in self.moments)])
+        return np.array([*range(len(self.steps)), *(event.step for event in self.events)])
 
     @cached_property
     def instant_limits(self) -> tuple[Limit, ...]:
         """With `instant_band`, the limits with a row for each instant."""
-        if not self.moments:
+        if not self.events:
             return self.limits
         return tuple(replace(limit, bound=limit.bound[self.step_of]) for limit in self.limits)
 
     @cached_property
     def instant_band(self) -> RangeLimit | None:
-        if not (self.moments and self.band):
+        if not (self.events and self.band):
             return self.band
         return RangeLimit(self.band.bottom[self.step_of], self.band.top[self.step_of])
 
-    def tightened(self, outputs: Floats) -> "Problem":
-        """Put tighter limits in place of the moments, by how far these outputs move in each step.
+    def without_events(self, outputs: Floats) -> "Problem":
+        """Put tighter limits in place of the events, by how far these outputs move in each step.
 
         `outputs` are by instant. The result is exact at the controls that they were found for.
         """
-        if not self.moments:
+        if not self.events:
             return self
         starts = outputs[: len(self.steps)]
         falls, rises = np.zeros((2, *starts.shape))
-        for moment, values in zip(self.moments, outputs[len(starts) :], strict=True):
-            change = values - starts[moment.step]
-            np.maximum(falls[moment.step], -change, out=falls[moment.step])
-            np.maximum(rises[moment.step], change, out=rises[moment.step])
+        for event, values in zip(self.events, outputs[len(starts) :], strict=True):
+            change = values - starts[event.step]
+            np.maximum(falls[event.step], -change, out=falls[event.step])
+            np.maximum(rises[event.step], change, out=rises[event.step])
         limits = tuple(
             replace(one, bound=one.bound + (falls if one.sign > 0 else -rises)[:, one.outputs])
             for one in self.limits
@@ -180,7 +180,7 @@ class Problem:
         if band := self.band:
             bottom = band.bottom + falls[:, self.layout.heads]
             band = RangeLimit(bottom, np.maximum(band.top - rises[:, self.layout.heads], bottom))
-        return replace(self, limits=limits, band=band, moments=())
+        return replace(self, limits=limits, band=band, events=())
 
     @property
     def has_local_optima(self) -> Bools:
@@ -192,7 +192,7 @@ class Problem:
         controls = np.clip(controls, self.lower, self.upper)
         if self.budget:
             flushes = self.layout.flushes
-            controls[:, flushes] = self.budget.scaled_down(controls[:, flushes])
+            controls[:, flushes] = self.budget.scale_down(controls[:, flushes])
         if np.isfinite(self.max_move).any():
             setpoints = controls[:, self.layout.setpoints]
             for ordered in (setpoints, setpoints[::-1]):

@@ -33,7 +33,7 @@ class RangeLimit:
         lowest, highest = self.levels(heads)
         return lowest - highest
 
-    def widened_to(self, heads: Floats) -> "RangeLimit":
+    def widen_to(self, heads: Floats) -> "RangeLimit":
         return RangeLimit(self.bottom, self.top + np.maximum(self.excess(heads), 0))
 
     def project(self, heads: Floats) -> Floats:

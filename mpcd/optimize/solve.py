@@ -14,7 +14,7 @@ from mpcd.optimize.methods.step_updates import StepUpdates
 from mpcd.optimize.nlp.tasks import attainable_limits
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.range_limit import RangeLimit
-from mpcd.optimize.slp.duals import Reasons, moment_prices, range_duals, reasons, seeds_from_duals
+from mpcd.optimize.slp.duals import Reasons, event_prices, range_duals, reasons, seeds_from_duals
 from mpcd.optimize.slp.loop import ROUGH, improve, settled_steps
 from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import first_radius
@@ -25,12 +25,12 @@ from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 _PENALTY_TIMES_JUNCTIONS = 27.0
 # From the start stage's optimum ADMM ends at once, unless a valve at a kink keeps it cycling.
 _AFTER_A_START = 5
-_WITH_MOMENTS = 2  # what stands for them in the subproblems holds only near that optimum
+_WITH_EVENTS = 2  # what stands for them in the subproblems holds only near that optimum
 _EXCESS_IN_TOLERANCES = 5  # over the range at any one junction
 # The penalty only grows in a solve. Carried without a bound, it would come to freeze the plan.
 _MOST_CARRIED_GROWTH = 10
 _FAINT_DUAL = 1e-5
-_SLIP = 0.01  # metres by which the moments may add to a breach before ADMM runs again
+_SLIP = 0.01  # metres by which the events may add to a breach before ADMM runs again
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,8 @@ def solve(
         else:
             excess = _run_admm(iterate, context, settings, start, solution, started)
             alone = not (settings.start or settings.finish)
-            if alone and problem.moments and iterate.current.violation > excess + _SLIP:
-                # The limits allowed for the moments as they were at the first controls.
+            if alone and problem.events and iterate.current.violation > excess + _SLIP:
+                # The limits allowed for the events as they were at the first controls.
                 again = Start(
                     iterate.controls,
                     solution.duals,
@@ -101,8 +101,8 @@ def solve(
                     solution.penalty,
                 )
                 _run_admm(iterate, context, settings, again, solution, started)
-        if settings.start and problem.moments and iterate.current.merit > iterate.best.merit:
-            iterate.return_to_best()  # the method has broken a limit at a moment, unawares
+        if settings.start and problem.events and iterate.current.merit > iterate.best.merit:
+            iterate.return_to_best()  # the method has broken a limit at an event, unawares
         if settings.finish:
             context.announce("finish", 0, iterate.current)
             if iterate.current is not finished or iterate.current is not iterate.best:
@@ -157,7 +157,7 @@ def _run_admm(
     heads = iterate.outputs[:, problem.layout.heads].copy()
     band = problem.band or RangeLimit.of_width(np.inf, heads.shape)
     if iterate.current.penalty and settings.start:
-        band = band.widened_to(heads)  # the start found that no better is possible
+        band = band.widen_to(heads)  # the start found that no better is possible
     explored = problem.has_local_optima & (~start.unexplored if start else False)
     first = _admm_start(heads, solution.duals, explored, settings, start)
     to_search = problem.has_local_optima & ~first.held
@@ -167,7 +167,7 @@ def _run_admm(
     )
     limits = [attainable_limits(iterate, step, opened) for step in range(len(heads))]
     warm = settings.start or start is not None
-    prices = moment_prices(iterate, started) if started else np.zeros_like(iterate.controls)
+    prices = event_prices(iterate, started) if started else np.zeros_like(iterate.controls)
     settled = settled_steps(iterate, started) if started else np.zeros(len(heads), dtype=bool)
     steps = StepUpdates(
         iterate, context, limits, warm, to_search, settings.cleaning_starts, prices, settled
@@ -180,7 +180,7 @@ def _run_admm(
     if settled.all():
         most = 1
     elif settings.start:
-        most = min(most, _WITH_MOMENTS if iterate.problem.moments else _AFTER_A_START)
+        most = min(most, _WITH_EVENTS if iterate.problem.events else _AFTER_A_START)
     converged, violation = False, 0.0
     for done in islice(admm.until_converged(iterations, band, settings.tolerance_m, excess), most):
         solution.iterations += 1

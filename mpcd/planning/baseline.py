@@ -25,7 +25,7 @@ class Baseline:
         return self.calibration.model
 
     def simulate(self, schedule: Schedule) -> EpanetResults:
-        return _expected(self.calibration, self.conditions, schedule, schedule.steps)
+        return _simulate_with_offsets(self.calibration, self.conditions, schedule, schedule.steps)
 
 
 def build_baseline(model: SiteModel, conditions: Conditions, steps: int) -> Baseline:
@@ -33,10 +33,12 @@ def build_baseline(model: SiteModel, conditions: Conditions, steps: int) -> Base
     if past := envelope(calibration.model, model, conditions, steps):
         past = Envelope(past.highest + calibration.offset_m, past.lowest + calibration.offset_m)
     calibration = with_faulty_valves(calibration, conditions)
-    return Baseline(conditions, calibration, _expected(calibration, conditions, None, steps), past)
+    return Baseline(
+        conditions, calibration, _simulate_with_offsets(calibration, conditions, None, steps), past
+    )
 
 
-def _expected(
+def _simulate_with_offsets(
     calibration: Calibration, conditions: Conditions, schedule: Schedule | None, steps: int
 ) -> EpanetResults:
     run = simulate(calibration.model, conditions, schedule, steps)

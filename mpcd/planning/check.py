@@ -1,13 +1,21 @@
 """Judge a schedule by EPANET and the site file, with no help from the optimiser."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.model.minimums import minimums_m
+from mpcd.model.limits import (
+    LimitValues,
+    Reached,
+    daily_range_m,
+    is_broken,
+    minimums_m,
+    site_limits,
+    tank_floors_m,
+)
 from mpcd.model.performance import azp_m, flush_price, scc_percent, threshold_m_s
 from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
@@ -15,7 +23,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps
 from mpcd.planning.baseline import Baseline, build_baseline
 from mpcd.planning.flushing import daily_budgets, due_steps, stopped_steps
-from mpcd.planning.tanks import LEVEL_TOLERANCE_M, drained_tanks, shortfalls
+from mpcd.planning.tanks import drained_tanks
 from mpcd.records.conditions import Conditions
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
 from mpcd.records.plan import Performance, TankCourse, Verdict, Violation
@@ -23,10 +31,20 @@ from mpcd.records.schedule import Schedule
 from mpcd.site.planning import Pcv
 from mpcd.site.schema import Site
 
-HEAD_TOLERANCE_M = 0.02
-VELOCITY_TOLERANCE_M_S = 0.01
 _METER_ERROR = 0.05  # a plan in force is checked again, with its past flushes as they were read
 _ROUNDING = 1e-4  # what a setpoint loses on its way through a PLC's 32-bit floats
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredLimits:
+    """A run beside its limits. The verdict and the console's map are both made from this."""
+
+    limits: LimitValues
+    reached: Reached
+    excesses: dict[str, Floats]
+    """By limit, as [step, element]. That of the range counts the last 24 hours too."""
+    under_past: Bools
+    """Where it is the step's lowest pressure that lies too far from those of the past."""
 
 
 def check(model: SiteModel, conditions: Conditions, schedule: Schedule) -> Verdict:
@@ -38,14 +56,15 @@ def check(model: SiteModel, conditions: Conditions, schedule: Schedule) -> Verdi
 def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Verdict:
     model, conditions = baseline.model, baseline.conditions
     dry = cut_off(model, conditions, schedule.steps)
-    planned, unchanged = (_emptied(run, dry) for run in (planned, baseline.no_control))
-    minimum = minimums_m(model, conditions, baseline.no_control.lowest_m)
+    measured = measure_limits(baseline, planned, dry)
+    planned, unchanged = (_without_pressure(run, dry) for run in (planned, baseline.no_control))
+    minimum = measured.limits.floor_m
     faults = valve_faults(model.site, conditions, schedule)
     if not planned.balanced.all():
         faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
     faults += [f"tank {model.tanks[tank]} drains" for tank in drained_tanks(planned, unchanged)]
     worse = np.minimum(unchanged.lowest_m, minimum) - planned.lowest_m
-    if not worse.max() <= HEAD_TOLERANCE_M:
+    if np.isnan(worse.max()) or is_broken(MIN_PRESSURE.key, worse.max()):
         step, junction = np.unravel_index(np.argmax(worse), worse.shape)
         faults.append(
             f"in step {step}, junction {model.junctions[junction]} is under the minimum "
@@ -56,11 +75,31 @@ def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Ver
     faults += _budget_faults(model.site, conditions, flushes)
     return Verdict(
         tuple(faults),
-        _violations(baseline, schedule, planned, minimum, dry),
+        _violations(model, schedule, planned, measured),
         _performance(baseline, planned, minimum, dry, flushes),
         _performance(baseline, unchanged, minimum, dry, np.zeros(schedule.steps)),
         cut_off=tuple(model.junctions[junction] for junction in np.flatnonzero(dry.any(axis=0))),
     )
+
+
+def measure_limits(baseline: Baseline, planned: EpanetResults, dry: Bools) -> MeasuredLimits:
+    """`dry` marks the junctions that are cut off, as [step, junction]."""
+    model, usual, run = baseline.model, baseline.no_control, _without_pressure(planned, dry)
+    limits = site_limits(
+        model,
+        minimums_m(model, baseline.conditions, usual.lowest_m),
+        tank_floors_m(model, run.tank_course_m[0], usual.tank_end_and_lowest_m),
+    )
+    lowest, highest = _supplied_extremes(run, dry)
+    range_m = daily_range_m(lowest, highest, model.site.horizon.step_s)
+    reached = Reached(run.lowest_m, run.fastest_m_s, range_m, run.tank_end_and_lowest_m)
+    excesses, under_past = limits.excesses(reached), np.zeros_like(dry)
+    if baseline.past and (widest_m := model.site.limits.max_range_m) is not None:
+        floor, ceiling = baseline.past.bounds(widest_m)
+        too_wide = np.maximum(excesses[MAX_RANGE.key], highest - ceiling)
+        under_past = floor - lowest > too_wide
+        excesses[MAX_RANGE.key] = np.maximum(too_wide, floor - lowest)
+    return MeasuredLimits(limits, reached, excesses, under_past)
 
 
 def _budget_faults(site: Site, conditions: Conditions, flushes_l_s: Floats) -> list[str]:
@@ -71,7 +110,7 @@ def _budget_faults(site: Site, conditions: Conditions, flushes_l_s: Floats) -> l
     return [f"it flushes {over:.1f} m³ over the budget"] if over > _METER_ERROR * budget else []
 
 
-def _emptied(run: EpanetResults, dry: Bools) -> EpanetResults:
+def _without_pressure(run: EpanetResults, dry: Bools) -> EpanetResults:
     """A junction that is cut off has no pressure, though EPANET gives it its neighbours' head."""
     if not dry.any():
         return run
@@ -126,31 +165,23 @@ def _setpoint_fault(pcv: Pcv, conditions: Conditions, setpoints: Floats) -> str 
 
 
 def _violations(
-    baseline: Baseline, schedule: Schedule, run: EpanetResults, minimum: Floats, dry: Bools
+    model: SiteModel, schedule: Schedule, run: EpanetResults, measured: MeasuredLimits
 ) -> tuple[Violation, ...]:
-    model = baseline.model
-    limits, (lowest, highest) = model.site.limits, _supplied_extremes(run, dry)
-    too_low = minimum - run.lowest_m
-    too_fast = run.fastest_m_s * model.network.is_pipe - (limits.max_velocity_m_s or np.inf)
-    too_wide = highest - lowest.min(axis=0) - (limits.max_range_m or np.inf)
-    widest_s = run.rise.seconds
-    if baseline.past and limits.max_range_m is not None:
-        floor, ceiling = baseline.past.bounds(limits.max_range_m)
-        too_wide = np.maximum(too_wide, highest - ceiling)
-        widest_s = np.where(floor - lowest > too_wide, run.fall.seconds, widest_s)
-        too_wide = np.maximum(too_wide, floor - lowest)
-    too_empty, empty_s = shortfalls(model, run, baseline.no_control)
+    excesses, tanks = measured.excesses, len(model.tanks)
+    too_empty = excesses[TANK_LEVEL.key].reshape(2, tanks)
+    empty_s = run.tank_seconds[np.array([np.full(tanks, -1), run.tank_course_m.argmin(axis=0)])]
+    widest_s = np.where(measured.under_past, run.fall.seconds, run.rise.seconds)
     found = []
-    for limit, elements, excess, seconds, tolerance in (
-        (MIN_PRESSURE, model.junctions, too_low, run.fall.seconds, HEAD_TOLERANCE_M),
-        (TANK_LEVEL, model.tanks, too_empty[None], empty_s[None], LEVEL_TOLERANCE_M),
-        (MAX_VELOCITY, model.links, too_fast, run.speed_up.seconds, VELOCITY_TOLERANCE_M_S),
-        (MAX_RANGE, model.junctions, too_wide, widest_s, HEAD_TOLERANCE_M),
+    for limit, elements, excess, seconds in (
+        (MIN_PRESSURE.key, model.junctions, excesses[MIN_PRESSURE.key], run.fall.seconds),
+        (TANK_LEVEL.key, model.tanks, too_empty, empty_s),
+        (MAX_VELOCITY.key, model.links, excesses[MAX_VELOCITY.key], run.speed_up.seconds),
+        (MAX_RANGE.key, model.junctions, excesses[MAX_RANGE.key], widest_s),
     ):
         worst = excess.max(axis=0)
-        for k in sorted(np.flatnonzero(worst > tolerance), key=lambda k: -worst[k]):
+        for k in sorted(np.flatnonzero(is_broken(limit, worst)), key=lambda k: -worst[k]):
             time = schedule.start + timedelta(seconds=int(seconds[excess[:, k].argmax(), k]))
-            found.append(Violation(limit.key, elements[k], time, round(float(worst[k]), 3)))
+            found.append(Violation(limit, elements[k], time, round(float(worst[k]), 3)))
     return tuple(found)
 
 
@@ -171,7 +202,7 @@ def _performance(
         mean_azp_m=float(azp.mean()) if len(azp) else None,
         mean_scc_percent=float(scc.mean()) if len(scc) else None,
         pressure_margin_m=float(margin.min()),
-        widest_range_m=float((highest.max(axis=0) - lowest.min(axis=0)).max(initial=0)),
+        widest_range_m=float(daily_range_m(lowest, highest, step_s).max(initial=0)),
         fastest_m_s=float((run.fastest_m_s * model.network.is_pipe).max()),
         flushed_m3=float(flushes_l_s.sum()) * step_s / 1000,
         next_azp_m=float(azp_m(model, run.pressure_m[:due]).mean()),

@@ -7,12 +7,12 @@ import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.errors import MpcdError
-from mpcd.model.minimums import minimums_m
+from mpcd.model.limits import minimums_m
 from mpcd.model.performance import flush_price, threshold_m_s
 from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
-from mpcd.model.step_data import build_layout, build_moments, build_steps
+from mpcd.model.step_data import build_events, build_layout, build_steps
 from mpcd.network.codes import LinkKind
 from mpcd.optimize.budget import FlushBudget
 from mpcd.optimize.objectives import AverageZonePressure, Objective, SelfCleaning
@@ -65,7 +65,7 @@ def formulate(baseline: Baseline, trajectory: EpanetResults) -> Problem:
         max_move=np.array([_max_move(valve) for valve in actuators(site, PCV)]),
         limits=_limits(baseline, layout, width, dry),
         band=None if width is None else _band(width, dry),
-        moments=build_moments(model, conditions, count, trajectory.critical),
+        events=build_events(model, conditions, count, trajectory.critical),
         budget=_budget(site, conditions),
     )
 

@@ -21,8 +21,8 @@ from mpcd.planning.baseline import Baseline, build_baseline
 from mpcd.planning.margins.pressure_cost import pressure_cost_m
 from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
-from mpcd.planning.to_schedule import holds
-from mpcd.planning.warm_start import shifted, to_warm_start
+from mpcd.planning.to_schedule import explain_setpoints
+from mpcd.planning.warm_start import shift_warm_start, to_warm_start
 from mpcd.records.actuators import (
     actuators,
 )
@@ -72,7 +72,7 @@ class Planner:
         deadline = time.monotonic() + (solver.deadline_s if deadline_s is None else deadline_s)
         timer = StageTimer(progress)
         context = SolveContext(self._workers, lambda: deadline - time.monotonic(), timer.report)
-        start = shifted(model, warm_start, conditions.start) if warm_start else None
+        start = shift_warm_start(model, warm_start, conditions.start) if warm_start else None
         settings = Settings(**{key.name: getattr(solver, key.name) for key in fields(Settings)})
         try:
             baseline = build_baseline(model, conditions, model.site.horizon.steps)
@@ -102,7 +102,7 @@ def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
         solution.iterations,
         timed_out=isinstance(solution.interruption, OutOfTime),
         residuals_m=tuple(solution.residuals),
-        holds=holds(
+        holds=explain_setpoints(
             model, baseline.conditions, best.problem, solution, best.blended_for, best.floors
         ),
         tank_level_m={

@@ -78,7 +78,7 @@ def solve_until_epanet_agrees(
     floors: TankFloors | None = None
     bare = formulate(baseline, assumed)
     if has_margins(baseline.calibration) and start is None:  # margins are found at an earlier plan
-        start = _going_on_from(bare, solve(bare, settings, None, context))
+        start = _continue_from(bare, solve(bare, settings, None, context))
     for count in range(_MAX_ROUNDS):
         problem = bare = formulate(baseline, assumed) if count else bare
         if start and has_margins(baseline.calibration):
@@ -108,7 +108,7 @@ def solve_until_epanet_agrees(
         if baseline.model.has_tanks_or_controls and count + 1 < _FREE_ROUNDS:
             earlier = ()
         assumed = replace(trial.run, critical=trial.run.critical + earlier)
-        start = _going_on_from(problem, solution)
+        start = _continue_from(problem, solution)
     best = min(trials, key=lambda one: (not one.as_solved, one.rank))
     return (
         best
@@ -117,7 +117,7 @@ def solve_until_epanet_agrees(
     )
 
 
-def _going_on_from(problem: Problem, solution: Solution) -> Start:
+def _continue_from(problem: Problem, solution: Solution) -> Start:
     return Start(
         solution.candidate.controls, solution.duals, np.zeros_like(problem.has_local_optima)
     )

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd.arrays import Bools, Floats, Ints
+from mpcd.arrays import Bools, Floats
+from mpcd.model.limits import tank_floors_m
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.graph import components
 
-LEVEL_TOLERANCE_M = 0.02
 _AIM_M = (
     0.01  # of shortfall, inside the check's tolerance so that solving again does not cross that
 )
@@ -36,29 +36,17 @@ def _least_share(unchanged: EpanetResults) -> Floats:
     return np.minimum(_LAST_SHARE, unchanged.tank_reserve - 0.01)
 
 
-def shortfalls(
-    model: SiteModel, planned: EpanetResults, unchanged: EpanetResults, recover: bool = False
-) -> tuple[Floats, Ints]:
-    """Return how far each tank falls under its reserve or ends under what it is owed, and when.
-
-    With `recover`, one that starts under the model's initial level is owed that level. Otherwise
-    each day's errors would become the next day's start, and the tank would creep down.
-    """
-    levels, usual = planned.tank_course_m, unchanged.tank_course_m
-    start = np.maximum(levels[0], model.tank_levels.initial_m) if recover else levels[0]
-    owed = np.minimum(start, usual[-1])
-    # A tank that a level control refills may end anywhere in its cycle.
-    cycle_bottom = np.minimum(model.tank_levels.refill_m, usual.min(axis=0))
-    short = np.minimum(model.tank_levels.reserve_m, usual.min(axis=0)) - levels
-    short[-1] = np.maximum(short[-1], np.fmin(owed, cycle_bottom) - levels[-1])
-    return short.max(axis=0), planned.tank_seconds[short.argmax(axis=0)]
-
-
 def to_make_up_m(model: SiteModel, planned: EpanetResults, unchanged: EpanetResults) -> Floats:
-    """Return how much higher a plan should leave each tank."""
-    short = shortfalls(model, planned, unchanged, recover=True)[0]
+    """Return how much higher a plan should leave each tank.
+
+    One that starts under the model's initial level is owed that level. Otherwise each day's errors
+    would become the next day's start, and the tank would creep down.
+    """
+    start = np.maximum(planned.tank_course_m[0], model.tank_levels.initial_m)
+    floors = tank_floors_m(model, start, unchanged.tank_end_and_lowest_m)
+    short = (floors - planned.tank_end_and_lowest_m).reshape(2, -1).max(axis=0)
     drained = (_least_share(unchanged) - planned.tank_reserve) * model.tank_levels.depth_m
-    return np.maximum(short, drained + 2 * _AIM_M * (drained > 0))
+    return np.asarray(np.maximum(short, drained + 2 * _AIM_M * (drained > 0)))
 
 
 def short_tanks(model: SiteModel, planned: EpanetResults, unchanged: EpanetResults) -> list[int]:

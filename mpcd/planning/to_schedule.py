@@ -24,21 +24,21 @@ _NO_FLOW_L_S = 0.01
 
 def to_schedule(model: SiteModel, conditions: Conditions, controls: Floats) -> Schedule:
     series = {
-        valve: tuple(values if valve.is_disabled(conditions) else _rounded(valve, values))
+        valve: tuple(values if valve.is_disabled(conditions) else _round_safely(valve, values))
         for valve, values in zip(actuators(model.site), controls.T.tolist(), strict=True)
     }
     start = conditions.start.astimezone(UTC)
     return build_schedule(start, model.site.horizon.step_s, len(controls), series)
 
 
-def _rounded(valve: Actuator, values: list[float]) -> list[float]:
+def _round_safely(valve: Actuator, values: list[float]) -> list[float]:
     """Round to the side that keeps the minimum pressure: a pressure up, and a draw down."""
     if valve.kind.quantity == "pressure":
         return [round_up(valve, value) for value in values]
     return [min(math.floor(1000 * value + 0.01) / 1000, valve.travel.highest) for value in values]
 
 
-def holds(
+def explain_setpoints(
     model: SiteModel,
     conditions: Conditions,
     problem: Problem,
@@ -50,7 +50,7 @@ def holds(
     layout, controls = problem.layout, solution.candidate.controls
     valves = actuators(model.site, PCV)
 
-    def hold(step: int, k: int) -> SetpointReason:
+    def explain(step: int, k: int) -> SetpointReason:
         valve, setpoint = valves[k], controls[step, k] - 1e-3
         if valve.is_disabled(conditions):
             return SetpointReason("disabled")
@@ -73,6 +73,6 @@ def holds(
         return SetpointReason(problem.objectives[step].reason)
 
     return {
-        valve.id: tuple(hold(step, k) for step in range(len(controls)))
+        valve.id: tuple(explain(step, k) for step in range(len(controls)))
         for k, valve in enumerate(valves)
     }

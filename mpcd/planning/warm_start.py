@@ -29,7 +29,7 @@ def to_warm_start(model: SiteModel, schedule: Schedule, solution: Solution) -> W
     )
 
 
-def shifted(model: SiteModel, warm: WarmStart, start: datetime) -> Start | None:
+def shift_warm_start(model: SiteModel, warm: WarmStart, start: datetime) -> Start | None:
     """Return the start for a horizon from `start`, or None if the old solve is of no use.
 
     A step past the old horizon takes the same time of an earlier day, or else the last step.

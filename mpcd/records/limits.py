@@ -14,6 +14,8 @@ class LimitDescription:
     """What follows the amount and the unit, in a sentence about a violation."""
     hold: str
     """The reason for a setpoint that it holds up; `{place}` stands for the element."""
+    tolerance: float = 0.02
+    """By how much it may be missed and still count as kept, in its unit."""
 
 
 MIN_PRESSURE = LimitDescription(
@@ -36,6 +38,7 @@ MAX_VELOCITY = LimitDescription(
     "m/s",
     "over the velocity limit",
     "held by the velocity limit{place}",
+    tolerance=0.01,
 )
 MAX_RANGE = LimitDescription(
     "max_range_m", "junction", "m", "over the range limit", "held by the pressure range{place}"

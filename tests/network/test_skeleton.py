@@ -29,7 +29,7 @@ def test_the_skeleton_gives_the_whole_graphs_heads_and_flows(seed, nodes, loops)
     skeleton = build_skeleton(whole, random.random(nodes + loops) > 0.1, random.choice(nodes, 1))
     heads, flows = linear_network(whole, resistance, demand)
 
-    lumped, to_the_demands = skeleton.lumped(demand)
+    lumped, to_the_demands = skeleton.lump_demands(demand)
     own_flows, own_heads = flows[skeleton.branches], heads[skeleton.nodes]
     drop = skeleton.incidence.balance.T @ own_heads
     assert np.allclose(skeleton.incidence.balance @ own_flows, -lumped)

@@ -5,7 +5,7 @@ from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.slp.loop import improve
 from mpcd.optimize.slp.subproblem import propose
-from mpcd.optimize.slp.trust_region import Move, adapted, first_radius
+from mpcd.optimize.slp.trust_region import Move, adapt_radius, first_radius
 from mpcd.optimize.solve import Settings, solve
 from tests.support.sites import VILLAGE_INP, context, problem_of, village
 
@@ -30,7 +30,7 @@ def test_a_setpoint_that_swings_across_a_kink_gets_half_of_its_swing_as_its_boun
 
     radius = Move(np.full((1, 2), 32.0), np.ones((1, 2)))
     # The second setpoint turns back too, but only to correct a move that was nearly right.
-    assert adapted(radius, move(-0.4, -0.01), move(0.4, 0.4)).controls.tolist() == [[0.2, 32]]
+    assert adapt_radius(radius, move(-0.4, -0.01), move(0.4, 0.4)).controls.tolist() == [[0.2, 32]]
 
 
 @pytest.mark.parametrize(

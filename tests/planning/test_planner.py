@@ -9,7 +9,7 @@ from mpcd.model.simulate import simulate
 from mpcd.model.timeline import time_zero
 from mpcd.model.writers.export_inp import export_inp
 from mpcd.planning.check import check
-from mpcd.planning.warm_start import shifted
+from mpcd.planning.warm_start import shift_warm_start
 from mpcd.records.conditions import Conditions
 from mpcd.records.plan import SetpointReason, WarmStart
 from tests.support.sites import VILLAGE_INP, model_of, plan_of, village, village_with
@@ -142,7 +142,7 @@ def test_forecasts_scale_the_demand_and_replace_the_source_heads(model):
 
 def test_a_warm_start_is_shifted_in_time_and_saves_work(model, plan):
     later = plan.schedule.start + 3 * HOUR
-    start = shifted(model, plan.warm_start, later)
+    start = shift_warm_start(model, plan.warm_start, later)
     assert start.controls[:, 0].tolist() == list(np.roll(plan.schedule.pressure_m["V1"], -3))
     assert start.unexplored.sum() == 3
     warm, cold = (plan_of(model, Conditions(later), start) for start in (plan.warm_start, None))
@@ -155,7 +155,10 @@ def test_a_warm_start_is_shifted_in_time_and_saves_work(model, plan):
     "change", [{"pressure_m": {}}, {"steps": 5}, {"flow_l_s": {"G": (np.nan,) * 24}}]
 )
 def test_an_unusable_warm_start_is_ignored(model, plan, change):
-    assert shifted(model, WarmStart(replace(plan.schedule, **change)), plan.schedule.start) is None
+    assert (
+        shift_warm_start(model, WarmStart(replace(plan.schedule, **change)), plan.schedule.start)
+        is None
+    )
 
 
 @pytest.mark.parametrize(

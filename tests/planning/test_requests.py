@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpcd.errors import InputError
-from mpcd.model.minimums import standing_minimums_m
+from mpcd.model.limits import standing_minimums_m
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import load_model
 from mpcd.model.timeline import time_zero

@@ -113,11 +113,9 @@ def test_a_setpoint_may_stand_above_what_its_valve_delivers_at_the_start():
     assert plan.verdict.performance.pressure_margin_m == pytest.approx(0, abs=0.02)
 
 
-def test_steps_in_which_nothing_happens_have_no_moments():
-    assert not problem_of(village()).moments
-    assert problem_of(
-        village(inp=VILLAGE_INP.replace("n Timestep 1:00", "n Timestep 0:30"))
-    ).moments
+def test_steps_in_which_nothing_happens_have_no_events():
+    assert not problem_of(village()).events
+    assert problem_of(village(inp=VILLAGE_INP.replace("n Timestep 1:00", "n Timestep 0:30"))).events
 
 
 @pytest.mark.parametrize("link", ["V1", "S2"])
@@ -136,7 +134,7 @@ def test_with_no_control_a_valve_still_droops():
     assert run.pressure_m[:2, model.junction_index["A"]] == pytest.approx([47, 42], abs=1e-3)
 
 
-def test_admm_stays_at_the_optimum_that_the_moments_set(shared):
+def test_admm_stays_at_the_optimum_that_the_events_set(shared):
     """It takes valves that share a zone, and trade much flow between a step's start and peak."""
     model = load_model(load_site(shared / "cases" / "modena.toml", ["solver.cleaning_starts=0"]))
     ratios = np.ones((24, 2))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from mpcd.model.minimums import standing_minimums_m
+from mpcd.model.limits import standing_minimums_m
 from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import LinkKind

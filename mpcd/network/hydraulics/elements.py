@@ -138,7 +138,7 @@ def build_laws(network: Network, graph: HydraulicGraph, states: LinkStates, pcvs
             else:
                 terms.append(Polyline(only, flows * value, -lifts * value**2, odd=False))
 
-    def extended(for_links: Floats, for_outflows: Floats | float) -> Floats:
+    def join_outflows(for_links: Floats, for_outflows: Floats | float) -> Floats:
         return np.concatenate([for_links, np.broadcast_to(for_outflows, len(outflows.node))])
 
     with np.errstate(divide="ignore"):
@@ -149,21 +149,21 @@ def build_laws(network: Network, graph: HydraulicGraph, states: LinkStates, pcvs
                 np.full(len(links), 0.1),
             ]
         )
-    lowest = extended(lowest, np.where(outflows.two_way, -np.inf, 0))
-    highest = extended(highest, np.inf)
+    lowest = join_outflows(lowest, np.where(outflows.two_way, -np.inf, 0))
+    highest = join_outflows(highest, np.inf)
     bounded = np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
     return HeadLoss(
-        offset=extended(offset, 0.0),
+        offset=join_outflows(offset, 0.0),
         linear=np.full(len(lowest), _LEAST_SLOPE),
-        quadratic=extended(quadratic, 0.0),
-        resistance=extended(resistance, outflows.coefficient ** (-1 / outflows.exponent)),
-        exponent=extended(exponent, 1 / outflows.exponent),
-        smoothing=extended(smoothing, 1e-3 * outflows.coefficient),
+        quadratic=join_outflows(quadratic, 0.0),
+        resistance=join_outflows(resistance, outflows.coefficient ** (-1 / outflows.exponent)),
+        exponent=join_outflows(exponent, 1 / outflows.exponent),
+        smoothing=join_outflows(smoothing, 1e-3 * outflows.coefficient),
         terms=tuple(terms),
         bounded=bounded,
         lowest=lowest[bounded],
         highest=highest[bounded],
-        typical_flow=extended(typical * ~closed, outflows.coefficient * 10**outflows.exponent),
+        typical_flow=join_outflows(typical * ~closed, outflows.coefficient * 10**outflows.exponent),
     )
 
 

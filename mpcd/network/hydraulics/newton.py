@@ -73,7 +73,7 @@ class Hydraulics:
         self, step: Step, demand: Floats, targets: Floats, pinned: Bools, start: State
     ) -> State | None:
         skeleton, regulators = self.skeleton, self.on_skeleton(step.regulators)
-        demand, to_the_demands = skeleton.lumped(demand)
+        demand, to_the_demands = skeleton.lump_demands(demand)
         heads, flows = start.heads.take(skeleton.nodes), start.flows.take(skeleton.branches)
         fixed_drop = step.fixed_drop.take(skeleton.branches)
         status = np.where(pinned, ACTIVE, start.status[step.regulators.branch])

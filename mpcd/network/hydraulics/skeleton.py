@@ -63,7 +63,7 @@ class Skeleton:
     along: Floats
     """1 where a branch points the way of its run, -1 where against, and 0 in a dead end."""
 
-    def lumped(self, demand: Floats) -> tuple[Floats, Floats]:
+    def lump_demands(self, demand: Floats) -> tuple[Floats, Floats]:
         """Return the skeleton's demands, and the flows that take them on to the other nodes."""
         below = self.trees.total_below(demand)
         return below.take(self.nodes), self.trees.branch_flows(below, len(self.run))

@@ -25,7 +25,7 @@ def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int
     junctions = np.zeros(0, dtype=np.intp)
     iterations, first = 0, iterate.outputs.copy()
     for round_ in range(_MAX_ROUNDS):
-        if problem.moments or not round_:  # what the moments take of the limits moves with the plan
+        if problem.events or not round_:  # what the events take of the limits moves with the plan
             limits = [attainable_limits(iterate, step, first) for step in range(len(problem.steps))]
         steps = []
         for k, point in enumerate(iterate.points):

@@ -55,14 +55,16 @@ def better_optima(
 
     def keep_gains(tried: list[int], points: list[Floats]) -> None:
         tasks = [
-            _restarted(problem, step, own[step], np.clip(point, *own[step].bounds))
+            _restart_task(problem, step, own[step], np.clip(point, *own[step].bounds))
             for step, point in zip(tried, points, strict=True)
         ]
         for step, result in zip(tried, run_tasks(context, layout, tasks), strict=True):
             if gain(step, result) > WORTHWHILE:
                 found[step] = result
 
-    keep_gains(dealt, [_scaled(iterate, band, *pair) for pair in zip(dealt, spread, strict=True)])
+    keep_gains(
+        dealt, [_scale_to_bounds(iterate, band, *pair) for pair in zip(dealt, spread, strict=True)]
+    )
     if found:
         leader = max(found, key=lambda step: iterate.points[step].objective - found[step].objective)
         others = [step for step in steps if step != leader]
@@ -89,7 +91,7 @@ def _task(iterate: Iterate, step: int) -> StepTask:
     )
 
 
-def _restarted(problem: Problem, step: int, task: StepTask, controls: Floats) -> StepTask:
+def _restart_task(problem: Problem, step: int, task: StepTask, controls: Floats) -> StepTask:
     """Start the task from these controls, which also split the step's share of any budget."""
     if budget := problem.budget:
         flushes, (lower, upper) = problem.layout.flushes, task.bounds
@@ -102,7 +104,9 @@ def _restarted(problem: Problem, step: int, task: StepTask, controls: Floats) ->
     return replace(task, restart=controls, warm=False)
 
 
-def _scaled(iterate: Iterate, band: RangeLimit | None, step: int, unit_point: Floats) -> Floats:
+def _scale_to_bounds(
+    iterate: Iterate, band: RangeLimit | None, step: int, unit_point: Floats
+) -> Floats:
     """Place a point between the plan's lowest setpoints and fully open valves."""
     problem, point = iterate.problem, iterate.points[step]
     pcvs = len(problem.max_move)

@@ -24,11 +24,11 @@ def range_duals(problem: Problem, proposal: Proposal) -> Floats:
     return duals
 
 
-def moment_prices(iterate: Iterate, proposal: Proposal) -> Floats:
-    """Return prices on the controls that stand for the moments, as [step, control].
+def event_prices(iterate: Iterate, proposal: Proposal) -> Floats:
+    """Return prices on the controls that stand for the events, as [step, control].
 
     A subproblem sees its step's start alone. There a limit answers the controls otherwise than at
-    the moment where it binds, and without these prices ADMM would walk away from an optimum.
+    the event where it binds, and without these prices ADMM would walk away from an optimum.
     """
     problem, prices = iterate.problem, np.zeros_like(iterate.controls)
     signs = [*(limit.sign for limit in problem.limits), 1, -1]

@@ -9,7 +9,7 @@ from mpcd.network.hydraulics.newton import HydraulicsError
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
-from mpcd.optimize.slp.trust_region import Move, adapted
+from mpcd.optimize.slp.trust_region import Move, adapt_radius
 
 _STARVED_M = 500  # Heads fall further than any real pressure only where the supply is cut off.
 # Shares of the objective. Shifting water between PCVs for less than `_SHIFT_COST` only breaks
@@ -46,7 +46,7 @@ def improve(
         if undone.all():
             continue
         context.announce(stage, iteration + 1, iterate.current)
-        radius = adapted(radius, change, last_change) if last_change else radius
+        radius = adapt_radius(radius, change, last_change) if last_change else radius
         last_change = change
     return proposal
 

@@ -63,7 +63,7 @@ def propose(
     """
     program = _Program(iterate, radius, shift_cost)
     if breached is not None:
-        program.add_moment_rows(breached)
+        program.add_event_rows(breached)
     for family, rows in zip(program.families, seeds, strict=False):
         program.add(family, rows.instants, rows.outputs)
     for _ in range(_MAX_ROUNDS):
@@ -154,10 +154,10 @@ class _Program:
         rates = np.hstack([rates, np.tile([-1.0, 1.0], (len(steps), 1))])
         self.lp.add_rows(columns, rates, np.zeros(len(steps)), 0)
 
-    def add_moment_rows(self, in_steps: Bools) -> None:
-        """At each moment of these steps, a PCV may only just begin or cease to throttle.
+    def add_event_rows(self, in_steps: Bools) -> None:
+        """At each event of these steps, a PCV may only just begin or cease to throttle.
 
-        The moment's derivatives say nothing of the other side.
+        The event's derivatives say nothing of the other side.
         """
         iterate, problem, layout = self.iterate, self.problem, self.problem.layout
         chosen = np.flatnonzero(in_steps[problem.step_of])
@@ -167,16 +167,16 @@ class _Program:
         states = [iterate.point_at(instant).state for instant in chosen.tolist()]
         status = np.array([state.status[layout.pcvs] for state in states])
 
-        moments, valves = np.nonzero(status == ACTIVE)
-        instants, outputs = chosen[moments], layout.valves.start + len(layout.pcvs) + valves
+        events, valves = np.nonzero(status == ACTIVE)
+        instants, outputs = chosen[events], layout.valves.start + len(layout.pcvs) + valves
         throttling = np.maximum(iterate.instant_outputs[instants, outputs], 0)
         columns = self.controls[problem.step_of[instants]]
         self.lp.add_rows(columns, self._rates(instants, outputs), -throttling - _PAST_OPEN_M)
 
-        moments, valves = np.nonzero(status == OPEN)
-        instants, steps = chosen[moments], problem.step_of[chosen[moments]]
+        events, valves = np.nonzero(status == OPEN)
+        instants, steps = chosen[events], problem.step_of[chosen[events]]
         delivered = np.array([iterate.model.outlet_pressures(state) for state in states])
-        unused = np.maximum(iterate.controls[steps, valves] - delivered[moments, valves], 0)
+        unused = np.maximum(iterate.controls[steps, valves] - delivered[events, valves], 0)
         rates = -self._rates(instants, layout.outlets[valves])
         rates[np.arange(len(valves)), valves] += 1
         self.lp.add_rows(self.controls[steps], rates, -unused - _PAST_OPEN_M)

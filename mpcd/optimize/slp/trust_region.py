@@ -40,7 +40,7 @@ def first_radius(problem: Problem, ordinary: float, with_local_optima: float) ->
     return Move(controls, np.tile(share * (total[:, None] + 1), pcvs))
 
 
-def adapted(radius: Move, change: Move, before: Move) -> Move:
+def adapt_radius(radius: Move, change: Move, before: Move) -> Move:
     """Halve the bound of whatever turned back, and widen that of whatever presses on."""
 
     def adapt(bound: Floats, now: Floats, last: Floats, may_shrink: Bools | bool) -> Floats:

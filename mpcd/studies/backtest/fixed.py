@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.limits import worst_breaches
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps, step_start
 from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
@@ -26,12 +27,12 @@ from mpcd.studies.tables.response import (
     attainable_m,
     tank_floor_m,
 )
-from mpcd.studies.tables.tuning import LENIENT, Tuned, judged, tune
+from mpcd.studies.tables.tuning import LENIENT, Tuned, judge_table, tune
 
 _SAMPLED_DEMANDS = 6  # for the mean AZP, besides the lowest demand and the highest of each zone
 _SAMPLED_HOURS = 72  # where tanks or controls tie the hours together, so that none can be skipped
 _HOUR_S = 3600
-_KEPT_WITHIN = 0.02  # m or m/s, as in a plan's check
+_SETTLED_M = 0.01
 _MOST_CORRECTIONS = 4
 _MOST_STEPS = 25
 _FIRST_RADIUS_M = 8.0
@@ -74,7 +75,7 @@ def best_fixed(model: SiteModel, period: Period, no_control: Tally) -> tuple[Tal
 
 
 def _unmet(tuned: Tuned) -> set[str]:
-    return {limit for limit, amount in tuned.breaches.items() if amount > _KEPT_WITHIN}
+    return set(worst_breaches(tuned.breaches))
 
 
 class _Search:
@@ -94,24 +95,26 @@ class _Search:
             allowed_speed_m_s(model, no_control.speed_m_s),
             tank_floor_m(model, no_control.tank_level_m),
         )
-        self._own = self._sampled(None)
+        self._own = self._run_sample(None)
 
     def by_link(self, table: Floats) -> dict[str, float]:
         links = (valve.link for valve in self._model.site.pcv)
         return dict(zip(links, table[:, 0].tolist(), strict=True))
 
     def best(self, ignoring: tuple[str, ...]) -> _Candidate:
-        asked = self._corrected(self._own, self._no_control, ignoring)
+        asked = self._correct_limits(self._own, self._no_control, ignoring)
         local = (self._tune(asked, start, _FIRST_RADIUS_M, LENIENT) for start in self._starts())
         nearest = min(local, key=lambda one: one.merit(LENIENT))
         tuned, candidates = self._tune(asked, nearest.table, _FIRST_RADIUS_M / 4), []
         for _ in range(_MOST_CORRECTIONS):
             tally = self._whole_period(tuned.table)
-            whole = judged(tuned.table, tuned.runs, [self._corrected(tuned.runs[0], tally, ())])
+            whole = judge_table(
+                tuned.table, tuned.runs, [self._correct_limits(tuned.runs[0], tally, ())]
+            )
             candidates.append(_Candidate(replace(whole, azp_m=tally.score().mean_azp_m), tally))
-            asked = self._corrected(tuned.runs[0], tally, ignoring)
+            asked = self._correct_limits(tuned.runs[0], tally, ignoring)
             last, tuned = tuned.table, self._tune(asked, tuned.table, _FIRST_RADIUS_M / 4)
-            if np.abs(tuned.table - last).max() < _KEPT_WITHIN / 2:
+            if np.abs(tuned.table - last).max() < _SETTLED_M:
                 break
 
         def rank(candidate: _Candidate) -> float:
@@ -125,7 +128,7 @@ class _Search:
         self, asked: Requirements, start: Floats, radius_m: float, strictness: float = 1
     ) -> Tuned:
         def respond(table: Floats) -> list[Response]:
-            return [self._sampled(table)]
+            return [self._run_sample(table)]
 
         return tune(
             respond,
@@ -147,7 +150,9 @@ class _Search:
             for valve in np.eye(len(outlets), dtype=bool)[:_MOST_SHUT_STARTS]:
                 yield np.where(valve, 0, today.min(axis=0))[:, None]
 
-    def _corrected(self, sample: Response, whole: Tally, ignoring: tuple[str, ...]) -> Requirements:
+    def _correct_limits(
+        self, sample: Response, whole: Tally, ignoring: tuple[str, ...]
+    ) -> Requirements:
         """Return limits that the sample breaks by just as much as the whole period does."""
         limits, lowest = self._limits, sample.lowest_m.min(axis=0)
         range_m = limits.max_range_m + sample.highest_m.max(axis=0) - lowest - whole.range_m
@@ -163,7 +168,7 @@ class _Search:
     def _whole_period(self, table: Floats) -> Tally:
         return held_at(self._model, self._period, self.by_link(table), self._no_control)
 
-    def _sampled(self, table: Floats | None) -> Response:
+    def _run_sample(self, table: Floats | None) -> Response:
         network, recorder = self._network, Recorder(self._network)
         network.restart(self._period.start)
         network.apply({} if table is None else self.by_link(table), {})

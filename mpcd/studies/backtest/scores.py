@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
+from mpcd.model.limits import Reached, site_limits, site_minimums_m, tank_floors_m, worst_breaches
 from mpcd.model.performance import azp_m, scc_percent, threshold_m_s
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import cleaning_steps, step_index, step_start
@@ -15,7 +16,7 @@ from mpcd.records.schedule import Series
 from mpcd.simulation.simulation import TrueState
 
 UNDER_BY_M = 0.1
-"""A customer counts as short this far under the minimum, which is about a logger's accuracy."""
+"""Time under the minimum is counted from this far under it, which is about a logger's accuracy."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Score:
     """The most by which a tank ends lower than it began."""
     valve_travel_m_day: float
     """The mean of the PCVs'."""
+    breaches: dict[str, float] = field(default_factory=dict)
+    """The worst breach of each limit that was broken, judged as a plan's are."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +98,7 @@ class Tally:
         self.range_m = np.zeros(len(model.junctions))
         """Each junction's widest over 24 hours. Like `lowest_m`, it is whole after `finish`."""
         self.speed_m_s = np.zeros(len(model.links))
+        self._least_margin_m = np.full(len(model.junctions), np.inf)
 
     @property
     def seconds(self) -> int:
@@ -164,6 +168,7 @@ class Tally:
             first_day_shortfall_m=_shortfall_m(first_day),
             tank_fall_m=max((0.0, *falls_m)),
             valve_travel_m_day=self._travel_m / max(len(self._model.site.pcv), 1) / days,
+            breaches={limit: round(size, 3) for limit, size in self._breaches().items()},
         )
 
     def traces(self) -> Traces:
@@ -173,12 +178,23 @@ class Tally:
     def _is_worse(self, pressure_m: Floats) -> bool:
         if self._no_control is None:
             return False
-        floor_m, twin = (
-            self._model.min_pressure_m.copy(),
-            self._no_control._steps[len(self._steps) - 1],
-        )
+        return bool((pressure_m < self._usual_floor_m() - UNDER_BY_M)[self._customers].any())
+
+    def _usual_floor_m(self) -> Floats:
+        """Return each junction's minimum, or its lowest in this step with no control if less."""
+        floor_m = self._model.min_pressure_m.copy()
+        twin = (self._no_control or self)._steps[len(self._steps) - 1]
         floor_m[twin.short] = twin.short_m
-        return bool((pressure_m < floor_m - UNDER_BY_M)[self._customers].any())
+        return floor_m
+
+    def _breaches(self) -> dict[str, float]:
+        model, usual = self._model, (self._no_control or self).tank_level_m
+        start_m = np.array([*self._first.tank_level_m.values()])
+        # Minimums differ from step to step, so pressures are kept as margins over them.
+        limits = site_limits(model, np.zeros(1), tank_floors_m(model, start_m, usual))
+        margin_m = self._least_margin_m[None]
+        reached = Reached(margin_m, self.speed_m_s[None], self.range_m[None], self.tank_level_m)
+        return worst_breaches(limits.excesses(reached))
 
     def _begin_step(self, time: datetime) -> None:
         if self._steps:
@@ -196,6 +212,8 @@ class Tally:
         step.range_m = float(ranges.max())
         step.short = np.flatnonzero(low < self._model.min_pressure_m)
         step.short_m = low[step.short]
+        margin_m = low - site_minimums_m(self._model, self._usual_floor_m())
+        np.minimum(self._least_margin_m, margin_m, out=self._least_margin_m)
         np.maximum(self.range_m, ranges, out=self.range_m)
         np.minimum(self.lowest_m, low, out=self.lowest_m)
 

@@ -94,13 +94,15 @@ def held_at(
 def open_loop(model: SiteModel, period: Period, twin: Tally | None = None) -> Tally:
     """The paper's way: one plan for each horizon, from the model alone, with no margin."""
     believed = _bare(model, model.inp)
-    return _replanned(model, believed, period, lambda network: Conditions(network.time), twin)
+    return _follow_new_plans(
+        model, believed, period, lambda network: Conditions(network.time), twin
+    )
 
 
 def perfect_knowledge(model: SiteModel, period: Period, twin: Tally | None = None) -> Tally:
     """The same from the plant's real pipes, leaks and demands, which no controller can know."""
     real = _bare(model, SimulatedNetwork(model, period.start).true_inp())
-    return _replanned(model, real, period, lambda network: network.truth(network.time), twin)
+    return _follow_new_plans(model, real, period, lambda network: network.truth(network.time), twin)
 
 
 def _bare(model: SiteModel, inp: str) -> SiteModel:
@@ -110,7 +112,7 @@ def _bare(model: SiteModel, inp: str) -> SiteModel:
     return load_model(site.model_copy(update={"limits": limits}), inp)
 
 
-def _replanned(
+def _follow_new_plans(
     model: SiteModel,
     believed: SiteModel,
     period: Period,
@@ -121,12 +123,12 @@ def _replanned(
 
         def plan(network: SimulatedNetwork) -> Schedule:
             levels = {tank: network.tank_level_m(tank) for tank in model.tanks}
-            return _planned(planner, replace(conditions(network), tank_level_m=levels))
+            return _plan_schedule(planner, replace(conditions(network), tank_level_m=levels))
 
         return _follow(model, period, plan, twin)
 
 
-def _planned(planner: Planner, conditions: Conditions) -> Schedule:
+def _plan_schedule(planner: Planner, conditions: Conditions) -> Schedule:
     plan = planner.plan(conditions)
     if plan.schedule is None:
         raise MpcdError(plan.message)

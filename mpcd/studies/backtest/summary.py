@@ -12,6 +12,12 @@ _LIMITS = {
     MAX_RANGE.key: "the range limit",
     TANK_LEVEL.key: "the tanks' levels",
 }
+_SHORT = {
+    MIN_PRESSURE.key: "pressure",
+    MAX_VELOCITY.key: "velocity",
+    MAX_RANGE.key: "range",
+    TANK_LEVEL.key: "tanks",
+}
 _NOTABLE_M = 0.05  # of AZP
 
 
@@ -41,6 +47,8 @@ def table_rows(study: Study, units: Units) -> Iterator[list[str]]:
         if not is_idle.get(key):
             values = (getattr(study.scores[name], key) for name in NAMES)
             yield [label.format(unit.name), *(unit.number(value, decimals) for value in values)]
+    broken = (study.scores[name].breaches for name in NAMES)
+    yield ["Limits broken", *(", ".join(_SHORT[key] for key in one) or "none" for one in broken)]
 
 
 def net_water(study: Study, units: Units) -> str:

@@ -11,7 +11,7 @@ from mpcd.control.guard.loggers import WatchedLogger, low_pressure_alarms, recor
 from mpcd.feedback.estimator import Estimator, FeedbackState
 from mpcd.feedback.inform import inform
 from mpcd.feedback.steady_state import sensor_tags
-from mpcd.model.minimums import standing_minimums_m
+from mpcd.model.limits import standing_minimums_m
 from mpcd.model.performance import azp_m
 from mpcd.model.site_model import SiteModel
 from mpcd.planning.margins.prediction import predict

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpcd.arrays import Floats
 from mpcd.files import spreadsheet_text
-from mpcd.model.minimums import standing_minimums_m
+from mpcd.model.limits import standing_minimums_m
 from mpcd.records import tags
 from mpcd.reports.accuracy import Comparison
 from mpcd.reports.documents import render

@@ -41,7 +41,7 @@ def critical_loggers(
     if not count or not customers.any():
         return ()
     operation = Operation(model, schedule)
-    room = np.where(customers, operation.run.pressure_m - model.min_pressure_m, np.inf)
+    room = np.where(customers, operation.run.pressure_m - operation.minimums_m(), np.inf)
     steps, weights = _telling_steps(operation, room)
     room = room[steps]
     errors = np.array([_head_errors(operation, step) for step in steps.tolist()])
@@ -54,7 +54,8 @@ def critical_loggers(
         worst = (_SIGMAS * np.sqrt(variance) - room).argmax(axis=1)
         places = sorted({_best_witness(errors[k], int(at), free) for k, at in enumerate(worst)})
         risks = [
-            _worst_risks(variance - _explained(errors, place), room) @ weights for place in places
+            _worst_risks(variance - _explained_variance(errors, place), room) @ weights
+            for place in places
         ]
         chosen.append(places[int(np.argmin(risks))])
         free[chosen[-1]] = False
@@ -97,7 +98,7 @@ def _regression(errors: Floats, place: int) -> tuple[Floats, Floats]:
     return (seen @ errors)[:, 0] / _DRAWS, (seen**2).mean(axis=2) + LOGGER_NOISE_M**2
 
 
-def _explained(errors: Floats, place: int) -> Floats:
+def _explained_variance(errors: Floats, place: int) -> Floats:
     covariance, variance = _regression(errors, place)
     return covariance**2 / variance
 

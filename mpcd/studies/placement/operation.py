@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
+from mpcd.model.limits import site_minimums_m
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import build_layout, build_steps
@@ -45,12 +46,17 @@ class Operation:
         series = [valve.series(schedule) for valve in actuators(model.site)] if schedule else []
         self.controls = np.array(series, dtype=float).reshape(len(series), count).T
         self.solver = StepModel(self.layout, _TOLERANCE_M)
+        self._no_control_m = self.run.lowest_m
+        if schedule and model.no_worse.any():
+            self._no_control_m = simulate(model, conditions, None, count).lowest_m
+
+    def minimums_m(self, margin_m: float = 0.0) -> Floats:
+        return site_minimums_m(self.model, self._no_control_m, margin_m)
 
     @cached_property
     def room_m(self) -> Floats:
         """How far each junction's pressure may fall, as [step, junction]."""
-        minimum = self.model.min_pressure_m
-        wanted = minimum + self.model.site.limits.pressure_margin_m * (minimum > 0)
+        wanted = self.minimums_m(self.model.site.limits.pressure_margin_m)
         return np.maximum(self.run.pressure_m - wanted, 0)
 
     def band_m(self, step: int) -> tuple[Floats, Floats]:

@@ -144,7 +144,7 @@ class Search:
         schemes = dict.fromkeys(scheme for _, scheme in sorted(swaps, key=lambda swap: -swap[0]))
         count = min(_SWAPS * max(len(start.scheme), 2), self._plans_left())
         swapped = self._plan(list(schemes)[:count])
-        self._plan(self._combined(start, swapped)[: self._plans_left()])
+        self._plan(self._combine_swaps(start, swapped)[: self._plans_left()])
 
     def _swaps(
         self, start: SchemeTrial, rest: Scheme, siting: Siting
@@ -172,7 +172,7 @@ class Search:
             for pair in combinations(sorted(of_kind(scheme, siting.kind)), 2)
         ]
 
-    def _combined(self, start: SchemeTrial, swapped: list[SchemeTrial]) -> list[Scheme]:
+    def _combine_swaps(self, start: SchemeTrial, swapped: list[SchemeTrial]) -> list[Scheme]:
         """Make the best two swaps at once, then the best three, and so on."""
         scheme, schemes = start.scheme, []
         for trial in sorted(swapped, key=lambda one: one.rank):

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.limits import worst_breaches
 from mpcd.network.demands import DAY_S
-from mpcd.planning.check import HEAD_TOLERANCE_M
 from mpcd.records.limits import LIMITS, MIN_PRESSURE, TANK_LEVEL
 from mpcd.studies.tables.controllers import Modulation, TimeModulation, setpoint_bounds
 from mpcd.studies.tables.day_runner import Case, DayRunner
@@ -54,13 +54,13 @@ class DemandCheck:
     @property
     def is_short_anyway(self) -> bool:
         """Whether those under the minimum are so only where no control leaves them as low."""
-        return self.least_margin_m < -HEAD_TOLERANCE_M and not self.shortfall
+        return self.least_margin_m < -MIN_PRESSURE.tolerance and not self.shortfall
 
 
 class Judge:
     def __init__(self, runner: DayRunner) -> None:
         self._runner, self._model = runner, runner.model
-        self._requirements = cache(self._work_out)
+        self._requirements = cache(self._find_requirements)
         patterns = runner.model.patterns
         cycles_s = (len(one) * patterns.step_s for one in patterns.factors if np.ptp(one) > 0)
         self.days = range(min(math.lcm(DAY_S, *cycles_s) // DAY_S, _MOST_DAYS))
@@ -84,10 +84,10 @@ class Judge:
             ranges.append(float((run.highest_m.max(axis=0) - run.lowest_m.min(axis=0)).max()))
             speeds.append(float((run.speed_m_s * model.network.is_pipe).max()))
             hunts |= run.hunts
-            for limit, excess in self.requirements(case, modulation).excesses(run).items():
-                so_far = worst[limit].amount if limit in worst else HEAD_TOLERANCE_M
-                if excess.max(initial=0) > so_far:
-                    worst[limit] = self._breach(limit, excess, day)
+            excesses = self.requirements(case, modulation).excesses(run.reached)
+            for limit, amount in worst_breaches(excesses).items():
+                if limit not in worst or amount > worst[limit].amount:
+                    worst[limit] = self._breach(limit, excesses[limit], day)
         return DemandCheck(
             demand, min(margins), max(ranges), max(speeds), hunts, (*worst.values(),)
         )
@@ -103,13 +103,13 @@ class Judge:
         clock = f"{time.astimezone(model.site.horizon.tz):%H:%M}"
         return TableBreach(limit, names[element], amount, day, clock)
 
-    def _work_out(self, case: Case, split: bool) -> Requirements:
+    def _find_requirements(self, case: Case, split: bool) -> Requirements:
         runner, model = self._runner, self._model
-        own, _ = runner.held(case, None, split=split)
+        own, _ = runner.run_setpoints(case, None, split=split)
         floor_m = model.min_pressure_m
         if (own.lowest_m < floor_m).any():
             highest = np.tile(setpoint_bounds(model).highest_m.T, (len(runner.minutes), 1))
-            wide_open, _ = runner.held(case, highest, split=split)
+            wide_open, _ = runner.run_setpoints(case, highest, split=split)
             floor_m = attainable_m(model, own.lowest_m, wide_open.lowest_m)
         if case.demand != 1:
             return Requirements(floor_m)

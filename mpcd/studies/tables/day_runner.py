@@ -58,7 +58,7 @@ class DayRunner:
     def peak_l_s(self, day: int) -> float:
         return max(float(self._network.zone_demand_l_s(time).sum()) for time in self._times(day))
 
-    def held(
+    def run_setpoints(
         self, case: Case, setpoints_m: Floats | None, *, split: bool = False
     ) -> tuple[Response, Floats]:
         """Run setpoints as [slot, valve], or None for no control. Return the valves' flows too."""

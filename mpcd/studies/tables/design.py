@@ -82,7 +82,9 @@ def make_tables(
         full_m, guide_m = logged.usual_m[slots].mean(axis=1), logged.high_m[slots].max(axis=1)
     else:
         full_m = guide_m = planned_day(model, runner.start_of(day), runner.slot_minutes)
-    own, full = (float(runner.held(Case(day, 1), one)[0].azp_m.mean()) for one in (None, full_m))
+    own, full = (
+        float(runner.run_setpoints(Case(day, 1), one)[0].azp_m.mean()) for one in (None, full_m)
+    )
     designer, sets = _Designer(runner, judge, day, guide_m, logged is not None), []
     for kind in kinds:
         modulation, table, checks = designer.design(kind, rows)
@@ -129,7 +131,7 @@ class _Designer:
             starts, demands = [np.tile(peak_m[:, None], table.shape[1]), table], [*DEMANDS]
         cases, spare_m = [Case(self._day, demand) for demand in demands], _SPARE_M
         for _ in range(_MOST_ROUNDS):
-            table = self._tuned(modulation, starts, freedom, cases, spare_m)
+            table = self._tune(modulation, starts, freedom, cases, spare_m)
             starts = [table]
             rounded = (self._step_m * np.ceil(np.round(table / self._step_m, 3))).round(6)
             checks = self._judge.check(modulation, rounded)
@@ -142,7 +144,7 @@ class _Designer:
                 break
         return modulation, rounded, checks
 
-    def _tuned(
+    def _tune(
         self,
         modulation: Modulation,
         starts: list[Floats],
@@ -197,7 +199,10 @@ class _Designer:
         return modulation, _lowest_over(at_edges_m, shares, self._freedom(modulation))
 
     def _by_flow(self, rows: int) -> tuple[Modulation, Floats]:
-        flows = {one: self._runner.held(Case(self._day, one), self._guide_m)[1] for one in DEMANDS}
+        flows = {
+            one: self._runner.run_setpoints(Case(self._day, one), self._guide_m)[1]
+            for one in DEMANDS
+        }
         modulation = FlowModulation.spanning(np.vstack([*flows.values()]), rows)
         shares = np.array([modulation.shares(0, flow) for flow in flows[1]])
         return modulation, _lowest_over(self._guide_m, shares, self._freedom(modulation))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.model.limits import LimitValues, Reached, site_minimums_m, tank_floors_m
 from mpcd.model.performance import azp_m
 from mpcd.model.site_model import SiteModel
-from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE, TANK_LEVEL
 from mpcd.simulation.simulation import SimulatedNetwork, TrueState
 
 _TANK_WITHIN_M = 0.01  # as plans aim
@@ -31,34 +31,26 @@ class Response:
     hunts: bool = False
     """Whether the controllers failed to settle in some spell."""
 
+    @property
+    def reached(self) -> Reached:
+        """A run is a day at most, so its range is over all of it."""
+        range_m = self.highest_m - self.lowest_m.min(axis=0)
+        return Reached(self.lowest_m, self.speed_m_s, range_m, self.tank_level_m)
+
 
 @dataclass(frozen=True, eq=False)
-class Requirements:
-    """The limits for one run, by junction, link and tank. An infinite limit asks for nothing."""
+class Requirements(LimitValues):
+    """The limits for one run, and its objective."""
 
-    floor_m: Floats
-    """By junction, or as [spell, junction]."""
-    max_range_m: Floats | float = np.inf
-    max_speed_m_s: Floats | float = np.inf
-    tank_floor_m: Floats | float = -np.inf
     azp_weights: Floats | float = 0.0
     """What each spell's AZP counts in the objective."""
-
-    def excesses(self, run: Response) -> dict[str, Floats]:
-        """Return by how much each limit is broken, as [spell, element]; negative where it holds."""
-        return {
-            MIN_PRESSURE.key: self.floor_m - run.lowest_m,
-            TANK_LEVEL.key: (self.tank_floor_m - run.tank_level_m)[None],
-            MAX_VELOCITY.key: run.speed_m_s - self.max_speed_m_s,
-            MAX_RANGE.key: run.highest_m - run.lowest_m.min(axis=0) - self.max_range_m,
-        }
 
 
 def attainable_m(model: SiteModel, no_control_m: Floats, wide_open_m: Floats) -> Floats:
     """Return the minimum pressure, or what no control gives where no setpoint could give it."""
     minimum = model.min_pressure_m
-    is_within_reach = (wide_open_m >= minimum) & ~model.no_worse
-    return np.where(is_within_reach, minimum, np.minimum(minimum, no_control_m))
+    owed = site_minimums_m(model, no_control_m)
+    return np.where(wide_open_m >= minimum, owed, np.minimum(minimum, no_control_m))
 
 
 def allowed_speed_m_s(model: SiteModel, no_control_m_s: Floats) -> Floats:
@@ -69,10 +61,7 @@ def allowed_speed_m_s(model: SiteModel, no_control_m_s: Floats) -> Floats:
 
 def tank_floor_m(model: SiteModel, no_control_m: Floats) -> Floats:
     """Return what `Response.tank_level_m` must reach, by the rules that plans follow."""
-    levels, (end, lowest) = model.tank_levels, no_control_m.reshape(2, -1)
-    # A tank that a level control refills may end anywhere in its cycle.
-    owed = np.fmin(np.minimum(levels.initial_m, end), np.minimum(levels.refill_m, lowest))
-    return np.append(owed - _TANK_WITHIN_M, np.minimum(levels.reserve_m, lowest) - _TANK_WITHIN_M)
+    return tank_floors_m(model, model.tank_levels.initial_m, no_control_m) - _TANK_WITHIN_M
 
 
 class Recorder:

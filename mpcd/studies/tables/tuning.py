@@ -64,11 +64,11 @@ class Tuned:
         return self.azp_m + penalties + _HUNTING_PENALTY * any(run.hunts for run in self.runs)
 
 
-def judged(table: Floats, runs: Sequence[Response], asked: Sequence[Requirements]) -> Tuned:
+def judge_table(table: Floats, runs: Sequence[Response], asked: Sequence[Requirements]) -> Tuned:
     breaches, azp = dict.fromkeys(_PENALTY, 0.0), 0.0
     for run, requirements in zip(runs, asked, strict=True):
         azp += float(np.sum(requirements.azp_weights * run.azp_m))
-        for limit, excess in requirements.excesses(run).items():
+        for limit, excess in requirements.excesses(run.reached).items():
             breaches[limit] = float(excess.max(initial=breaches[limit]))
     return Tuned(table, runs, azp, breaches)
 
@@ -91,25 +91,27 @@ def tune(
     def merit(tuned: Tuned) -> float:
         return tuned.merit(strictness)
 
-    def tried(table: Floats) -> Tuned:
-        return judged(table, respond(table), asked)
+    def try_table(table: Floats) -> Tuned:
+        return judge_table(table, respond(table), asked)
 
-    best, slopes, is_fresh = tried(freedom.clip(start)), None, False
+    best, slopes, is_fresh = try_table(freedom.clip(start)), None, False
     for _ in range(most_steps):
         if slopes is None:
             slopes, is_fresh = _slopes(respond, best, float(np.clip(radius_m / 4, *_SHIFT_M))), True
         move = _best_move(best, slopes, asked, freedom, radius_m, strictness)
-        promised = merit(best) - merit(judged(best.table, _predicted(best, slopes, move), asked))
+        promised = merit(best) - merit(
+            judge_table(best.table, _predict_runs(best, slopes, move), asked)
+        )
         if promised < _LEAST_GAIN_M:
             if is_fresh:
                 break
             slopes = None
             continue
-        trial = tried(best.table + move)
+        trial = try_table(best.table + move)
         if merit(trial) > merit(best) - promised / 2:
             # The limits curve away from their tangents, so step back within them from the trial.
             back = _best_move(trial, slopes, asked, freedom, radius_m / 3, strictness)
-            trial = min(trial, tried(trial.table + back), key=merit)
+            trial = min(trial, try_table(trial.table + back), key=merit)
         gained = merit(best) - merit(trial)
         if gained > promised / 2:  # The derivatives still serve.
             radius_m = max(radius_m, 2 * float(np.abs(move).max()))
@@ -150,7 +152,7 @@ def _slopes(respond: Respond, at: Tuned, shift_m: float) -> list[dict[str, Float
     ]
 
 
-def _predicted(at: Tuned, slopes: list[dict[str, Floats]], move: Floats) -> list[Response]:
+def _predict_runs(at: Tuned, slopes: list[dict[str, Floats]], move: Floats) -> list[Response]:
     runs = []
     for run, slope in zip(at.runs, slopes, strict=True):
         setpoints = np.einsum("svr,vr->vs", run.shares, move)
@@ -196,7 +198,7 @@ def _best_move(
     for _ in range(_MOST_CUT_ROUNDS):
         solution, _duals = lp.solve()
         move, is_cut = solution[moves], False
-        predicted = _predicted(at, slopes, move.reshape(table.shape))
+        predicted = _predict_runs(at, slopes, move.reshape(table.shape))
         for run, slope, requirements in zip(predicted, slopes, asked, strict=True):
             for limit, excess, gradient in _worst_rows(run, slope, requirements):
                 broken = excess > solution[slacks[limit]] + _CUT_TOLERANCE
@@ -219,7 +221,7 @@ def _worst_rows(
         derivative: Floats = slope[name][:, spells, elements].T[:, :, None] * run.shares[spells]
         return derivative
 
-    for limit, excess in requirements.excesses(run).items():
+    for limit, excess in requirements.excesses(run.reached).items():
         if limit == TANK_LEVEL.key:
             yield limit, excess[0], -slope["tank_level_m"].T[:, :, None] * run.shares.mean(axis=0)
             continue
