@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from mpcd.records.schedule import Series
 from mpcd.site.schema import Site
 from mpcd_adapters.files import plausibility
 from mpcd_adapters.files.cells import DateOrder
+from mpcd_adapters.files.sources import Source
 from mpcd_adapters.files.traces import Trace, clash_remedy, read_traces
 from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
 
@@ -42,7 +42,7 @@ class _Column:
 
 
 def read_forecast(
-    model: SiteModel, path: Path, start: datetime | None = None, order: DateOrder | None = None
+    model: SiteModel, path: Source, start: datetime | None = None, order: DateOrder | None = None
 ) -> tuple[Conditions, list[str]]:
     """Return the conditions from `start`, or else from the file's first time, and any warnings."""
     site, names = model.site, _headings(model)
@@ -97,7 +97,7 @@ def _headings(model: SiteModel) -> dict[str, tuple[bool, str]]:
 
 
 def _columns(
-    traces: list[Trace], names: dict[str, tuple[bool, str]], site: Site, path: Path
+    traces: list[Trace], names: dict[str, tuple[bool, str]], site: Site, path: Source
 ) -> list[_Column]:
     columns: dict[tuple[bool, str], _Column] = {}
     for trace in traces:
@@ -120,7 +120,7 @@ def _columns(
     return list(columns.values())
 
 
-def _check_rows(trace: Trace, is_demand: bool, site: Site, path: Path) -> None:
+def _check_rows(trace: Trace, is_demand: bool, site: Site, path: Source) -> None:
     def refuse(row: int, why: str) -> InputError:
         return InputError(f"{path}, line {trace.lines[row]}, column '{trace.heading}': {why}")
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from mpcd.site.schema import Site
 from mpcd.studies.hindcast.history import History, lay_out
 from mpcd_adapters.files import plausibility
 from mpcd_adapters.files.cells import DateOrder
+from mpcd_adapters.files.sources import Source
 from mpcd_adapters.files.traces import Trace, clash_remedy, read_traces
 from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
 
@@ -45,7 +45,7 @@ class HistoryFile:
 
 
 def read_history(
-    model: SiteModel, path: Path, watch: Sequence[str] | None, order: DateOrder | None = None
+    model: SiteModel, path: Source, watch: Sequence[str] | None, order: DateOrder | None = None
 ) -> HistoryFile:
     """`watch` lists further junctions; None stands for all whose pressure is in the file."""
     site, sensors = model.site, sensor_tags(model)
@@ -130,7 +130,7 @@ def _doubts(site: Site, trace: Trace, expected: PlausibleRange, where: str) -> I
 
 def _check_enough(
     site: Site,
-    path: Path,
+    path: Source,
     recorded: dict[str, tuple[Floats, Floats]],
     sensors: list[str],
     warnings: list[str],
@@ -150,7 +150,7 @@ def _check_enough(
 
 
 def _missing(
-    site: Site, path: Path, recorded: dict[str, tuple[Floats, Floats]], sensors: list[str]
+    site: Site, path: Source, recorded: dict[str, tuple[Floats, Floats]], sensors: list[str]
 ) -> Iterator[str]:
     measured = [tags.source_head(source.node) for source in site.source]
     measured += [tags.tank_level(tank.node) for tank in site.tank]
@@ -166,7 +166,7 @@ def _missing(
             yield f"{path}: there are no values for {_some(missing)}. {effect}"
 
 
-def _ignored(path: Path, headings: list[str], names: list[str]) -> Iterator[str]:
+def _ignored(path: Source, headings: list[str], names: list[str]) -> Iterator[str]:
     loggers = [heading for heading in headings if re.match(r"(?i)logger\..+\.pressure", heading)]
     if loggers:
         yield (

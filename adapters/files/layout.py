@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from pathlib import Path
 
 from mpcd.errors import InputError
 from mpcd_adapters.files.cells import parse_time
+from mpcd_adapters.files.sources import Source
 from mpcd_adapters.files.table import Table
 from mpcd_adapters.files.units import split_unit
 
@@ -40,7 +40,7 @@ def is_structural(heading: str) -> bool:
     return bool(_TIME.search(name) or _TAG.fullmatch(name) or _VALUE.fullmatch(name))
 
 
-def find_tags(table: Table, is_wanted: Callable[[str], bool], path: Path) -> list[Placed]:
+def find_tags(table: Table, is_wanted: Callable[[str], bool], path: Source) -> list[Placed]:
     """List every tag of a wide table, with a column for each, or of a long one, with a row."""
     groups = _time_groups(table, path)
     others = [k for k in range(len(table.header)) if not any(k in group for group in groups)]
@@ -74,7 +74,7 @@ def _first(table: Table, place: int) -> object:
     return next((cell for cell in table.columns[place] if cell != ""), "")
 
 
-def _time_groups(table: Table, path: Path) -> list[list[int]]:
+def _time_groups(table: Table, path: Source) -> list[list[int]]:
     """Return each run of neighbouring columns of times."""
     firsts = {k: _first(table, k) for k in range(len(table.header))}
     named = [k for k in firsts if _TIME.search(table.header[k])]

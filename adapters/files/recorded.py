@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
-from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,8 +15,13 @@ from mpcd.errors import InputError
 from mpcd.files import spreadsheet_text
 from mpcd.forecast.series import forecast_series, usual_step
 from mpcd.forecast.terms import Calendar
+from mpcd.frames import frame_over_time
 from mpcd_adapters.files.cells import DateOrder
+from mpcd_adapters.files.sources import Source
 from mpcd_adapters.files.traces import Trace, TraceFile, read_traces
+
+if TYPE_CHECKING:
+    from mpcd.frames import DataFrame
 
 _ENOUGH = timedelta(days=2)  # to have seen each hour of the day twice
 _STALE = timedelta(days=7)
@@ -24,7 +29,7 @@ _MOSTLY_CLASHES = 0.25  # of a column's rows; the hour that autumn repeats gives
 
 
 @dataclass(frozen=True, eq=False)
-class ForecastTable:
+class DemandForecast:
     times: list[datetime]
     """As they are written: with an offset only if the history's have one."""
     step: timedelta
@@ -32,7 +37,24 @@ class ForecastTable:
     """By heading, each step's value and standard error; NaN where there is no history."""
     warnings: list[str]
 
-    def csv(self) -> str:
+    def to_frame(self, *, standard_error: bool = False) -> "DataFrame":
+        """Give a row for each step, and a column for each series: its value, or else its error."""
+        series = {heading: both[standard_error] for heading, both in self.columns.items()}
+        return frame_over_time(self.times, series)
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = {
+            heading: {
+                key: [None if math.isnan(x) else float(f"{x:.6g}") for x in series]
+                for key, series in zip(("forecast", "standard_error"), found, strict=True)
+            }
+            for heading, found in self.columns.items()
+        }
+        times = [time.isoformat() for time in self.times]
+        minutes = round(self.step.total_seconds() / 60)
+        return {"times": times, "step_minutes": minutes, "columns": columns}
+
+    def to_csv(self) -> str:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["time", *map(spreadsheet_text, self.columns)])
@@ -44,13 +66,13 @@ class ForecastTable:
 
 
 def forecast_history(
-    path: Path,
+    path: Source,
     start: datetime | None,
     hours: float,
     zone: tzinfo | None = None,
     holidays: frozenset[date] = frozenset(),
     order: DateOrder | None = None,
-) -> ForecastTable:
+) -> DemandForecast:
     """Forecast from `start`, or else from the end. With no `zone`, times are their clock faces."""
     file = read_traces(path, "history file", None, zone, order)
     _check(file, path)
@@ -73,10 +95,10 @@ def forecast_history(
         where = f"{path}, column '{trace.heading}'"
         warnings += (f"{where}: {doubt}" for doubt in _doubts(seconds, first))
     written = _as_written(times, _offset_before(cut, file), zone)
-    return ForecastTable(written, step, columns, warnings)
+    return DemandForecast(written, step, columns, warnings)
 
 
-def _check(file: TraceFile, path: Path) -> None:
+def _check(file: TraceFile, path: Source) -> None:
     headings = [trace.heading for trace in file.traces]
     for trace in file.traces:
         if headings.count(trace.heading) > 1:

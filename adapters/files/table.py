@@ -9,10 +9,10 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from pathlib import Path
 
 from mpcd.errors import InputError
 from mpcd.files import decode, read_bytes, without_fence
+from mpcd_adapters.files.sources import InMemory, Source
 
 _DELIMITERS = (";", "\t", ",", "|")
 _HEADER_WITHIN = 50
@@ -32,9 +32,9 @@ class Table:
     delimiter: str | None
 
 
-def read_table(path: Path, what: str, is_heading: Callable[[str], bool]) -> Table:
+def read_table(path: Source, what: str, is_heading: Callable[[str], bool]) -> Table:
     """Read from the row that has the most known headings: a title may stand above it."""
-    raw = read_bytes(path, what)
+    raw = path.raw if isinstance(path, InMemory) else read_bytes(path, what)
     if raw.startswith(_OLD_EXCEL):
         raise InputError(f"{path}: this is an old or encrypted workbook. Save it as .xlsx or CSV.")
     grids: list[tuple[str | None, Iterator[list[object]]]]
@@ -63,7 +63,7 @@ def read_table(path: Path, what: str, is_heading: Callable[[str], bool]) -> Tabl
 
 
 def _table(
-    path: Path,
+    path: Source,
     header: list[object],
     rows: Iterable[tuple[int, list[object]]],
     delimiter: str | None,
@@ -109,7 +109,7 @@ def _records(lines: list[str], delimiter: str) -> Iterator[list[object]]:
         yield [_trimmed(cell) for cell in row]
 
 
-def _sheets(raw: bytes, path: Path) -> list[list[list[object]]]:
+def _sheets(raw: bytes, path: Source) -> list[list[list[object]]]:
     import openpyxl  # slow, and only workbooks need it
 
     try:

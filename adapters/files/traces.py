@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from mpcd.errors import InputError
 from mpcd_adapters.files import cells
 from mpcd_adapters.files.cells import DateOrder
 from mpcd_adapters.files.layout import Placed, find_tags, is_structural, time_cells
+from mpcd_adapters.files.sources import Source
 from mpcd_adapters.files.table import Table, read_table
 
 
@@ -47,7 +47,7 @@ class TraceFile:
 
 
 def read_traces(
-    path: Path,
+    path: Source,
     what: str,
     is_wanted: Callable[[str], bool] | None,
     zone: tzinfo | None,
@@ -119,7 +119,7 @@ def _untimed_row(table: Table, tag: Placed, timed: Ints) -> int | None:
 
 
 def _written_times(
-    table: Table, places: tuple[int, ...], order: DateOrder | None, path: Path
+    table: Table, places: tuple[int, ...], order: DateOrder | None, path: Source
 ) -> dict[int, datetime]:
     """Return the time of each row that has one."""
     filled = {row: cell for row, cell in enumerate(time_cells(table, places)) if cell != ""}
@@ -134,7 +134,7 @@ def _written_times(
 
 def _values(
     found: TraceFile,
-    path: Path,
+    path: Source,
     heading: str,
     column: list[object],
     lines: Ints,

@@ -85,9 +85,7 @@ class ChosenLog:
 
 def open_source(site: str | None, log: str | None, argument: str | None = None) -> ChosenLog:
     """A log that the command line names beats the environment's, which beats this folder's."""
-    from mpcd.runlog.address import address_of, parse_address
-    from mpcd.runlog.reader import LogReader
-    from mpcd.site.load import load_site
+    from mpcd.api.runs import open_log
 
     if argument and ("://" in argument or argument.endswith((".sqlite", ".sqlite3", ".db"))):
         log, argument = _once(log, argument, "log"), None
@@ -96,14 +94,7 @@ def open_source(site: str | None, log: str | None, argument: str | None = None) 
     if not file and not log:
         file, log, usual_name = _usual_place()
         name = name or usual_name
-    settings = load_site(file) if file else None
-    address = address_of(settings) if settings and not log else parse_address(log or "")
-    if log and address.file and not os.access(address.file, os.F_OK):
-        raise InputError(f"{address.name}: no such run log. Check the path and its permissions.")
-    reader = LogReader(address)
-    if name:
-        reader.check_site(name)
-    return ChosenLog(reader, name or (settings.name if settings else None))
+    return ChosenLog(*open_log(file, log, name))
 
 
 def open_for_run(

@@ -2,9 +2,15 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+from mpcd.errors import MpcdError
+from mpcd.frames import frame_over_time
+from mpcd.records.actuators import scheduled
 from mpcd.records.schedule import Schedule, Series
+
+if TYPE_CHECKING:
+    from mpcd.frames import DataFrame
 
 Status = Literal["feasible", "relaxed", "failed"]
 
@@ -129,3 +135,13 @@ class Plan:
     @property
     def violations(self) -> tuple[Violation, ...]:
         return self.verdict.violations if self.verdict else ()
+
+    def to_frame(self) -> "DataFrame":
+        """Give a row for each step, in UTC, and a column for each valve, named as its tag is."""
+        if self.status == "failed" or self.schedule is None:
+            raise MpcdError(f"the plan failed, so it has no schedule to use: {self.message}")
+        columns = {
+            kind.tag(name, kind.schedule_field): values
+            for kind, name, values in scheduled(self.schedule)
+        }
+        return frame_over_time(map(self.schedule.time_of, range(self.schedule.steps)), columns)

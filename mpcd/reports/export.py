@@ -85,11 +85,18 @@ def records(reader: LogReader, entries: Sequence[Entry]) -> Iterator[Run]:
         yield from reader.runs(entries[first : first + _BATCH])
 
 
+def table_columns(table: str) -> tuple[str, ...]:
+    return ("run", "site", "started", "outcome", *TABLES[table][1].split())
+
+
+def table_rows(run: Run, table: str) -> Rows:
+    return ((run.id, run.site, run.started, run.outcome, *row) for row in TABLES[table][0](run))
+
+
 def as_csv(runs: Iterable[Run], table: str) -> Iterator[str]:
-    rows_of, columns = TABLES[table]
-    yield _lines([("run", "site", "started", "outcome", *columns.split())])
+    yield _lines([table_columns(table)])
     for run in runs:
-        yield _lines((run.id, run.site, run.started, run.outcome, *row) for row in rows_of(run))
+        yield _lines(table_rows(run, table))
 
 
 def listed_as_csv(items: Iterable[object], columns: Sequence[str]) -> str:

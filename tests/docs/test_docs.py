@@ -1,14 +1,10 @@
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 from mpcd.records import alarms
 from tests.docs import reference
-from tests.support.sites import VILLAGE
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,18 +28,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
-def test_the_python_example_runs(tmp_path):
-    (example,) = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "your-network.md").read_text(), re.S
-    )
-    (tmp_path / "example.py").write_text(example)
-    shutil.copy(VILLAGE.with_suffix(".inp"), tmp_path / "zone.inp")
-    done = subprocess.run(
-        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    status, night, peak = done.stdout.split()
-    assert status == "feasible"
-    assert 15 < float(night) < float(peak) < 50

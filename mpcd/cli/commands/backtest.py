@@ -1,7 +1,6 @@
 """`mpcd backtest`: what control would save, in simulation."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -32,41 +31,32 @@ def backtest(
     overrides: Overrides = None,
 ) -> None:
     """Run the real cycle against a simulated plant, and compare it with simpler control."""
-    import logging
-
-    import structlog
     from rich import box
     from rich.console import Console
-    from rich.progress import Progress
     from rich.table import Column, Table
 
+    from mpcd.api import backtesting
+    from mpcd.cli.views.progress import print_warning, progress_bars
     from mpcd.files import write_text
     from mpcd.reports.units import Units
     from mpcd.site.load import load_site
-    from mpcd.studies.backtest.report import report_html
-    from mpcd.studies.backtest.study import NAMES, prepare, run_study, step_count
+    from mpcd.studies.backtest.study import NAMES
     from mpcd.studies.backtest.summary import fixed_setpoints, net_water, table_rows
 
-    seeded = [] if seed is None else [f"simulation.seed={seed}"]
-    site = load_site(site_path, [*(overrides or ()), *seeded])
+    site = load_site(site_path, overrides)
     output = output or Path(f"{site_path.stem}-backtest")
     if not output.parent.is_dir():
         raise InputError(f"{output.parent}: no such folder. Create it, or change --output.")
-    # The report counts the cycles' outcomes; a line for each would bury the progress.
-    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.CRITICAL))
-    model = prepare(site, loggers)
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        bars = {
-            key: progress.add_task(name, total=step_count(site, days))
-            for key, name in NAMES.items()
-        }
-        study = run_study(model, days, lambda key: progress.advance(bars[key]))
+    with progress_bars() as show:
+        result = backtesting.backtest(
+            site, days=days, seed=seed, loggers=loggers, progress=show, warn=print_warning
+        )
 
-    units = Units.of(site.display)
+    study, units = result.study, Units.of(site.display)
     stem = output.with_suffix("") if output.suffix in (".json", ".html") else output
-    document = json.dumps(asdict(study) | {"start": study.start.isoformat()})
+    document = json.dumps(result.to_dict())
     write_text(Path(f"{stem}.json"), document)
-    write_text(Path(f"{stem}.html"), report_html(study, units))
+    write_text(Path(f"{stem}.html"), result.to_html())
     if as_json:
         print(document)
         return

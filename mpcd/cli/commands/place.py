@@ -3,7 +3,6 @@
 import json
 import os
 import shlex
-import sys
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,10 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mpcd.cli.options import AsJson, Overrides, SitePath
-from mpcd.errors import InputError, MpcdError
+from mpcd.errors import InputError
 
 if TYPE_CHECKING:
-    from mpcd.model.site_model import SiteModel
     from mpcd.site.schema import Site
 
 _USUAL_FLUSH_L_S = 10.0  # about what a hydrant's standpipe passes
@@ -76,44 +74,42 @@ def place(
     from mpcd.optimize.workers import start_workers
     from mpcd.site.load import load_site
 
-    if not pcvs + afvs + loggers:
-        raise InputError("say what to place, as in --pcvs 3 --afvs 4 --loggers 8.")
-    if not 0 < afv_flow < float("inf"):
-        raise InputError(f"--afv-flow {afv_flow:g}: give a flow above 0 L/s.")
     site = load_site(site_path, overrides)
-    if not (pcvs or afvs or site.pcv or site.afv):
-        raise InputError(f"{site_path}: loggers follow the valves, and it has none. Add --pcvs.")
     output = output or Path(f"{site_path.stem}-placed.toml")
     report = _report_path(site, output)
     # The workers start first, and load their libraries while this process loads its own.
     with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
+        from mpcd.api import placing
         from mpcd.cli.views import place as view
+        from mpcd.cli.views.progress import print_warning
         from mpcd.files import write_text
-        from mpcd.studies.placement import outcome
-        from mpcd.studies.placement.afv_sites import AfvSiting
-        from mpcd.studies.placement.choice import read_choice
-        from mpcd.studies.placement.pcv_sites import PcvSiting
-        from mpcd.studies.placement.report.summary import placement_html, placement_json
-        from mpcd.studies.placement.site_file import site_text
 
-        sitings = (
-            PcvSiting(pcvs, read_choice("pcv", pcv_at, pcv_not_at, pcv_diameter)),
-            AfvSiting(afvs, afv_flow, read_choice("afv", afv_at, afv_not_at, afv_diameter)),
-        )
-        logger_choice = read_choice("logger", logger_at, logger_not_at)
-        model = _model(site, overrides or [], needs_window=afvs > 0)
         with view.showing_progress() as show:
-            wishes = outcome.Wishes(sitings, loggers, logger_choice, plans)
-            placement = outcome.place(model, wishes, workers, show)
-    if not (placement.valves or site.pcv or site.afv):
-        why = placement.stopped or "none gains anything within the limits"
-        raise MpcdError(f"{site_path}: no valve was placed, because {why}. Nothing was written.")
-    write_text(output, site_text(model.site, placement, output))
-    write_text(report, placement_html(placement))
+            result = placing.place(
+                site,
+                pcvs=pcvs,
+                afvs=afvs,
+                loggers=loggers,
+                afv_flow=afv_flow,
+                pcv_at=pcv_at,
+                pcv_not_at=pcv_not_at,
+                pcv_diameter=pcv_diameter,
+                afv_at=afv_at,
+                afv_not_at=afv_not_at,
+                afv_diameter=afv_diameter,
+                logger_at=logger_at,
+                logger_not_at=logger_not_at,
+                plans=plans,
+                workers=workers,
+                progress=show,
+                warn=print_warning,
+            )
+    write_text(output, result.site_text(output))
+    write_text(report, result.to_html())
     if as_json:
-        print(json.dumps(placement_json(placement) | {"site": str(output), "report": str(report)}))
+        print(json.dumps(result.to_dict() | {"site": str(output), "report": str(report)}))
         return
-    view.print_placement(placement, wanted=pcvs + afvs)
+    view.print_placement(result.placement, wanted=pcvs + afvs)
     print(f"\nWrote {output} and {report}.")
     print(f"Next: mpcd plan {shlex.quote(str(output))}")
 
@@ -131,23 +127,3 @@ def _report_path(site: "Site", output: Path) -> Path:
     if output.resolve() in (site.path.resolve(), site.resolve(site.network.inp).resolve()):
         raise InputError(f"{output}: this is one of the inputs. Choose another name.")
     return report
-
-
-def _model(site: "Site", overrides: list[str], needs_window: bool) -> "SiteModel":
-    from mpcd.model.site_model import load_model
-    from mpcd.site.load import load_site
-    from mpcd.studies.placement.outcome import peak_window
-
-    model = load_model(site)
-    warnings = list(model.warnings)
-    if needs_window and site.cleaning is None:
-        opens, closes = peak_window(model)
-        window = f'cleaning.window=["{opens}", "{closes}"]'
-        model = load_model(load_site(site.path, [*overrides, window]), model.inp)
-        warnings.append(
-            f"{site.path} has no [cleaning], so the new site flushes from {opens} to {closes}, "
-            "when flows are fastest."
-        )
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    return model

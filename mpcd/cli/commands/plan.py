@@ -5,15 +5,13 @@ import shlex
 import sys
 from contextlib import closing
 from dataclasses import asdict
-from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mpcd.cli.options import AsJson, Overrides, SitePath
-from mpcd.errors import InputError
+from mpcd.cli.options import AsJson, DateOrderOption, Overrides, SitePath
 
 if TYPE_CHECKING:
     from mpcd.model.site_model import SiteModel
@@ -28,11 +26,6 @@ class Method(StrEnum):
     TWO_LEVEL = "two-level"
     STANDARD = "standard"
     CENTRALIZED = "centralized"
-
-
-class DateOrder(StrEnum):
-    DMY = "dmy"
-    MDY = "mdy"
 
 
 def register(app: typer.Typer) -> None:
@@ -51,9 +44,7 @@ def plan(
     forecast: Annotated[
         Path | None, typer.Option(help="A CSV or Excel file of zone demands and source heads.")
     ] = None,
-    date_order: Annotated[
-        DateOrder | None, typer.Option(help="How the forecast writes a date such as 01/02/2026.")
-    ] = None,
+    date_order: DateOrderOption = None,
     csv: Annotated[Path | None, typer.Option(help="Write the schedule to this CSV file.")] = None,
     inp: Annotated[Path | None, typer.Option(help="Write the plan as an EPANET model.")] = None,
     flush_curve: Annotated[
@@ -72,41 +63,19 @@ def plan(
     refuse_to_overwrite((csv, inp), (site_path, site.resolve(site.network.inp), forecast))
     # The workers start first, and load their libraries while this process loads its own.
     with closing(start_workers(site.solver.workers, site.solver.scheduler)) as workers:
+        from mpcd.api.planning import read_conditions
+        from mpcd.cli.views.progress import print_warning
         from mpcd.model.site_model import load_model
         from mpcd.planning.planner import Planner
 
         model = load_model(site)
-        conditions, warnings = _conditions(model, start, forecast, date_order)
-        for warning in (*model.warnings, *warnings):
-            print(f"warning: {warning}", file=sys.stderr)
+        conditions = read_conditions(model, start, forecast, date_order, print_warning)
         curve = _flush_curve(model, conditions, workers) if flush_curve else None
         found = _solve(Planner(model, workers), conditions)
     _write(model, conditions, found, csv, inp)
     _show(model, found, curve, as_json)
     if found.status == "failed":
         raise typer.Exit(1)
-
-
-def _conditions(
-    model: "SiteModel", start: str | None, forecast: Path | None, order: DateOrder | None
-) -> tuple["Conditions", list[str]]:
-    from mpcd.model.timeline import step_start, time_zero
-    from mpcd.records.conditions import Conditions
-
-    zone, begins = model.site.horizon.tz, None
-    if start is not None:
-        try:
-            given = datetime.now(zone) if start == "now" else datetime.fromisoformat(start)
-        except ValueError:
-            raise InputError(
-                f"--start {start}: write `now`, or a time such as 2026-03-01T07:00."
-            ) from None
-        begins = step_start(model.site, given.replace(tzinfo=given.tzinfo or zone))
-    if forecast is None:
-        return Conditions(begins or time_zero(model)), []
-    from mpcd_adapters.files.forecast import read_forecast
-
-    return read_forecast(model, forecast, begins, order.value if order else None)
 
 
 def _solve(planner: "Planner", conditions: "Conditions") -> "Plan":

@@ -50,13 +50,13 @@ class Study:
     tanks: tuple[str, ...]
 
 
-def prepare(site: Site, loggers: int) -> SiteModel:
+def prepare(site: Site, loggers: int, inp: str | None = None) -> SiteModel:
     """Return the site under control, with a plant that differs from it, and with sensors."""
     # A takeover can last longer than the study, so it is left out unless the site asks for it.
     takeover = {} if "takeover" in site.control.model_fields_set else {"takeover": "immediate"}
     control = site.control.model_copy(update={"mode": "control", **takeover})
     site = realistic(site).model_copy(update={"control": control})
-    model = load_model(site)
+    model = load_model(site, inp)
     if site.logger or site.meter or not loggers:
         return model
     with Planner(model) as planner:

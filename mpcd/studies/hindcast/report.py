@@ -2,6 +2,8 @@
 
 import csv
 import io
+from collections.abc import Iterator
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from mpcd.studies.hindcast.outcome import Criterion, Hindcast
 from mpcd.studies.hindcast.replay import ReplayedHistory
 from mpcd.studies.hindcast.savings import Savings
 
+PREDICTION_COLUMNS = ("time", "junction", "predicted_m", "lowest_m", "measured_m")
 _NEAR_MINIMUM_M = 10  # a minimum further under the readings would flatten the drawing
 
 
@@ -30,23 +33,25 @@ def hindcast_json(result: Hindcast, warnings: list[str]) -> dict[str, Any]:
     return document | {"warnings": warnings}
 
 
-def predictions_csv(found: ReplayedHistory) -> str:
-    """Give each junction's prediction at each step."""
-    history, zone, text = found.history, found.model.site.horizon.tz, io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["time", "junction", "predicted_m", "lowest_m", "measured_m"])
+def prediction_rows(found: ReplayedHistory) -> Iterator[tuple[datetime, str, float, float, float]]:
+    """Give each junction's prediction at each step, with NaN where nothing was measured."""
+    history, zone = found.history, found.model.site.horizon.tz
     for slot in range(0, history.slots, history.slots_per_step):
-        time = history.step_start(slot).astimezone(zone).isoformat()
+        time = history.step_start(slot).astimezone(zone)
         for junction in found.junctions:
             tag = tags.logger_pressure(junction)
             if np.isfinite(predicted := found.predicted[tag][slot]):
-                values = (
-                    predicted,
-                    predicted - found.margin[tag][slot],
-                    history.readings(tag)[slot],
-                )
-                cells = (f"{value:z.3f}" if np.isfinite(value) else "" for value in values)
-                writer.writerow([time, spreadsheet_text(junction), *cells])
+                lowest = predicted - found.margin[tag][slot]
+                yield time, junction, predicted, lowest, history.readings(tag)[slot]
+
+
+def predictions_csv(found: ReplayedHistory) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(PREDICTION_COLUMNS)
+    for time, junction, *values in prediction_rows(found):
+        cells = (f"{value:z.3f}" if np.isfinite(value) else "" for value in values)
+        writer.writerow([time.isoformat(), spreadsheet_text(junction), *cells])
     return text.getvalue()
 
 

@@ -59,7 +59,7 @@ def _document(site: Site) -> tomlkit.TOMLDocument:
     wanted = _keys(site)
     try:
         document = tomlkit.parse(read_text(site.path, "site file"))
-    except TOMLKitError:  # only mpcd's own reader mends a file's slips
+    except (TOMLKitError, InputError):  # slips that only mpcd's reader mends, or no file at all
         return tomlkit.parse(tomlkit.dumps(wanted))
     try:
         written = _keys(load_site(site.path))

@@ -22,7 +22,7 @@ def forecast(tmp_path):
 
 
 def test_the_columns_keep_their_order_units_and_signs(forecast):
-    header, *rows = (line.split(",") for line in forecast(WIDE).csv().splitlines())
+    header, *rows = (line.split(",") for line in forecast(WIDE).to_csv().splitlines())
     assert header == ["time", "b (m3/h)", "12"]
     assert (len(rows), rows[0][0]) == (24, "2026-10-25 00:00")
     assert [float(cell) for cell in rows[12][1:]] == pytest.approx([32, -12], abs=1)
@@ -30,7 +30,7 @@ def test_the_columns_keep_their_order_units_and_signs(forecast):
 
 def test_a_long_file_gives_what_a_wide_one_does(forecast):
     rows = (f"b (m3/h),{t},{20 + t.hour}\n12,{t},{-t.hour}\n" for t in TIMES)
-    assert forecast("tag,time,value\n" + "".join(rows)).csv() == forecast(WIDE).csv()
+    assert forecast("tag,time,value\n" + "".join(rows)).to_csv() == forecast(WIDE).csv()
 
 
 def test_a_start_within_a_step_is_covered_to_the_end(forecast):
@@ -45,11 +45,11 @@ def test_with_a_zone_the_night_of_a_clock_change_has_its_real_hours(forecast):
 def test_offsets_are_kept_and_a_start_may_have_another(forecast):
     text = WIDE.replace(":00:00", ":00:00+02:00")
     table = forecast(text, datetime(2026, 10, 24, 10, tzinfo=UTC))
-    assert table.csv().splitlines()[1].startswith("2026-10-24 12:00+02:00,")
+    assert table.to_csv().splitlines()[1].startswith("2026-10-24 12:00+02:00,")
 
 
 def test_a_heading_stays_text_in_a_spreadsheet(forecast):
-    assert ",'=cmd()" in forecast(WIDE.replace(",12\n", ",=cmd()\n", 1)).csv()
+    assert ",'=cmd()" in forecast(WIDE.replace(",12\n", ",=cmd()\n", 1)).to_csv()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""The functions that `mpcd` exports, one module for each job. The commands call them too."""
