@@ -20,7 +20,7 @@ def plan(
     network: Any = None,
     conditions: Conditions | None = None,
     previous: Plan | None = None,
-    forecast: TableLike | None = None,
+    forecast: "TableLike | None" = None,
     start: datetime | str | None = None,
     date_order: DateOrder | None = None,
     warn: Warn = log_warning,
@@ -46,7 +46,7 @@ def plan(
 def read_conditions(
     model: SiteModel,
     start: datetime | str | None,
-    forecast: TableLike | None,
+    forecast: "TableLike | None",
     order: DateOrder | None,
     warn: Warn,
 ) -> Conditions:

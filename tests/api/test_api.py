@@ -40,6 +40,7 @@ def test_dir_lists_every_name_and_each_loads():
     assert [getattr(mpcd, name).__name__ for name in mpcd.__all__] == mpcd.__all__
 
 
+@pytest.mark.slow
 def test_the_manuals_script_plans_hindcasts_and_plots(tmp_path):
     (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)
     probe = "    print(*plan.to_frame()['pcv.S2.pressure_m'].iloc[[3, 7]], len(below.lines))\n"
@@ -90,12 +91,14 @@ def test_a_table_in_any_layout_forecasts_as_its_file_does(tmp_path):
 
 
 def test_a_plan_follows_a_forecast(network):
-    plan = mpcd.plan(SITE, network=network, forecast=mpcd.forecast_demand(DEMAND))
-    setpoints = plan.to_frame()["pcv.V1.pressure_m"]
-    assert tuple(setpoints) == plan.schedule.pressure_m["V1"]
+    site = {**SITE, "pcv": [*SITE["pcv"], {"link": "S2", "outlet": "D"}]}
+    plan = mpcd.plan(site, network=network, forecast=mpcd.forecast_demand(DEMAND))
+    setpoints = plan.to_frame()["pcv.S2.pressure_m"]
+    assert tuple(setpoints) == plan.schedule.pressure_m["S2"]
     assert setpoints.idxmax() < setpoints.idxmin() == pd.Timestamp("2026-06-04 18:00Z")
 
 
+@pytest.mark.slow
 def test_a_placed_site_can_be_saved_and_backtested_in_a_notebook(network, tmp_path):
     placed = mpcd.place({**SITE, "pcv": []}, network=network, pcvs=1, pcv_at="V1", loggers=1)
     frame = placed.to_frame()
@@ -115,7 +118,7 @@ def test_a_placed_site_can_be_saved_and_backtested_in_a_notebook(network, tmp_pa
 
 
 def test_a_log_reads_as_its_export(tmp_path):
-    log = shutil.copy(ROOT / "tests/released/0.1.0/runs.sqlite", tmp_path)
+    log = shutil.copy(ROOT / "tests/released/a7d5c96/runs.sqlite", tmp_path)
     runs = mpcd.read_runs(log)
     for table in ("runs", "schedules"):
         export = ["runs", "export", "--log", log, "--table", table]

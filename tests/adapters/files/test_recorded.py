@@ -30,7 +30,7 @@ def test_the_columns_keep_their_order_units_and_signs(forecast):
 
 def test_a_long_file_gives_what_a_wide_one_does(forecast):
     rows = (f"b (m3/h),{t},{20 + t.hour}\n12,{t},{-t.hour}\n" for t in TIMES)
-    assert forecast("tag,time,value\n" + "".join(rows)).to_csv() == forecast(WIDE).csv()
+    assert forecast("tag,time,value\n" + "".join(rows)).to_csv() == forecast(WIDE).to_csv()
 
 
 def test_a_start_within_a_step_is_covered_to_the_end(forecast):
