@@ -31,6 +31,7 @@ INTEGERS = {
     Type.UInt64: range(2**64),
 }
 _UNITS = {"pressure": METRES_IN, "head": METRES_IN, "level": METRES_IN, "flow": LITRES_A_SECOND_IN}
+_UNITS["setting"] = {"units": 1.0} | METRES_IN | LITRES_A_SECOND_IN  # the model's, by default
 _USUAL_TYPES = {"flag": Type.Boolean, "count": Type.Int32, "time": Type.UInt32}
 _LARGEST_FLOAT = 3.4e38
 _LARGEST_USUAL_VALUE = 300  # in m or L/s; a register that cannot hold it needs 32 bits

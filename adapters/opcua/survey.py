@@ -93,7 +93,9 @@ def tag_list(site: Site) -> str:
 
 
 def needed_for(site: Site, tag: tags.Tag) -> str:
-    """Name the one mode that needs the tag, or `all`."""
+    """Name the one mode that needs the tag, or `all`, or `optional`."""
+    if tag.optional:
+        return "optional"
     if tag in tags.output_tags(site, "control"):
         return "control"
     return "advisory" if tag in tags.output_tags(site, "advisory") else "all"

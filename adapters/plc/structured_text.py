@@ -10,7 +10,6 @@ import jinja2
 from mpcd.errors import InputError
 from mpcd.records.actuators import Actuator, actuators
 from mpcd.site.schema import Site
-from mpcd.units import SIZES
 from mpcd_adapters.opcua.points import Point, locate
 
 MISSED_BEATS = 3
@@ -68,9 +67,7 @@ class BlockValve:
 
 
 def wire_unit(point: Point) -> str:
-    if not point.is_register:
-        return point.unit
-    return f"counts of {point.scale / SIZES[point.unit]:g} {point.unit}"
+    return f"counts of {point.unit_text}" if point.is_register else point.unit
 
 
 def block_valves(site: Site) -> list[BlockValve]:

@@ -224,7 +224,9 @@ def _tag_findings(site: Site, faults: dict[str, list[str]]) -> Iterator[Finding]
     if sound := sum(not found for found in faults.values()):
         yield Finding("tags", "ok", f"{sound} of {len(faults)} are as they should be.")
     for (other_mode, fault), names in groups.items():
-        if other_mode:
+        if other_mode == "optional":
+            yield Finding("tags", "warning", f"mpcd can do without {', '.join(names)}: {fault}")
+        elif other_mode:
             yield Finding("tags", "warning", f"For {other_mode} mode, {', '.join(names)}: {fault}")
         else:
             yield Finding("tags", "problem", f"{', '.join(names)}: {fault}")

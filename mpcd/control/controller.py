@@ -32,6 +32,7 @@ from mpcd.model.timeline import step_start
 from mpcd.records import alarms
 from mpcd.records.actuators import KINDS
 from mpcd.records.conditions import Conditions
+from mpcd.records.equipment import EQUIPMENT_PREFIXES
 from mpcd.records.field import FieldState
 from mpcd.records.run import ADOPTED, Alarm, Input, Run
 from mpcd.records.schedule import Schedule
@@ -42,7 +43,14 @@ log = structlog.get_logger()
 RECALLED_RUNS = 24
 WATCH_S = 60
 """The time between looks at the loggers, meters and valves."""
-_WATCHED_TAGS = (*(f"{kind.name}." for kind in KINDS), "logger.", "meter.", "tank.")
+_EQUIPMENT_REPLANS_EVERY = timedelta(minutes=5)
+_WATCHED_TAGS = (
+    *(f"{kind.name}." for kind in KINDS),
+    "logger.",
+    "meter.",
+    "tank.",
+    *EQUIPMENT_PREFIXES,
+)
 
 
 async def _always() -> bool:
@@ -126,7 +134,8 @@ class Controller:
 
     @property
     def _field_alarms(self) -> tuple[Alarm, ...]:
-        return (*self.guard.alarms, *(self.observer.known.alarms if self.site.learns else ()))
+        estimated = self.observer.known.alarms if self.site.learns else ()
+        return (*self.guard.alarms, *self.observer.equipment.alarms(self._clock.now()), *estimated)
 
     @property
     def retry_at(self) -> datetime | None:
@@ -165,6 +174,8 @@ class Controller:
             return "guard"
         if (retry_at := self.retry_at) and self._clock.now() >= retry_at:
             return "retry"
+        if not self._busy and self._equipment_moved():
+            return "equipment"
         if not self._busy and self._events_changed():
             return "event"
         if not self._busy and await self._enables_changed():
@@ -276,6 +287,15 @@ class Controller:
         raised = {alarm.code for alarm in self._field_alarms} - {a.code for a in last.alarms}
         learned = self.observer.known.learned
         return bool(raised) or (self.site.learns and has_news(learned, read.conditions))
+
+    def _equipment_moved(self) -> bool:
+        """Tell whether a pump or a valve is not as planned for. One that chatters must wait."""
+        last, read, now = self.history.last, self.history.last_read, self._clock.now()
+        if not (last and read and read.conditions):
+            return False
+        if last.trigger == "equipment" and abs(now - last.started) < _EQUIPMENT_REPLANS_EVERY:
+            return False
+        return self.observer.equipment.has_news(read.conditions, read.plan, now)
 
     def _demand_outran_plan(self) -> bool:
         """Tell whether demand has used up most of the last plan's margin; once in a step."""

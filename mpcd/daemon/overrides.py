@@ -1,28 +1,25 @@
 """Operators' overrides in a running daemon: when to plan for them, and whether they are met."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import asdict, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 
 import structlog
 from pydantic import TypeAdapter
 
 from mpcd.control import summaries
+from mpcd.control.read.overrides import steps_of, unmet_because, with_override
 from mpcd.model.site_model import SiteModel
 from mpcd.records import alarms
 from mpcd.records.conditions import Conditions
-from mpcd.records.limits import MIN_PRESSURE
 from mpcd.records.operation.overrides import TimedOverride, title_of
 from mpcd.records.run import ADOPTED, Run
-from mpcd.records.schedule import Schedule, Series
 from mpcd.runlog.spool import write_durably
 
 log = structlog.get_logger()
 
-_NO_CEILING_M = 1e4
-_HELD_WITHIN_M = 0.05
 _NO_USABLE_PLAN = (alarms.PLAN_REFUSED, alarms.SOLVE_FAILED)
 
 
@@ -84,11 +81,9 @@ class OverrideKeeper:
         self.note_a_cycle(now)
         horizon = model.site.horizon
         for one in self._pending(now):
-            steps = _steps_of(one, conditions.start, horizon.step_s, horizon.steps)
-            if any(steps):
+            if any(steps_of(one, conditions.start, horizon.step_s, horizon.steps)):
                 self._applied.append(one)
-                if _fits(model, one):
-                    conditions = _amended(conditions, one, steps, one.id in self._may_rise)
+                conditions = with_override(model, conditions, one, now, one.id in self._may_rise)
         return conditions
 
     def judge(self, model: SiteModel, run: Run) -> list[TimedOverride]:
@@ -97,7 +92,7 @@ class OverrideKeeper:
         news = []
         for applied in self._applied:
             if run.outcome in ADOPTED:
-                problem = _problem(model, applied, run)
+                problem = unmet_because(model, applied, run.plan, run.in_force)
             elif refusal:
                 problem = summaries.clause(refusal)
                 if applied.kind == "hold" and applied.id not in self._may_rise:
@@ -127,83 +122,3 @@ def _read_copy(path: Path) -> list[TimedOverride]:
     except (OSError, ValueError):
         log.warning("The copy of the overrides cannot be read", file=str(path))
         return []
-
-
-def _steps_of(override: TimedOverride, start: datetime, step_s: int, steps: int) -> list[bool]:
-    """A setpoint lasts for a whole step, so an override takes each step that it touches."""
-    step = timedelta(seconds=step_s)
-    return [override.overlaps(start + k * step, start + (k + 1) * step) for k in range(steps)]
-
-
-def _fits(model: SiteModel, override: TimedOverride) -> bool:
-    """A reload may have taken its element away, or a later release may have set it."""
-    elements: dict[str, Iterable[str | None]] = {
-        "raise": model.zones,
-        "hold": [valve.link for valve in model.site.pcv],
-        "stop-flushing": [None],
-        "shut": model.links,
-    }
-    return override.element in elements.get(override.kind, ())
-
-
-def _amended(
-    conditions: Conditions, override: TimedOverride, steps: Sequence[bool], may_rise: bool
-) -> Conditions:
-    element, pressure_m = override.element or "", override.pressure_m or 0.0
-
-    def raised(bounds: dict[str, Series]) -> dict[str, Series]:
-        old = (*bounds.get(element, ()), *[0.0] * len(steps))
-        new = tuple(max(m, pressure_m) if on else m for m, on in zip(old, steps, strict=False))
-        return bounds | {element: new}
-
-    def lowered(bounds: dict[str, Series]) -> dict[str, Series]:
-        old = (*bounds.get(element, ()), *[_NO_CEILING_M] * len(steps))
-        new = tuple(min(m, pressure_m) if on else m for m, on in zip(old, steps, strict=False))
-        return bounds | {element: new}
-
-    def added(flags: Sequence[bool]) -> tuple[bool, ...]:
-        return tuple(on or any(flags[step : step + 1]) for step, on in enumerate(steps))
-
-    if override.kind == "raise":
-        return replace(conditions, zone_min_pressure_m=raised(conditions.zone_min_pressure_m))
-    if override.kind == "hold":
-        ceilings = conditions.setpoint_ceiling_m
-        return replace(
-            conditions,
-            setpoint_floor_m=raised(conditions.setpoint_floor_m),
-            setpoint_ceiling_m=ceilings if may_rise else lowered(ceilings),
-        )
-    if override.kind == "shut":
-        shut = added(conditions.links_shut.get(element, ()))
-        return replace(conditions, links_shut=conditions.links_shut | {element: shut})
-    return replace(conditions, no_flushing_steps=added(conditions.no_flushing_steps))
-
-
-def _problem(model: SiteModel, override: TimedOverride, run: Run) -> str | None:
-    if not _fits(model, override):
-        return f"the site no longer has '{override.element}'"
-    if run.plan is None or (schedule := run.in_force) is None:
-        return None
-    covered = _steps_of(override, schedule.start, schedule.step_s, schedule.steps)
-    steps = [step for step, on in enumerate(covered) if on]
-    if override.kind == "hold":
-        return _setpoint_missed(model, override, schedule, steps)
-    if override.kind == "raise":
-        zone = {model.junctions[number] for number in model.zones[override.element or ""]}
-        for violation in run.plan.violations:
-            meant = violation.element in zone and schedule.step_at(violation.time) in steps
-            if meant and violation.limit == MIN_PRESSURE.key:
-                return summaries.breach(model.site, violation)
-    return None
-
-
-def _setpoint_missed(
-    model: SiteModel, override: TimedOverride, schedule: Schedule, steps: Sequence[int]
-) -> str | None:
-    valve = next(valve for valve in model.site.pcv if valve.link == override.element)
-    for step in steps:
-        setpoint_m = schedule.pressure_m[valve.link][step]
-        if abs(setpoint_m - (override.pressure_m or 0)) > max(valve.resolution_m, _HELD_WITHIN_M):
-            when = summaries.when(model.site, schedule.time_of(step))
-            return f"the limits keep its setpoint at {setpoint_m:.1f} m on {when}"
-    return None

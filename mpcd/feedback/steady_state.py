@@ -2,28 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
-from functools import lru_cache
 
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
-from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
-from mpcd.model.simulate import EpanetResults, simulate
+from mpcd.model.observed_step import observed_step
 from mpcd.model.site_model import SiteModel
-from mpcd.model.step_data import build_layout, build_steps
+from mpcd.model.step_data import build_layout
 from mpcd.network.hydraulics.elements import Step, build_step
 from mpcd.network.hydraulics.headloss import CLOSED_SLOPE
 from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.step_model import StepModel
 from mpcd.records import tags
 from mpcd.records.actuators import actuators
-from mpcd.records.conditions import Conditions, Observation
+from mpcd.records.conditions import Observation
 from mpcd.records.field import Suspect
-from mpcd.records.schedule import Series
 
 _TOLERANCE_M = 1e-5  # far under any logger's noise
-_REMEMBERED_RUNS = 128  # more than a day of 15-minute steps
 
 
 def sensor_tags(model: SiteModel) -> list[str]:
@@ -47,16 +42,6 @@ def only(model: SiteModel, seen: Observation, kept: Sequence[bool]) -> Observati
         pressure_m={j: p for j, p in seen.pressure_m.items() if tags.logger_pressure(j) in wanted},
         flow_l_s={k: q for k, q in seen.flow_l_s.items() if tags.meter_flow(k) in wanted},
     )
-
-
-def zone_shares(model: SiteModel, junction_demand: Floats) -> Floats:
-    """Return how each zone's demand is spread over the graph's nodes, as [zone, node]."""
-    shares = np.zeros((len(model.zones), len(model.graph.junctions)))
-    for row, members in zip(shares, model.zones.values(), strict=True):
-        drawn = np.maximum(junction_demand[model.supplied[members]], 0)
-        weights = drawn if drawn.any() else model.azp_weights[members] + 1e-12
-        row[members] = weights / weights.sum()
-    return shares
 
 
 def with_demand(model: SiteModel, step: Step, demand: Floats) -> Step:
@@ -115,17 +100,9 @@ class ObservedNetwork:
     def __init__(self, sensors: SensorLayout, seen: Observation) -> None:
         self.sensors, self.seen = sensors, seen
         model = sensors.model
-        heads: dict[str, Series] = {node: (head,) for node, head in seen.source_head_m.items()}
-        conditions = Conditions(seen.time, source_head_m=heads)
-        self._step = build_steps(model, conditions, 1, _tanks_and_pumps(sensors, seen))[0]
-        for link in seen.links_shut:
-            self._step = with_closed(model, self._step, link)
-        self._fixed = np.zeros(len(model.graph.junctions))
-        modelled = junction_demands(model, boundary_conditions(model, conditions, 1))[0]
-        self._fixed[: len(model.supplied)] = modelled[model.supplied]
-        self.shares = zone_shares(model, modelled)
-        for members in model.zones.values():
-            self._fixed[members] = np.minimum(self._fixed[members], 0)
+        self._observed = observed_step(model, seen, sensors.uncorrected)
+        self.shares, self._fixed = self._observed.shares, self._observed.fixed_demand
+        self._step = self._observed.step(self._fixed)
         self._controls = np.array([v.kind.observed(seen).get(v.id, 0.0) for v in sensors.valves])
         self.demand_l_s = np.array([seen.zone_demand_l_s[zone] for zone in model.zones])
 
@@ -157,33 +134,3 @@ class ObservedNetwork:
 
     def valve_of(self, suspect: Suspect) -> int:
         return [valve.link for valve in self.sensors.model.site.pcv].index(suspect.element)
-
-
-def _tanks_and_pumps(sensors: SensorLayout, seen: Observation) -> EpanetResults | None:
-    model = sensors.uncorrected
-    if not model.has_tanks_or_controls:
-        return None
-    # A level matters to the controls only roughly, and the exact one is put in below.
-    levels = tuple((tank, round(level, 1)) for tank, level in seen.tank_level_m.items())
-    run = _one_step(model, seen.time, levels, tuple(seen.link_open.items()))
-    network, heads = model.network, run.fixed_heads.copy()
-    for tank in seen.tank_level_m.keys() & set(model.tanks):
-        node = network.node_index[tank]
-        heads[0, node - network.junction_count] = network.elevation[node] + seen.tank_level_m[tank]
-    for source, head in seen.source_head_m.items():
-        heads[0, network.node_index[source] - network.junction_count] = head
-    closed = run.states[0].closed.copy()
-    for meter in seen.link_open.keys() & seen.flow_l_s.keys():  # a meter outranks the controls
-        closed[network.link_index[meter]] = not seen.link_open[meter]
-    return replace(run, fixed_heads=heads, states=[replace(run.states[0], closed=closed)])
-
-
-@lru_cache(_REMEMBERED_RUNS)
-def _one_step(
-    model: SiteModel,
-    time: datetime,
-    levels: tuple[tuple[str, float], ...],
-    link_open: tuple[tuple[str, bool], ...],
-) -> EpanetResults:
-    conditions = Conditions(time, tank_level_m=dict(levels), link_open=dict(link_open))
-    return simulate(model, conditions, None, 1)

@@ -14,6 +14,7 @@ from mpcd.model.boundary_conditions import (
     demand_kinds,
     pattern_factors,
 )
+from mpcd.model.equipment.links import fit_limiters, metered_valves
 from mpcd.model.shut_links import cut_off
 from mpcd.model.site_model import SiteModel, fit_pcvs, open_as_it_stands
 from mpcd.network.codes import Count, Link, LinkKind, Node, Option, Time
@@ -25,6 +26,7 @@ from mpcd.network.epanet.edit import (
     obey_rules_from_the_start,
     set_aside_controls,
     set_at,
+    set_level,
 )
 from mpcd.network.epanet.toolkit import Project
 from mpcd.network.network import Network
@@ -61,6 +63,7 @@ def open_scenario(
                     set_at(project, link, float(setpoint - droop), step * schedule.step_s)
         else:
             _hand_back(project, model, conditions)
+        fit_limiters(project, metered_valves(model.site))
         if load.model_s[0]:
             obey_rules_from_the_start(project)
         yield project
@@ -93,7 +96,8 @@ def point_draws(
 
 def network_of(model: SiteModel, conditions: Conditions, schedule: Schedule | None) -> Network:
     """Return the network whose nodes and links the scenario's project has."""
-    return model.fitted if schedule or _held_m(conditions) else model.network
+    is_fitted = schedule or _held_m(conditions) or metered_valves(model.site)
+    return model.fitted if is_fitted else model.network
 
 
 def _held_m(conditions: Conditions) -> dict[str, float]:
@@ -105,9 +109,10 @@ def _hand_back(project: Project, model: SiteModel, conditions: Conditions) -> No
     """Leave the PCVs as the model has them, but for their droop and those that are disabled."""
     held = _held_m(conditions)
     set_aside_controls(project, held)
+    is_fitted = network_of(model, conditions, None) is model.fitted
     for valve, droop in zip(model.site.pcv, model.droop_m.tolist(), strict=True):
         is_prv = model.network.link_kind[model.network.link_index[valve.link]] == LinkKind.PRV
-        if not (is_prv or held):
+        if not (is_prv or is_fitted):
             continue
         prv = project.integer("getlinkindex", fit_prv(project, valve.link, valve.outlet))
         if valve.link in held:
@@ -217,12 +222,7 @@ def _set_boundaries(
         project.call("setnodevalue", node + 1, Node.PATTERN, float(_add_pattern(project, heads)))
     for name in model.tanks:
         if name in conditions.tank_level_m:
-            node = network.node_index[name] + 1
-            low, high = (
-                project.number("getnodevalue", node, c) for c in (Node.MIN_LEVEL, Node.MAX_LEVEL)
-            )
-            level = np.clip(conditions.tank_level_m[name], low + 1e-9, high - 1e-9)
-            project.call("setnodevalue", node, Node.LEVEL, float(level))
+            set_level(project, network.node_index[name] + 1, conditions.tank_level_m[name])
     for link in np.flatnonzero(network.switched):
         is_open = conditions.link_open.get(network.link_ids[link])
         if is_open is not None and is_open == network.initial.closed[link]:
@@ -230,6 +230,10 @@ def _set_boundaries(
             if is_open and network.link_kind[link] == LinkKind.PUMP:
                 speed = float(network.initial.setting[link]) or 1.0
                 project.call("setlinkvalue", link + 1, Link.INITIAL_SETTING, speed)
+    for one in model.equipment:
+        state = conditions.equipment.get(one.link)
+        if state and state.is_open and state.setting is not None and one.has_setting:
+            project.call("setlinkvalue", one.index + 1, Link.INITIAL_SETTING, float(state.setting))
 
 
 def _add_pattern(project: Project, factors: Floats) -> int:

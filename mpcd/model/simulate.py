@@ -1,5 +1,7 @@
 """Run a horizon in EPANET, and look at every hydraulic event."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,16 +9,20 @@ import numpy as np
 from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, MpcdError
 from mpcd.model.epanet_scenario import at_own_demand, network_of, open_scenario
+from mpcd.model.equipment.switching import shifted_switches
 from mpcd.model.extremes import EventState, HydraulicEvent, StepExtremes, Swing, step_extremes
-from mpcd.model.shut_links import shut_links
+from mpcd.model.shut_links import held_links, only_supplies
 from mpcd.model.site_model import SiteModel
-from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
-from mpcd.network.epanet.hold_shut import ShutLinks
+from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option, Time
+from mpcd.network.epanet.edit import set_level
+from mpcd.network.epanet.held_links import HeldLinks
 from mpcd.network.epanet.toolkit import Project
-from mpcd.network.network import LinkStates, Network
+from mpcd.network.network import LinkSetting, LinkStates, Network
 from mpcd.records.conditions import Conditions
+from mpcd.records.equipment import EquipmentState
 from mpcd.records.schedule import Schedule
 
+_CLOSED = EquipmentState(is_open=False)
 _RELATIVE_ERROR = 1  # the statistic's code
 _UNBALANCED_ABOVE = 1e-3
 _POSSIBLE_M = (-3000, 3000)  # beyond these, EPANET is forcing water through shut links
@@ -75,6 +81,7 @@ def simulate(
     fixed, bottom = tanks - network.junction_count, network.elevation[tanks]
     found: list[StepExtremes] = []
     step: list[EventState] = []
+    events: list[list[EventState]] = []
     with open_scenario(model, conditions, schedule, steps) as project:
         empty, full = (
             project.node_values(code)[tanks] for code in (Node.MIN_LEVEL, Node.MAX_LEVEL)
@@ -82,9 +89,9 @@ def simulate(
         course: dict[int, Floats] = {}
         seconds = 0
         _begin(project)
-        shut, holder = shut_links(model, conditions, steps), ShutLinks(project)
+        held, holder = held_links(model, conditions, steps), HeldLinks(project)
         while len(found) < steps:
-            holder.hold((np.flatnonzero(shut[len(found)]) + 1).tolist())
+            holder.hold(held[len(found)])
             if conditions.zone_profile and not step:
                 with at_own_demand(project):
                     step.append(_solve(project, model, network))
@@ -95,8 +102,11 @@ def simulate(
             seconds += elapsed
             if seconds >= (len(found) + 1) * model.site.horizon.step_s:
                 found.append(step_extremes(model, step))
+                events += [step] if conditions.equipment else []
                 step = []
         course[seconds] = project.node_values(Node.HEAD)[tanks]
+        for k, more in _early_and_late(project, holder, model, conditions, schedule, events):
+            found[k] = step_extremes(model, events[k] + more)
     levels = np.array(list(course.values())) - bottom
     own = [extremes.own for extremes in found]
     fixed_heads = np.array([state.event.fixed_heads for state in own])
@@ -136,10 +146,48 @@ def refuse_impossible_state(model: SiteModel, no_control: EpanetResults) -> None
             )
 
 
+def _early_and_late(
+    project: Project,
+    holder: HeldLinks,
+    model: SiteModel,
+    conditions: Conditions,
+    schedule: Schedule | None,
+    steps: Sequence[Sequence[EventState]],
+) -> Iterator[tuple[int, list[EventState]]]:
+    """Solve the events near each switch of equipment again, on the switch's other side."""
+    if not steps:
+        return
+    network, step_s = network_of(model, conditions, schedule), model.site.horizon.step_s
+    events = list({one.event.seconds: one.event for step in steps for one in step}.values())
+    states = [event.states for event in events if event.states]
+    read = {
+        one.index: one.link_settings(conditions.equipment[one.link])[one.index]
+        for one in model.equipment
+        if one.link in conditions.equipment and not only_supplies(model, {one.link: _CLOSED})
+    }
+    moved = [*np.flatnonzero(network.switched).tolist(), *model.equipment_links.tolist()]
+    held, found = held_links(model, conditions, len(steps)), defaultdict(list)
+    for shift in shifted_switches([event.seconds for event in events], states, read):
+        event, then = events[shift.event], states[shift.event]
+        step = event.seconds // step_s
+        links = {k: LinkSetting(bool(then.closed[k]), float(then.setting[k])) for k in moved}
+        for valve, prv, droop in zip(model.site.pcv, model.prvs, model.droop_m, strict=True):
+            if schedule:
+                setpoint = schedule.pressure_m[valve.link][step] - droop
+                links[network.link_index[prv]] = LinkSetting(False, setpoint)
+        holder.hold(links | held[step] | shift.links)
+        project.call("settimeparam", Time.NOW, event.seconds)
+        for node in np.flatnonzero(network.node_kind == NodeKind.TANK).tolist():
+            level = event.fixed_heads[node - network.junction_count] - network.elevation[node]
+            set_level(project, node + 1, level)
+        found[step].append(_solve(project, model, network))
+    yield from found.items()
+
+
 def _solve(project: Project, model: SiteModel, network: Network) -> EventState:
     seconds = _balance(project)
     heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
-    states = _link_states(project, network, flows) if model.has_tanks_or_controls else None
+    states = _link_states(project, model, network, flows) if model.has_tanks_or_controls else None
     flows, area = flows[: len(model.links)], model.network.flow_at_1_m_s
     return EventState(
         HydraulicEvent(seconds, heads[network.junction_count :].copy(), states),
@@ -174,7 +222,7 @@ def _balance(project: Project) -> int:
     return seconds
 
 
-def _link_states(project: Project, network: Network, flows: Floats) -> LinkStates:
+def _link_states(project: Project, model: SiteModel, network: Network, flows: Floats) -> LinkStates:
     """Read what controls, pumps and tanks have done; what valves do of themselves is left to us."""
     state, setting = project.link_values(Link.STATE), project.link_values(Link.SETTING)
     kind = network.link_kind
@@ -188,4 +236,6 @@ def _link_states(project: Project, network: Network, flows: Floats) -> LinkState
     # EPANET leaves a constant-power pump open once it has stalled against a shut valve.
     closed |= (network.power_kw > 0) & (np.abs(flows) < 1e-3)
     setting = np.where(fixed_valve, np.nan, setting)
-    return LinkStates(closed, np.where(network.switched, setting, network.initial.setting))
+    moved = network.switched.copy()
+    moved[model.equipment_links] = True
+    return LinkStates(closed, np.where(moved, setting, network.initial.setting))

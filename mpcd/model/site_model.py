@@ -12,6 +12,7 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.files import read_text
 from mpcd.model.element_names import check_elements, find, node_ids, select, zone_members
+from mpcd.model.equipment.links import EquipmentLink, fit_equipment
 from mpcd.network.codes import Count, Link, Node, NodeKind
 from mpcd.network.demands import Demands, Patterns
 from mpcd.network.epanet.edit import close_link, fit_prv, set_aside_controls
@@ -50,6 +51,7 @@ class TankLevels:
     reserve_m: Floats
     refill_m: Floats
     """The lowest level at which one of the model's controls acts; NaN if none watches the tank."""
+    empty_m: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class SiteModel:
     network: Network
     """The model as it stands."""
     fitted: Network
-    """With a PRV for each PCV. Added junctions and links follow the others."""
+    """With a PRV for each PCV, and FCVs for metered valves. What is added follows the rest."""
     prvs: tuple[str, ...]
     graph: HydraulicGraph
     """Of the fitted network. Its first nodes are `junctions`."""
@@ -82,6 +84,7 @@ class SiteModel:
     scc_weights: Floats
     droop_m: Floats
     """How much less than its setpoint each PCV delivers. Only feedback makes it other than 0."""
+    equipment: tuple[EquipmentLink, ...]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -120,8 +123,14 @@ class SiteModel:
 
     @property
     def has_tanks_or_controls(self) -> bool:
-        """Whether a step depends on those before it, through a tank or a control."""
-        return bool(self.tanks) or bool(self.network.switched.any())
+        """Whether a tank, a control or equipment can change the network from step to step."""
+        return bool(self.tanks or self.equipment) or bool(self.network.switched.any())
+
+    @cached_property
+    def equipment_links(self) -> Ints:
+        """The links of the fitted network that equipment's states decide."""
+        links = (link for one in self.equipment for link in (one.index, *(one.limiters or ())))
+        return np.fromiter(links, dtype=np.intp)
 
     @cached_property
     def coordinates(self) -> dict[str, tuple[float, float]]:
@@ -144,6 +153,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         head_patterns = project.node_values(Node.PATTERN)[count:].astype(np.intp)
         tank_levels = _tank_levels(site, project, network)
         prvs, set_aside = fit_pcvs(site, project)
+        equipment = fit_equipment(site, network, project)
         fitted = read_network(project)
 
     warnings = [*tidied.warnings]
@@ -181,6 +191,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         azp_weights=_azp_weights(network, supplied),
         scc_weights=_scc_weights(site, network),
         droop_m=np.zeros(len(site.pcv)),
+        equipment=equipment,
     )
 
 
@@ -273,7 +284,7 @@ def _tank_levels(site: Site, project: Project, network: Network) -> TankLevels:
         reserve[chosen] = entry.level_m
     refill = read_refill_levels(project, [valve.link for valve in site.pcv])
     initial, empty = (project.node_values(code)[tanks] for code in (Node.LEVEL, Node.MIN_LEVEL))
-    return TankLevels(initial, full - empty, reserve, refill[tanks])
+    return TankLevels(initial, full - empty, reserve, refill[tanks], empty)
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:

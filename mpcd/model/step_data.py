@@ -22,7 +22,7 @@ from mpcd.network.hydraulics.elements import (
 from mpcd.network.hydraulics.graph import HydraulicGraph
 from mpcd.network.hydraulics.headloss import HeadLoss
 from mpcd.network.hydraulics.skeleton import Skeleton, build_skeleton
-from mpcd.network.network import LinkStates, Network
+from mpcd.network.network import LinkStates
 from mpcd.optimize.problem import Layout, StepEvent
 from mpcd.records.conditions import Conditions
 
@@ -107,7 +107,7 @@ def _steady_states(
     built: dict[bytes, tuple[HeadLoss, Regulators]] = {}
     steps = []
     for demand, heads, ran, held in zip(demands, fixed_heads, link_states, shut, strict=False):
-        states = _fitted_states(network, graph, pcvs, ran) if ran else network.initial
+        states = fitted_states(model, ran) if ran else network.initial
         states = LinkStates(states.closed | held, states.setting)
         key = states.closed.tobytes() + states.setting.tobytes()
         if key not in built:
@@ -119,13 +119,13 @@ def _steady_states(
     return tuple(steps)
 
 
-def _fitted_states(
-    network: Network, graph: HydraulicGraph, pcvs: Ints, ran: LinkStates
-) -> LinkStates:
+def fitted_states(model: SiteModel, ran: LinkStates) -> LinkStates:
     """Take a run's states, except for our valves and links whose controls are set aside."""
+    network, count = model.fitted, len(ran.closed)
     closed, setting = network.initial.closed.copy(), network.initial.setting.copy()
-    count = len(ran.closed)
+    moved = network.switched.copy()
+    moved[model.equipment_links] = True
     closed[:count] = ran.closed
-    setting[:count] = np.where(network.switched[:count], ran.setting, setting[:count])
-    closed[graph.links[pcvs]] = False
+    setting[:count] = np.where(moved[:count], ran.setting, setting[:count])
+    closed[model.graph.links[pcv_branches(model)]] = False
     return LinkStates(closed, setting)

@@ -84,6 +84,7 @@ class Time(IntEnum):
     REPORT_STEP = 5
     REPORT_START = 6
     START_CLOCK = 10
+    NOW = 11
 
 
 class Option(IntEnum):

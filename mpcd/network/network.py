@@ -18,6 +18,14 @@ class LinkStates:
 
 
 @dataclass(frozen=True)
+class LinkSetting:
+    """One link's part of `LinkStates`."""
+
+    closed: bool
+    setting: float
+
+
+@dataclass(frozen=True)
 class PressureDemand:
     """Demand rises from nothing at `none_m` to all of it at `full_m`."""
 

@@ -21,8 +21,9 @@ GUARD_ACTIVE = "guard_active"
 CLOSED_LINK = "closed_link"
 VALVE_FAULT = "valve_fault"
 SENSOR_FAULT = "sensor_fault"
+EQUIPMENT_UNEXPECTED = "equipment_unexpected"
 
 BETWEEN_RUNS = frozenset(
     (LOW_PRESSURE, UNEXPLAINED_FLOW, GUARD_ACTIVE, CLOSED_LINK, VALVE_FAULT, SENSOR_FAULT)
-) | {LOG_UNAVAILABLE, RELOAD_FAILED, CERTIFICATE, OVERRIDE_UNMET}
+) | {LOG_UNAVAILABLE, RELOAD_FAILED, CERTIFICATE, OVERRIDE_UNMET, EQUIPMENT_UNEXPECTED}
 """These open and close on their own. A run only notes that they were open when it ended."""

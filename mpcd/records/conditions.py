@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from mpcd.records.equipment import EquipmentLog, EquipmentState
 from mpcd.records.field import Suspect
 from mpcd.records.schedule import Series
 
@@ -35,10 +36,25 @@ class Observation:
     """The faults that had been found by then. A burst is not part of its zone's demand."""
     links_shut: tuple[str, ...] = ()
     """By an operator's word."""
+    equipment: dict[str, EquipmentState] = field(default_factory=dict)
+    """By link, the pumps and valves whose state is known."""
+    draw_l_s: dict[str, float] = field(default_factory=dict)
+    """By junction, what announced works drew. It is not part of any zone's demand."""
 
     @property
     def instant(self) -> datetime:
         return self.measured_at or self.time
+
+
+@dataclass(frozen=True)
+class Works:
+    """A draw at a junction, or a shut link, that an operator has announced."""
+
+    element: str
+    start: datetime
+    end: datetime
+    draw_l_s: float | None = None
+    """None for a shut link."""
 
 
 @dataclass(frozen=True)
@@ -91,3 +107,19 @@ class Conditions:
     """The labels of the valves whose setting in force is bad, and so only assumed."""
     silent_hours: dict[str, float] = field(default_factory=dict)
     """By tag, how long each logger or meter that is not in use has been out of it."""
+    equipment: dict[str, EquipmentState] = field(default_factory=dict)
+    """By link, the pumps and valves as they were just read. Limits must hold even if one of
+    these switches half an hour early or late."""
+    equipment_held: dict[str, tuple[EquipmentState, ...]] = field(default_factory=dict)
+    """By link and step, its state whatever the model says. Past the end, the model moves it."""
+    equipment_logs: dict[str, EquipmentLog] = field(default_factory=dict)
+    """By link, what it has done in the last week."""
+    works: tuple[Works, ...] = ()
+    """With their exact times, for judging readings. Plans have them in `draw_l_s` and
+    `links_shut`."""
+    sensors_out_of_service: tuple[str, ...] = ()
+    """The tags that an operator has said to do without."""
+    not_a_burst: dict[str, datetime] = field(default_factory=dict)
+    """By zone, when an operator said that its unexplained flow is demand."""
+    repaired: dict[str, datetime] = field(default_factory=dict)
+    """By zone, when an operator said that its burst was repaired."""

@@ -8,12 +8,13 @@ from mpcd.records.actuators import (
     PCV,
     actuators,
 )
+from mpcd.records.equipment import EQUIPMENT_PREFIXES, listed_equipment
 from mpcd.site.control import Mode
 from mpcd.site.plant import TagMapping
 from mpcd.site.schema import Site
 
-Quantity = Literal["pressure", "head", "level", "flow", "time", "count", "flag"]
-"""A time is whole seconds since 1970 in UTC."""
+Quantity = Literal["pressure", "head", "level", "flow", "time", "count", "flag", "setting"]
+"""A time is whole seconds since 1970 in UTC. A setting has the unit of its pump or valve."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Tag:
     meaning: str
     length: int | None = None
     """The length of an array; None for a scalar."""
+    optional: bool = False
+    """Whether mpcd reads it if the plant has it, and otherwise does without."""
 
 
 def forecast(zone: str) -> str:
@@ -55,7 +58,7 @@ def meter_flow(link: str) -> str:
 
 def is_measurement(name: str) -> bool:
     """Tell whether a tag comes from telemetry or a forecaster, and not from the valves' PLC."""
-    return name.startswith(("zone.", "source.", "tank.", "logger.", "meter."))
+    return name.startswith(("zone.", "source.", "tank.", "logger.", "meter.", *EQUIPMENT_PREFIXES))
 
 
 pcv, afv = PCV.tag, AFV.tag
@@ -100,9 +103,22 @@ def input_tags(site: Site) -> list[Tag]:
         *(Tag(tank_level(t.node), "read", "level", "Tank level") for t in site.tank),
         *(Tag(logger_pressure(g.junction), "read", "pressure", "Pressure") for g in site.logger),
         *(Tag(meter_flow(m.link), "read", "flow", "Flow") for m in site.meter),
+        *equipment_tags(site),
         *(Tag(v.tag("enabled"), "read", "flag", "Operator's enable") for v in valves),
         *(Tag(v.tag("in_force"), "read", v.kind.quantity, "Setpoint in force") for v in valves),
     ]
+
+
+def equipment_tags(site: Site) -> list[Tag]:
+    """Each is optional, unless `[tags]` names it."""
+    found = []
+    for one in listed_equipment(site):
+        flag, setting, kind = one.flag_tag, one.setting_tag, one.kind
+        found += [
+            Tag(flag, "read", "flag", f"True while it is {kind.flag}", None, flag not in site.tags),
+            Tag(setting, "read", "setting", f"Its {kind.setting}", None, setting not in site.tags),
+        ]
+    return found
 
 
 def valve_tags(site: Site, part: str, meaning: str, length: int | None = None) -> list[Tag]:

@@ -21,6 +21,20 @@ class Tank(Section):
     """The tank."""
 
 
+class FollowedPump(Section):
+    """A pump that others switch. Its tags or its meter tell mpcd whether it runs."""
+
+    link: Id
+    """The pump. One that has a `[[meter]]` is followed even without this table."""
+
+
+class FollowedValve(Section):
+    """A valve that others move. Its tags, or else its meter, tell mpcd where it is."""
+
+    link: Id
+    """The valve, or the pipe that stands for it."""
+
+
 class Logger(Section):
     """A pressure logger."""
 

@@ -8,7 +8,15 @@ from pydantic import Field, model_validator
 
 from mpcd.site.control import Control
 from mpcd.site.fields import Id, Section
-from mpcd.site.measurements import Feedback, Logger, Meter, Source, Tank
+from mpcd.site.measurements import (
+    Feedback,
+    FollowedPump,
+    FollowedValve,
+    Logger,
+    Meter,
+    Source,
+    Tank,
+)
 from mpcd.site.planning import Afv, Cleaning, Horizon, Limits, NetworkSettings, Pcv, Solver, Zone
 from mpcd.site.plant import OpcUa, Tags
 from mpcd.site.records import Console, Display, Leakage, Log
@@ -30,6 +38,8 @@ class Site(Section):
     zone: tuple[Zone, ...] = ()
     source: tuple[Source, ...] = ()
     tank: tuple[Tank, ...] = ()
+    pump: tuple[FollowedPump, ...] = ()
+    valve: tuple[FollowedValve, ...] = ()
     logger: tuple[Logger, ...] = ()
     meter: tuple[Meter, ...] = ()
     solver: Solver = Field(default_factory=Solver)
@@ -48,6 +58,7 @@ class Site(Section):
         for key in (
             *("pcv.link", "pcv.outlet", "afv.node", "zone.name"),
             *("source.node", "tank.node", "logger.junction", "meter.link"),
+            *("pump.link", "valve.link"),
         ):
             section, field = key.split(".")
             counts = Counter(getattr(entry, field) for entry in getattr(self, section))

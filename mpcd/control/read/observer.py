@@ -6,11 +6,17 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
-from typing import Any
 
 import structlog
 
 from mpcd.control.ports import Clock
+from mpcd.control.read.equipment.watch import EquipmentWatch
+from mpcd.control.read.observation import (
+    announced_shut,
+    observed_moment,
+    with_ended_works,
+    with_readings,
+)
 from mpcd.control.read.validate import good_number
 from mpcd.control.read.valve_history import ValveHistory, ValveLook
 from mpcd.control.threads import in_thread
@@ -21,10 +27,9 @@ from mpcd.feedback.inform import inform
 from mpcd.feedback.start_file import first_knowledge
 from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
-from mpcd.model.timeline import step_index, step_start
-from mpcd.records import tags
-from mpcd.records.actuators import KINDS, actuators, by_id
-from mpcd.records.conditions import Conditions, Observation
+from mpcd.model.timeline import step_start
+from mpcd.records.actuators import actuators
+from mpcd.records.conditions import Conditions
 from mpcd.records.field import PressureEstimate, SensorState
 from mpcd.records.run import Input, Run
 from mpcd.records.schedule import Schedule
@@ -49,6 +54,7 @@ class Observer:
         self._model, self._clock = model, clock
         self._estimator = Estimator(model, first_knowledge(model))
         self._valves = ValveHistory()
+        self.equipment = EquipmentWatch(model)
         self._readings: dict[str, deque[tuple[datetime, float]]] = {
             tag: deque(maxlen=_KEPT_READINGS) for tag in sensor_tags(model) if model.site.learns
         }
@@ -70,15 +76,20 @@ class Observer:
         return self._estimator.estimate
 
     def restore(self, run: Run | None) -> None:
+        if run and run.conditions:
+            self.equipment.restore(run.conditions.equipment_logs)
         if run and run.conditions and run.learned:
             past, earlier = run.conditions.past, run.conditions.earlier_readings
             self._estimator.known = FeedbackState(run.learned, past, earlier)
 
     def take_over_from(self, old: "Observer") -> None:
         self._estimator.known, self._bases = old.known, old._bases
+        self.equipment.restore(old.equipment.logs)
 
     def rely_on(self, conditions: Conditions) -> None:
         """Compare readings with these forecasts from now on."""
+        if self._bases:
+            conditions = with_ended_works(conditions, self._bases[-1], self._clock.now())
         if self._bases and self._bases[-1].start == conditions.start:
             self._bases.pop()
         self._bases.append(conditions)
@@ -88,9 +99,14 @@ class Observer:
         now, site = self._clock.now(), self._model.site
         look = _valve_look(self._model, inputs, followed, now)
         self._valves.add(look)
+        basis = self._bases[-1] if self._bases else Conditions(now)
+        in_use = (one for tag, one in inputs.items() if tag not in basis.sensors_out_of_service)
+        good = {i.tag: (i.time or now, x) for i in in_use if (x := good_number(i)) is not None}
+        self.equipment.note(good, now, announced_shut(self._model, basis, now))
         for time in self._new_moments(inputs, now):
-            if then := self._valves.at(time, step_start(site, time)):
-                self._queue(then, inputs, self._read_near(time))
+            then = self._valves.at(time, step_start(site, time))
+            if then and not self.equipment.may_have_switched(time):
+                self._queue(then, self._read_near(time))
         last = self._last
         if (
             last is None
@@ -98,7 +114,7 @@ class Observer:
             or abs(now - last.time) >= _VALVES_NOTED_EVERY
             or last.settings != look.settings
         ):
-            self._queue(look, inputs, {})
+            self._queue(look, {})
 
     async def settled(self, patience_s: float) -> None:
         """Wait until the estimator has caught up, or for this many real seconds."""
@@ -118,6 +134,7 @@ class Observer:
             max(_CYCLE_WAITS_S / (self._clock.speed if remote else 1), _LEAST_WAIT_S)
         )
         known, now = self.known, self._clock.now()
+        conditions = self.equipment.inform(conditions, now)
         return await in_thread(lambda: inform(self._model, known, conditions, now))
 
     def doubted(self, inputs: Iterable[Input]) -> tuple[Input, ...]:
@@ -159,15 +176,23 @@ class Observer:
                 found[tag] = nearest[1]
         return found
 
-    def _queue(
-        self, look: ValveLook, inputs: Mapping[str, Input], readings: Mapping[str, float]
-    ) -> None:
+    def _queue(self, look: ValveLook, readings: Mapping[str, float]) -> None:
         model = self._model
         basis = next((one for one in reversed(self._bases) if covers(model, one, look.time)), None)
         if basis and len(look.settings) == len(actuators(model.site)):
             if self._last is None or not readings or look.time >= self._last.time:
                 self._last = look
-            seen = _observation(model, basis, inputs, look, readings)
+            seen = observed_moment(
+                model,
+                basis,
+                look.time,
+                remote=look.remote,
+                settings=look.settings,
+                errors=look.errors,
+                levels=self.equipment.levels_at(look.time),
+                equipment=self.equipment.states_at(look.time),
+            )
+            seen = with_readings(model, basis, seen, readings)
             self._run(partial(self._estimator.take, basis, seen, self._clock.now()))
 
     def _run(self, work: Callable[[], None]) -> None:
@@ -200,39 +225,3 @@ def _valve_look(
             settings[valve] = value
             errors[valve] = valve.travel.highest / 4 if is_flow else _UNREAD_SETPOINT_M
     return ValveLook(now, followed is not None, settings, errors, stamps, sent)
-
-
-def _observation(
-    model: SiteModel,
-    basis: Conditions,
-    inputs: Mapping[str, Input],
-    look: ValveLook,
-    readings: Mapping[str, float],
-) -> Observation:
-    site, start = model.site, step_start(model.site, look.time)
-    step = step_index(site, basis.start, start)
-
-    def read(names: Iterable[str], tag: Callable[[str], str]) -> dict[str, float]:
-        return {name: readings[tag(name)] for name in names if tag(name) in readings}
-
-    levels = {t.node: good_number(inputs[tags.tank_level(t.node)]) for t in site.tank}
-    suspected = {suspect.element for suspect in basis.suspects if suspect.kind == "closed_link"}
-    # A valve at its safe value is left out.
-    moved = {v: round(x, 3) for v, x in look.settings.items() if x != v.kind.safe_value}
-    settings: dict[str, Any] = {kind.observed_field: by_id(kind, moved) for kind in KINDS}
-    return Observation(
-        start,
-        look.remote,
-        zone_demand_l_s={},
-        source_head_m={s.node: round(basis.source_head_m[s.node][step], 3) for s in site.source},
-        tank_level_m=basis.tank_level_m | {k: x for k, x in levels.items() if x is not None},
-        link_open=basis.link_open,
-        pressure_m=read((logger.junction for logger in site.logger), tags.logger_pressure),
-        flow_l_s=read((meter.link for meter in site.meter), tags.meter_flow),
-        measured_at=look.time,
-        setting_error={valve.label: round(error, 3) for valve, error in look.errors.items()},
-        links_shut=tuple(
-            k for k, shut in basis.links_shut.items() if shut[step] and k not in suspected
-        ),
-        **settings,
-    )

@@ -8,7 +8,7 @@ from mpcd.arrays import Bools, Floats
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import time_zero
-from mpcd.network.codes import Node
+from mpcd.network.codes import LinkKind, Node
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records import tags
 from mpcd.records.actuators import actuators
@@ -18,6 +18,8 @@ MEASUREMENT_AGE = timedelta(hours=1)
 HEAD_TOLERANCE_M = 15
 DEMAND_FACTORS = (0.2, 3.0)
 TANK_OVERFLOW = 1.1
+TOP_SPEED = 2.0  # of the speed of a pump's curve; more is a percentage or a frequency
+TOP_LOSS_COEFFICIENT = 1e12
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,17 @@ def _from_model(model: SiteModel) -> dict[str, PlausibleRange]:
     for meter in site.meter:
         name = tags.meter_flow(meter.link)
         found[name] = PlausibleRange(-top_flow, top_flow, "L/s", MEASUREMENT_AGE)
+    for one in model.equipment:
+        found[one.equipment.flag_tag] = PlausibleRange(0, 1, "")
+        pressure, flow = (top_pressure, "m"), (top_flow, "L/s")
+        by_kind = {
+            LinkKind.PUMP: (TOP_SPEED, ""),
+            LinkKind.FCV: flow,
+            LinkKind.POSITIONAL: (100, ""),
+        }
+        by_kind |= dict.fromkeys((LinkKind.PRV, LinkKind.PSV, LinkKind.PBV), pressure)
+        top, unit = by_kind.get(one.link_kind, (TOP_LOSS_COEFFICIENT, ""))
+        found[one.equipment.setting_tag] = PlausibleRange(0, top, unit)
     for valve in actuators(site):
         top = top_pressure if valve.kind.quantity == "pressure" else 2 * valve.travel.highest
         found[valve.tag("enabled")] = PlausibleRange(0, 1, "")

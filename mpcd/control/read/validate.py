@@ -19,6 +19,7 @@ from mpcd.records.tags import Tag
 CLOCK_TOLERANCE = timedelta(minutes=5)
 _DAY = timedelta(days=1)
 _LEARNED_FROM = ("logger.", "meter.")
+_NO_ANSWER = ("BadNodeIdUnknown", "BadNodeIdInvalid", "BadNoCommunication", "BadTimeout")
 NOT_MEASURED = {
     "GoodLocalOverride": "is overridden by hand",
     "GoodClamped": "is at a limit of its range",
@@ -40,6 +41,8 @@ class InputReader:
         self._arrays: dict[str, Input] = {}
         """Each array as it was when its present values were first seen."""
         self._frozen: set[str] = set()
+        self._absent = {tag.name for tag in self._tags if tag.optional}
+        """The optional tags that the plant has never shown that it has."""
 
     async def everything(self, before: Run | None = None) -> tuple[dict[str, Input], str | None]:
         """Return every input, and why the plant could not be read, if it could not.
@@ -67,7 +70,9 @@ class InputReader:
 
     def _judge(self, wanted: list[Tag], readings: Mapping[str, Reading]) -> dict[str, Input]:
         now = self._clock.now()
-        return {tag.name: self._judged(tag, readings[tag.name], now) for tag in wanted}
+        self._absent -= {name for name, one in readings.items() if one.quality not in _NO_ANSWER}
+        present = (tag for tag in wanted if tag.name not in self._absent)
+        return {tag.name: self._judged(tag, readings[tag.name], now) for tag in present}
 
     def _judged(self, tag: Tag, reading: Reading, now: datetime) -> Input:
         expected = self._expected[tag.name]

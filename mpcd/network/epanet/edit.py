@@ -47,6 +47,12 @@ def fit_prv(project: Project, link: str, outlet: str) -> str:
     return name
 
 
+def set_level(project: Project, tank: int, level: float) -> None:
+    """Give a tank a level, or the nearest that it can have."""
+    low, high = (project.number("getnodevalue", tank, c) for c in (Node.MIN_LEVEL, Node.MAX_LEVEL))
+    project.call("setnodevalue", tank, Node.LEVEL, float(np.clip(level, low + 1e-9, high - 1e-9)))
+
+
 def set_at(project: Project, link: int, setting: float, seconds: int) -> None:
     """Add a control that gives the link a setting at a time."""
     project.integer("addcontrol", _TIMER, link, setting, 0, float(seconds))

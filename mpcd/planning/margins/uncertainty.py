@@ -10,8 +10,9 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.feedback.calibration import Calibration
 from mpcd.feedback.sensor_model import FLOWING_L_S, ErrorResponse
-from mpcd.feedback.steady_state import with_closed, zone_shares
+from mpcd.feedback.steady_state import with_closed
 from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
+from mpcd.model.observed_step import zone_shares
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.optimize.problem import Problem

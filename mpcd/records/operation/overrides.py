@@ -7,6 +7,10 @@ from typing import Literal, get_args
 OverrideKind = Literal["raise", "hold", "stop-flushing", "shut"]
 """Raise a zone's minimum pressure, hold a PCV, stop all flushing, or take a link as shut."""
 OVERRIDE_KINDS: tuple[OverrideKind, ...] = get_args(OverrideKind)
+AnswerKind = Literal["draw", "out-of-service", "not-a-burst", "repaired"]
+"""What an operator knows: a planned draw at a junction, a sensor's tag to do without, or what
+became of a zone's unexplained flow. These are stored and timed as overrides are."""
+ANSWER_KINDS: tuple[AnswerKind, ...] = get_args(AnswerKind)
 
 
 @dataclass(frozen=True)
@@ -56,4 +60,8 @@ def title_of(override: TimedOverride) -> str:
         "hold": f"Hold PCV {element} at {pressure}",
         "stop-flushing": "Stop flushing",
         "shut": f"Take link {element} as shut",
+        "draw": f"Expect a draw at {element}",
+        "out-of-service": f"Take {element} out of service",
+        "not-a-burst": f"Take the extra flow in zone {element} as demand",
+        "repaired": f"Take the burst in zone {element} as repaired",
     }.get(override.kind, f"{override.kind} {element}")

@@ -20,7 +20,12 @@ class AlarmResponse:
     """The alarms that it may follow from, the likeliest first."""
 
 
-IN_THE_FIELD = (alarms.UNEXPLAINED_FLOW, alarms.CLOSED_LINK, alarms.VALVE_FAULT)
+IN_THE_FIELD = (
+    alarms.EQUIPMENT_UNEXPECTED,
+    alarms.UNEXPLAINED_FLOW,
+    alarms.CLOSED_LINK,
+    alarms.VALVE_FAULT,
+)
 """The faults that take several readings to be named, while their effects show at once."""
 _IN_THE_CYCLE = (
     *(alarms.PLANT_UNREACHABLE, alarms.HANDOVER_FAILED, alarms.INTERRUPTED, alarms.INTERNAL_ERROR),
@@ -47,6 +52,9 @@ _RESPONSES = {
     ),
     alarms.VALVE_FAULT: AlarmResponse(
         "medium", "Have the valve and its pilot checked. Clear its enable tag if it is stuck.", "m"
+    ),
+    alarms.EQUIPMENT_UNEXPECTED: AlarmResponse(
+        "medium", "Find out whether it tripped, or who moved it. Watch any tank that it fills."
     ),
     alarms.SENSOR_FAULT: AlarmResponse("low", "Have the instrument and its level checked."),
     alarms.NO_PLAN: AlarmResponse(

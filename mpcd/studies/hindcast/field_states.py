@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
+from mpcd.control.read.equipment.watch import EquipmentWatch, Values
+from mpcd.control.read.observation import observed_moment, with_readings
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
-from mpcd.records.actuators import KINDS, actuators, by_id
+from mpcd.records.actuators import actuators
 from mpcd.records.conditions import Conditions, Observation
 from mpcd.studies.hindcast.history import History
 
@@ -21,44 +22,58 @@ def has_forecasts(model: SiteModel, history: History) -> bool:
     return all(tags.forecast(zone) in history.held for zone in model.zones)
 
 
-def moment(model: SiteModel, history: History, slot: int, basis: Conditions) -> Observation:
-    """Return the valves, heads and levels of one slot, without its readings."""
-    site, start = model.site, history.step_start(slot)
+def moment(
+    model: SiteModel,
+    history: History,
+    slot: int,
+    basis: Conditions,
+    equipment: EquipmentWatch | None = None,
+) -> Observation:
+    """Return the valves, heads and levels of one slot, without its readings.
+
+    Equipment that has only a meter is as the watch expects it, or with no watch as it was.
+    """
+    site, time = model.site, history.instant(slot)
+    values = _equipment_values(model, history, slot, with_meters=equipment is None)
     settings, errors = {}, {}
     for valve in actuators(site):
         tag, safe = valve.tag("in_force"), valve.kind.safe_value
         if (value := _held(history, tag, slot)) is None:
             value = own_setpoints_m(model)[valve.id] if safe is None else safe
         elif history.age_s[tag][slot] > _OVERDUE_S and value != safe:
-            errors[valve.label] = _UNREAD_SETTING
-        if value != safe:
-            settings[valve] = round(value, 3)
-    step = (start - basis.start) // history.step
-    heads = {source.node: basis.source_head_m[source.node][step] for source in site.source}
-    tanks = [tank.node for tank in site.tank]
-    valves: dict[str, Any] = {kind.observed_field: by_id(kind, settings) for kind in KINDS}
-    return Observation(
-        start,
+            errors[valve] = _UNREAD_SETTING
+        settings[valve] = value
+    return observed_moment(
+        model,
+        basis,
+        time,
         remote=False,
-        zone_demand_l_s={},
-        source_head_m=heads | _values(history, slot, heads, tags.source_head),
-        tank_level_m=_values(history, slot, tanks, tags.tank_level),
-        measured_at=history.instant(slot),
-        setting_error=errors,
-        **valves,
+        settings=settings,
+        errors=errors,
+        levels=_values(history, slot, (tank.node for tank in site.tank), tags.tank_level),
+        equipment=(equipment or EquipmentWatch(model)).expected_at(basis, values, time),
+        heads=_values(history, slot, (source.node for source in site.source), tags.source_head),
     )
 
 
-def with_readings(model: SiteModel, history: History, slot: int, seen: Observation) -> Observation:
-    def read(names: Iterable[str], tag: Callable[[str], str]) -> dict[str, float]:
-        values = {name: float(history.readings(tag(name))[slot]) for name in names}
-        return {name: value for name, value in values.items() if not math.isnan(value)}
-
-    return replace(
-        seen,
-        pressure_m=read((logger.junction for logger in model.site.logger), tags.logger_pressure),
-        flow_l_s=read((meter.link for meter in model.site.meter), tags.meter_flow),
-    )
+def read_slot(
+    model: SiteModel,
+    history: History,
+    slot: int,
+    basis: Conditions,
+    seen: Observation,
+    equipment: EquipmentWatch,
+) -> Observation:
+    """Add a slot's readings to its moment, with what they show of the equipment."""
+    time, site = seen.instant, model.site
+    names = [tags.logger_pressure(logger.junction) for logger in site.logger]
+    names += [tags.meter_flow(meter.link) for meter in site.meter]
+    values = {tag: float(history.read[tag][slot]) for tag in names if tag in history.read}
+    readings = {tag: value for tag, value in values.items() if not math.isnan(value)}
+    if model.equipment:
+        equipment.note(_equipment_values(model, history, slot, with_meters=True), time)
+        seen = replace(seen, equipment=equipment.states_at(time))
+    return with_readings(model, basis, seen, readings)
 
 
 def forecasts(model: SiteModel, history: History, slot: int) -> Conditions:
@@ -84,3 +99,15 @@ def _values(
 ) -> dict[str, float]:
     values = {name: _held(history, tag(name), slot) for name in names}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _equipment_values(model: SiteModel, history: History, slot: int, with_meters: bool) -> Values:
+    """A historian may record equipment's tags only when they change, so the last value holds."""
+    names = [tag.name for tag in tags.equipment_tags(model.site)]
+    names += [tags.tank_level(tank.node) for tank in model.site.tank]
+    meters = (tags.meter_flow(one.link) for one in model.equipment if with_meters)
+    names += [
+        tag for tag in meters if tag in history.read and math.isfinite(history.read[tag][slot])
+    ]
+    time = history.instant(slot)
+    return {tag: (time, value) for tag, value in _values(history, slot, names, str).items()}

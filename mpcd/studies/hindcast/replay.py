@@ -8,6 +8,7 @@ import numpy as np
 
 from mpcd.arrays import Bools, Floats
 from mpcd.control.guard.loggers import WatchedLogger, low_pressure_alarms, recorded
+from mpcd.control.read.equipment.watch import EquipmentWatch
 from mpcd.feedback.estimator import Estimator, FeedbackState
 from mpcd.feedback.inform import inform
 from mpcd.feedback.steady_state import sensor_tags
@@ -19,7 +20,7 @@ from mpcd.records import alarms, tags
 from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.operation.episodes import Episode, EpisodeTracker
 from mpcd.records.run import Alarm, Input
-from mpcd.studies.hindcast.field_states import forecasts, has_forecasts, moment, with_readings
+from mpcd.studies.hindcast.field_states import forecasts, has_forecasts, moment, read_slot
 from mpcd.studies.hindcast.history import History
 
 _LONGEST_SILENCE = timedelta(days=1)  # after this long with no reading, nothing is predicted
@@ -114,6 +115,7 @@ class _Shadow:
     def __init__(self, found: ReplayedHistory) -> None:
         self._found, self._model, self._history = found, found.model, found.history
         self.estimator = Estimator(found.model)
+        self._equipment = EquipmentWatch(found.model)
         self._tracker = EpisodeTracker(found.model.site.name)
         self._minimum_m = standing_minimums_m(found.model)
         self._loggers: dict[str, WatchedLogger] = {}
@@ -123,16 +125,17 @@ class _Shadow:
     def cycle(self, slots: range) -> None:
         model, history, found = self._model, self._history, self._found
         plain = forecasts(model, history, slots.start)
+        plain = self._equipment.inform(plain, plain.start)
         informed = inform(model, self.estimator.known, plain, plain.start)
         busy = (slot for slot in slots if self._is_busy[slot])
-        moments = {slot: moment(model, history, slot, informed) for slot in busy}
+        moments = {slot: moment(model, history, slot, informed, self._equipment) for slot in busy}
         self._predict(informed, moments)
         if slots.start + model.site.horizon.steps * history.slots_per_step <= history.slots:
             found.last_horizon = (slots.start, self.estimator.known)
         raised = [
             alarm.code
             for slot, seen in moments.items()
-            for alarm in self._read(informed, slot, with_readings(model, history, slot, seen))
+            for alarm in self._read(informed, slot, seen)
         ]
         found.cycles.append(ReplayedCycle(slots, alarms.UNEXPLAINED_FLOW in raised))
 
@@ -150,6 +153,7 @@ class _Shadow:
     def _read(self, basis: Conditions, slot: int, seen: Observation) -> list[Alarm]:
         """Fold in one slot's readings, and return the alarms that then stand."""
         found, now = self._found, seen.instant
+        seen = read_slot(self._model, self._history, slot, basis, seen, self._equipment)
         # A slot that only a watched junction fills must make no difference.
         if seen.pressure_m or seen.flow_l_s or not slot % self._history.slots_per_step:
             self.estimator.take(basis, seen)
@@ -157,6 +161,7 @@ class _Shadow:
             state = self.estimator.sensors[tag]
             found.predicted[tag][slot], found.margin[tag][slot] = state.predicted, state.margin
         standing = [*self.estimator.known.alarms, *self._low_pressures(seen, now)]
+        standing += self._equipment.alarms(now)
         found.episodes |= {episode.id: episode for episode in self._tracker.update(standing, now)}
         return standing
 

@@ -1,37 +1,43 @@
-"""Keep links shut for part of a run, against the model's own controls, rules and patterns."""
+"""Hold links in a state for part of a run, against the model's own controls, rules and patterns."""
 
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Mapping
 
 from mpcd.network.codes import Count, Link, LinkKind, LinkState
 from mpcd.network.epanet.toolkit import Project
+from mpcd.network.network import LinkSetting
 
 # A check valve has no status to set. With this loss coefficient it passes under 0.01 L/s.
 _BLOCKING_LOSS = 1e13
+_WITHOUT_SETTING = (LinkKind.PIPE, LinkKind.GPV)
 
 
-class ShutLinks:
-    """Call `hold` before each solve, since a rule may have opened a link since the last."""
+class HeldLinks:
+    """Call `hold` before each solve, since a rule may have moved a link since the last."""
 
     def __init__(self, project: Project) -> None:
         self._project = project
-        self._reopen: dict[int, Callable[[], None]] = {}
+        self._release: dict[int, Callable[[], None]] = {}
 
-    def hold(self, links: Collection[int]) -> None:
-        """Have these links shut, and put any others back as they were."""
+    def hold(self, links: Mapping[int, LinkSetting]) -> None:
+        """Have these links so, and put any others back as they were. Indexes are from 0."""
         project = self._project
-        for link in self._reopen.keys() - set(links):
-            self._reopen.pop(link)()
-        for link in links:
-            kind = project.integer("getlinktype", link)
-            if link not in self._reopen:
-                self._reopen[link] = self._take_over(link, kind)
+        for link in self._release.keys() - links.keys():
+            self._release.pop(link)()
+        for link, wanted in links.items():
+            index = link + 1
+            kind = project.integer("getlinktype", index)
+            if link not in self._release:
+                self._release[link] = self._take_over(index, kind)
             if kind == LinkKind.CHECK_VALVE:
-                project.call("setlinkvalue", link, Link.MINOR_LOSS, _BLOCKING_LOSS)
+                project.call("setlinkvalue", index, Link.MINOR_LOSS, _BLOCKING_LOSS)
+            elif wanted.closed or kind in _WITHOUT_SETTING or math.isnan(wanted.setting):
+                project.call("setlinkvalue", index, Link.STATUS, float(not wanted.closed))
             else:
-                project.call("setlinkvalue", link, Link.STATUS, 0.0)
+                project.call("setlinkvalue", index, Link.SETTING, float(wanted.setting))
 
     def _take_over(self, link: int, kind: int) -> Callable[[], None]:
-        """Stop the link's controls and pattern, and return what undoes that and the shutting."""
+        """Stop the link's controls and pattern, and return what undoes that and the hold."""
         project = self._project
 
         def now(code: Link) -> float:
@@ -43,7 +49,7 @@ class ShutLinks:
             speed = now(Link.SETTING) * (now(Link.STATE) != LinkState.CLOSED)
             values = {Link.SETTING: speed, Link.PATTERN: now(Link.PATTERN)}
             project.call("setlinkvalue", link, Link.PATTERN, 0.0)
-        elif kind not in (LinkKind.PIPE, LinkKind.GPV) and now(Link.SETTING):
+        elif kind not in _WITHOUT_SETTING and now(Link.SETTING):
             values = {Link.SETTING: now(Link.SETTING)}
         else:
             values = {Link.STATUS: float(now(Link.STATE) != LinkState.CLOSED)}
@@ -56,10 +62,10 @@ class ShutLinks:
         for control in controls:
             project.call("setcontrolenabled", control, 0)
 
-        def reopen() -> None:
+        def release() -> None:
             for code, value in values.items():
                 project.call("setlinkvalue", link, code, value)
             for control in controls:
                 project.call("setcontrolenabled", control, 1)
 
-        return reopen
+        return release

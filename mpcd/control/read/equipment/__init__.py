@@ -1,0 +1,1 @@
+"""Follow the pumps and valves that others set: where they are, and what to expect of them."""

@@ -1,0 +1,172 @@
+"""The hydraulic data of an observed moment: its heads, levels, equipment and announced works."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import lru_cache
+
+import numpy as np
+
+from mpcd.arrays import Bools, Floats
+from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
+from mpcd.model.shut_links import observed_links
+from mpcd.model.simulate import simulate
+from mpcd.model.site_model import SiteModel
+from mpcd.model.step_data import fitted_states, pcv_branches
+from mpcd.network.hydraulics.elements import (
+    Regulators,
+    Step,
+    build_laws,
+    build_regulators,
+    build_step,
+)
+from mpcd.network.hydraulics.headloss import HeadLoss
+from mpcd.network.network import LinkStates
+from mpcd.records.conditions import Conditions, Observation
+
+_REMEMBERED_STEPS = 128  # more than a day of 15-minute steps
+_REMEMBERED_STATES = 16
+_AT_ITS_LIMIT_M = 0.01  # a tank this near to full or empty may have shut its links
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedStep:
+    """Arrays are by node of the graph."""
+
+    model: SiteModel
+    laws: HeadLoss
+    regulators: Regulators
+    fixed_heads: Floats
+    shares: Floats
+    """How each zone's demand is spread, as [zone, node]. The share of a dry node is not drawn."""
+    fixed_demand: Floats
+    """What no zone's demand covers: announced draws, inflows, and junctions in no zone."""
+    dry: Bools
+    """The nodes that shut links and stopped pumps leave with no supply."""
+
+    def demand(self, zone_demand_l_s: Floats) -> Floats:
+        return self.fixed_demand + zone_demand_l_s @ self.shares
+
+    def step(self, demand: Floats) -> Step:
+        network, graph, drawn = self.model.fitted, self.model.graph, demand * ~self.dry
+        return build_step(network, graph, self.laws, self.regulators, drawn, self.fixed_heads)
+
+
+def observed_step(
+    model: SiteModel, seen: Observation, uncorrected: SiteModel | None = None
+) -> ObservedStep:
+    """EPANET runs only if the model moves some link whose state the observation does not give.
+
+    Give the model that a corrected one was made from, and they share what is remembered.
+    """
+    plain, network = uncorrected or model, model.network
+    shares, fixed_demand, heads = _as_modelled(plain, seen.time)
+    heads, fixed_demand = heads.copy(), fixed_demand.copy()
+    for source, head in seen.source_head_m.items():
+        heads[network.node_index[source] - network.junction_count] = head
+    for tank, initial_m in zip(model.tanks, model.tank_levels.initial_m, strict=True):
+        node = network.node_index[tank]
+        level = seen.tank_level_m.get(tank, initial_m)
+        heads[node - network.junction_count] = network.elevation[node] + level
+    for junction in seen.draw_l_s.keys() & model.junction_index.keys():
+        fixed_demand[model.junction_index[junction]] += seen.draw_l_s[junction]
+
+    unread, states = _unread_links(plain, seen), model.fitted.initial
+    if unread.any() or _has_a_tank_at_its_limit(model, seen):
+        states = _by_controls(plain, seen)
+    closed, setting = states.closed.copy(), states.setting.copy()
+    held, cut_off = observed_links(plain, seen)
+    for link, one in held.items():
+        if one.closed or closed[link] or not unread[link]:
+            closed[link], setting[link] = one.closed, one.setting
+    dry = np.zeros(len(fixed_demand), dtype=bool)
+    dry[: len(cut_off)] = cut_off
+    laws, regulators = _laws(model, closed, setting)
+    return ObservedStep(model, laws, regulators, heads, shares * ~dry, fixed_demand * ~dry, dry)
+
+
+def zone_shares(model: SiteModel, junction_demand: Floats) -> Floats:
+    """Return how each zone's demand is spread over the graph's nodes, as [zone, node]."""
+    shares = np.zeros((len(model.zones), len(model.graph.junctions)))
+    for row, members in zip(shares, model.zones.values(), strict=True):
+        drawn = np.maximum(junction_demand[model.supplied[members]], 0)
+        weights = drawn if drawn.any() else model.azp_weights[members] + 1e-12
+        row[members] = weights / weights.sum()
+    return shares
+
+
+def spread_of_demand(model: SiteModel, time: datetime) -> tuple[Floats, Floats]:
+    """Return the zones' shares at a time, and the model's demand outside them."""
+    return _as_modelled(model, time)[:2]
+
+
+@lru_cache(_REMEMBERED_STEPS)
+def _as_modelled(model: SiteModel, time: datetime) -> tuple[Floats, Floats, Floats]:
+    """Return the zones' shares, the demand outside them, and the fixed heads."""
+    load = boundary_conditions(model, Conditions(time), 1)
+    modelled = junction_demands(model, load)[0]
+    fixed = np.zeros(len(model.graph.junctions))
+    fixed[: len(model.supplied)] = modelled[model.supplied]
+    for members in model.zones.values():
+        fixed[members] = np.minimum(fixed[members], 0)
+    return zone_shares(model, modelled), fixed, load.fixed_heads[0]
+
+
+def _unread_links(model: SiteModel, seen: Observation) -> Bools:
+    """Mark the links that the model moves, and whose state or setting is not observed."""
+    unread = model.fitted.switched.copy()
+    for one in model.equipment:
+        if one.controls and (state := seen.equipment.get(one.link)):
+            is_told = not state.is_open or (state.setting, state.flow_l_s) != (None, None)
+            unread[one.index] = one.controls.change_its_setting and not is_told
+    return unread
+
+
+def _has_a_tank_at_its_limit(model: SiteModel, seen: Observation) -> bool:
+    tanks = model.tank_levels
+    levels = np.array([seen.tank_level_m.get(tank, np.nan) for tank in model.tanks])
+    room = np.minimum(levels - tanks.empty_m, tanks.empty_m + tanks.depth_m - levels)
+    return bool((room < _AT_ITS_LIMIT_M).any())
+
+
+def _by_controls(model: SiteModel, seen: Observation) -> LinkStates:
+    # A level matters to the controls only roughly.
+    levels = tuple((tank, round(level, 1)) for tank, level in seen.tank_level_m.items())
+    link_open = seen.link_open | {link: state.is_open for link, state in seen.equipment.items()}
+    return _one_step(model, seen.time, levels, tuple(link_open.items()))
+
+
+@lru_cache(_REMEMBERED_STEPS)
+def _one_step(
+    model: SiteModel,
+    time: datetime,
+    levels: tuple[tuple[str, float], ...],
+    link_open: tuple[tuple[str, bool], ...],
+) -> LinkStates:
+    conditions = Conditions(time, tank_level_m=dict(levels), link_open=dict(link_open))
+    return fitted_states(model, simulate(model, conditions, None, 1).states[0])
+
+
+def _laws(model: SiteModel, closed: Bools, setting: Floats) -> tuple[HeadLoss, Regulators]:
+    """Limiters change with every reading, and only bound flows, so the rest is remembered."""
+    limiters = [link for one in model.equipment for link in one.limiters or ()]
+    limits, unlimited = setting[limiters], setting.copy()
+    unlimited[limiters] = 0
+    laws, regulators = _remembered_laws(model, closed.tobytes(), unlimited.tobytes())
+    if limiters:
+        highest = laws.highest.copy()
+        in_graph = np.isin(limiters, model.graph.links)
+        branches = np.searchsorted(model.graph.links, limiters)[in_graph]
+        highest[np.searchsorted(laws.bounded, branches)] = np.nan_to_num(limits, nan=np.inf)[
+            in_graph
+        ]
+        laws = replace(laws, highest=highest)
+    return laws, regulators
+
+
+@lru_cache(_REMEMBERED_STATES)
+def _remembered_laws(
+    model: SiteModel, closed: bytes, setting: bytes
+) -> tuple[HeadLoss, Regulators]:
+    states = LinkStates(np.frombuffer(closed, dtype=bool), np.frombuffer(setting))
+    parts = model.fitted, model.graph, states, pcv_branches(model)
+    return build_laws(*parts), build_regulators(*parts)
