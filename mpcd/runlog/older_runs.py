@@ -18,7 +18,7 @@ from mpcd.records.operation.episodes import REJOIN_WITHIN, Episode, EpisodeTrack
 from mpcd.records.run import Alarm, Run
 from mpcd.runlog.codec import decode
 from mpcd.runlog.rows import codes_of, figures_cell, store_episode
-from mpcd.runlog.tables import episodes, runs
+from mpcd.runlog.tables import REVISION, episodes, runs
 
 BATCH = 50
 
@@ -61,10 +61,10 @@ def _as_alarm(code: str, message: str) -> Alarm:
     return Alarm(code, f"{message}.")
 
 
-def waiting(site: str, *, upgraded: bool = True) -> sa.Select[Any]:
+def waiting(site: str, revision: str = REVISION) -> sa.Select[Any]:
     """Select the runs that have not been indexed, oldest first."""
     query = sa.select(runs.c.number, runs.c.record).filter_by(site=site).order_by(runs.c.number)
-    return query.where(runs.c.alarms.is_(None)) if upgraded else query
+    return query.where(runs.c.alarms.is_(None)) if revision >= "0002" else query
 
 
 def codes_in(record: bytes) -> str:

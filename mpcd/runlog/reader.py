@@ -15,7 +15,7 @@ from mpcd.runlog.address import Address
 from mpcd.runlog.codec import decode
 from mpcd.runlog.database import Database
 from mpcd.runlog.older_runs import codes_in
-from mpcd.runlog.tables import REVISION, beats, runs, snapshots
+from mpcd.runlog.tables import beats, runs, snapshots
 
 
 class NotFound(InputError):
@@ -57,8 +57,8 @@ class Entry:
     """The codes of the alarms that were open when it ran."""
 
 
-Query = Callable[[bool], sa.Executable | None]
-"""Given whether the log has today's tables, what to ask of it."""
+Query = sa.Executable | Callable[[str], sa.Executable]
+"""What to ask of the log; or, given its revision, what to ask of that."""
 
 _ENTRIES = sa.select(*(runs.c[field.name] for field in fields(Entry)[:-1]))
 
@@ -71,8 +71,26 @@ class LogReader:
         self._database = Database(address, writable=False)
 
     def sites(self) -> list[str]:
-        query = sa.union(sa.select(runs.c.site).distinct(), sa.select(beats.c.site))
-        return sorted(site for (site,) in self._rows(query))
+        query = sa.union(_sites_with_runs(), sa.select(beats.c.site))
+        return sorted(site for (site,) in self.rows(query))
+
+    def latest_settings(self) -> dict[str, dict[str, Any]]:
+        """Give the settings of each site's latest run, in one query."""
+        sites = _sites_with_runs().subquery()
+        latest = sa.select(runs.c.fingerprint).where(runs.c.site == sites.c.site)
+        fingerprint = latest.order_by(runs.c.number.desc()).limit(1).scalar_subquery()
+        settings = sa.select(snapshots.c.settings)
+        settings = settings.where(snapshots.c.fingerprint == fingerprint.correlate(sites))
+        query = sa.select(sites.c.site, settings.scalar_subquery())
+        return {site: found or {} for site, found in self.rows(query)}
+
+    def beats(self) -> dict[str, DaemonStatus]:
+        """Give every site's sign of life, without any that is damaged."""
+        found = {}
+        for site, record in self.rows(beats.select()):
+            with suppress(LogError):
+                found[site] = decode(DaemonStatus, record)
+        return found
 
     def entries(self, wanted: Filter, limit: int | None = None, offset: int = 0) -> list[Entry]:
         """List runs by their start, newest first."""
@@ -87,12 +105,12 @@ class LogReader:
 
     def first_start(self, wanted: Filter) -> datetime | None:
         query = sa.select(runs.c.started).where(*wanted.clauses()).order_by(runs.c.started)
-        return next((started for (started,) in self._rows(query.limit(1))), None)
+        return next((started for (started,) in self.rows(query.limit(1))), None)
 
     def counts(self, wanted: Filter) -> dict[str, int]:
         """Count runs by outcome."""
         query = sa.select(runs.c.outcome, sa.func.count()).where(*wanted.clauses())
-        return {row[0]: row[1] for row in self._rows(query.group_by(runs.c.outcome))}
+        return {row[0]: row[1] for row in self.rows(query.group_by(runs.c.outcome))}
 
     def run(self, start_of_id: str) -> Run:
         """Find a run by its id, or by as much of it as is unique."""
@@ -100,7 +118,7 @@ class LogReader:
         found: Sequence[Sequence[Any]] = []
         if start_of_id.isprintable() and start_of_id:
             begins = runs.c.id.startswith(start_of_id.lower(), autoescape=True)
-            found = self._rows(records.where(runs.c.id == start_of_id)) or self._rows(
+            found = self.rows(records.where(runs.c.id == start_of_id)) or self.rows(
                 records.where(begins).limit(2)
             )
         if not found:
@@ -112,7 +130,7 @@ class LogReader:
     def runs(self, entries: Sequence[Entry]) -> list[Run]:
         """Fetch whole records in the same order, without any that is damaged or has been pruned."""
         query = sa.select(runs.c.id, runs.c.record).where(runs.c.id.in_([e.id for e in entries]))
-        records = {row[0]: row[1] for row in self._rows(query)}
+        records = {row[0]: row[1] for row in self.rows(query)}
         found = []
         for entry in entries:
             try:
@@ -139,16 +157,16 @@ class LogReader:
             raise NotFound(f"the run log has no site called '{site}'. {remedy}")
 
     def beat(self, site: str) -> DaemonStatus | None:
-        found = self._rows(sa.select(beats.c.record).filter_by(site=site))
+        found = self.rows(sa.select(beats.c.record).filter_by(site=site))
         return decode(DaemonStatus, found[0][0]) if found else None
 
     def settings(self, fingerprint: str) -> dict[str, Any]:
         """Return a snapshot's settings, or nothing if the log lacks it."""
-        found = self._rows(sa.select(snapshots.c.settings).filter_by(fingerprint=fingerprint))
+        found = self.rows(sa.select(snapshots.c.settings).filter_by(fingerprint=fingerprint))
         return dict(found[0][0]) if found else {}
 
     def snapshot(self, fingerprint: str) -> Snapshot:
-        found = self._rows(sa.select(snapshots.c.record).filter_by(fingerprint=fingerprint))
+        found = self.rows(sa.select(snapshots.c.record).filter_by(fingerprint=fingerprint))
         if not found:
             raise self._database.error("it does not hold the model that this run used.")
         return decode(Snapshot, found[0][0])
@@ -156,22 +174,19 @@ class LogReader:
     def close(self) -> None:
         self._database.close()
 
-    def rows(self, query: Query) -> Sequence[Sequence[Any]]:
+    def rows(self, query: Query, since: str = "0001") -> Sequence[Sequence[Any]]:
+        """A log that is older than the revision `since` has no such rows."""
         with self._database.explained():
             if self.address.file is not None and not self.address.file.exists():
                 return []
         if self._database.has_idle_connection():
             with suppress(LogError):  # It may have died while it was idle; the next is new.
-                return self._ask(query)
-        return self._ask(query)
-
-    def _rows(self, query: sa.Executable) -> Sequence[Sequence[Any]]:
-        """Ask what every revision can answer."""
-        return self.rows(lambda _: query)
+                return self._ask(query, since)
+        return self._ask(query, since)
 
     def _entries(self, query: sa.Select[Any]) -> list[Entry]:
-        def with_alarms(upgraded: bool) -> sa.Executable:
-            if not upgraded:
+        def with_alarms(revision: str) -> sa.Executable:
+            if revision < "0002":
                 return query.add_columns(sa.null(), runs.c.record)
             if_not_indexed = sa.case((runs.c.alarms.is_(None), runs.c.record))
             return query.add_columns(runs.c.alarms, if_not_indexed)
@@ -182,11 +197,20 @@ class LogReader:
             entries.append(Entry(*columns))
         return entries
 
-    def _ask(self, query: Query) -> Sequence[Sequence[Any]]:
+    def _ask(self, query: Query, since: str) -> Sequence[Sequence[Any]]:
         with self._database.transaction() as connection:
             revision = self._database.revision(connection)
-            asked = None if revision is None else query(revision == REVISION)
-            return [] if asked is None else connection.execute(asked).all()
+            if revision is None or revision < since:
+                return []
+            return connection.execute(query(revision) if callable(query) else query).all()
+
+
+def _sites_with_runs() -> sa.Select[Any]:
+    """Step through the index from one name to the next. DISTINCT would read every run."""
+    names = sa.select(sa.func.min(runs.c.site).label("site")).cte("names", recursive=True)
+    following = sa.select(sa.func.min(runs.c.site)).where(runs.c.site > names.c.site)
+    names = names.union_all(sa.select(following.scalar_subquery()).where(names.c.site.is_not(None)))
+    return sa.select(names.c.site).where(names.c.site.is_not(None))
 
 
 def _number_of(run: Run) -> sa.ScalarSelect[int]:

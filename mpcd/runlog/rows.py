@@ -7,6 +7,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
+from mpcd.records.operation.actions import OperatorAction
 from mpcd.records.operation.episodes import Episode
 from mpcd.records.operation.figures import figures_of
 from mpcd.records.operation.overrides import TimedOverride
@@ -43,7 +44,7 @@ def figures_cell(run: Run) -> bytes | None:
     return encode(figures_of(verdict)) if verdict else None
 
 
-def columns_of(record: Episode | TimedOverride) -> dict[str, Any]:
+def columns_of(record: Episode | TimedOverride | OperatorAction) -> dict[str, Any]:
     return {name: _storable(value) for name, value in asdict(record).items()}
 
 
@@ -60,11 +61,15 @@ def upsert(
     changing: tuple[str, ...] = (),
 ) -> None:
     """Insert the row, or change the one with its key: in the columns named, or else in all."""
-    dialect: Any = postgresql if connection.dialect.name == "postgresql" else sqlite
-    insert = dialect.insert(table).values(row)
+    insert = insert_into(connection, table).values(row)
     changes = {name: insert.excluded[name] for name in changing or row}
     keys = [table.c[key]] if key else list(table.primary_key)
     connection.execute(insert.on_conflict_do_update(index_elements=keys, set_=changes))
+
+
+def insert_into(connection: sa.Connection, table: sa.Table) -> Any:
+    """Begin an INSERT that can say what to do on a conflict."""
+    return (postgresql if connection.dialect.name == "postgresql" else sqlite).insert(table)
 
 
 def _storable(value: Any) -> Any:

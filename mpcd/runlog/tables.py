@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-REVISION = "0002"
+REVISION = "0003"
 VERSION_TABLE = "mpcd_version"
 
 
@@ -72,7 +72,7 @@ beats = sa.Table(
     sa.Column("record", sa.LargeBinary, nullable=False),
 )
 
-# These two have a column for each field of their records, in order, since two parties write them.
+# These three have a column for each field of their records, in order.
 episodes = sa.Table(
     "mpcd_alarms",
     metadata,
@@ -109,7 +109,40 @@ overrides = sa.Table(
     sa.Column("planned", UtcTime),
     sa.Column("problem", sa.Text),
     sa.Column("unmet", sa.Boolean, nullable=False),
+    sa.Column("flow_l_s", sa.Double),
     sa.Index("mpcd_overrides_by_end", "site", "end"),
+)
+
+actions = sa.Table(
+    "mpcd_actions",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("site", sa.Text, nullable=False),
+    sa.Column("time", UtcTime, nullable=False),
+    sa.Column("wall_time", UtcTime, nullable=False),
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("identified_by", sa.Text, nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("subject", sa.Text, nullable=False),
+    sa.Column("title", sa.Text, nullable=False),
+    sa.Column("text", sa.Text, nullable=False),
+    sa.Column("code", sa.Text),
+    sa.Column("place", sa.Text),
+    sa.Column("until", UtcTime),
+    sa.Index("mpcd_actions_by_time", "site", "time"),
+    sa.Index("mpcd_actions_by_subject", "subject"),
+    sa.Index("mpcd_actions_by_end", "site", "until"),
+)
+
+notices = sa.Table(
+    "mpcd_notices",
+    metadata,
+    sa.Column("channel", sa.Text, primary_key=True),
+    sa.Column("site", sa.Text, primary_key=True),
+    # An alarm's id. Empty in the rows that are about the channel itself.
+    sa.Column("subject", sa.Text, primary_key=True),
+    sa.Column("event", sa.Text, primary_key=True),
+    sa.Column("time", UtcTime, nullable=False),
 )
 
 intervals = sa.Table(

@@ -23,10 +23,12 @@ from mpcd.runlog.ports import Entered
 from mpcd.runlog.rows import columns_of, row_of, store_episode, upsert
 from mpcd.runlog.tables import (
     REVISION,
+    actions,
     beats,
     episodes,
     intervals,
     metadata,
+    notices,
     overrides,
     runs,
     snapshots,
@@ -100,9 +102,7 @@ class SqlRunLog:
         # In batches, so that other sites' daemons never wait long.
         batch = runs.delete().where(runs.c.number.in_(old.limit(_PRUNE_BATCH)))
         with self._transaction() as connection:
-            for ended in (episodes.c.cleared, overrides.c.end, intervals.c.start):
-                table = metadata.tables[ended.table.name]
-                connection.execute(table.delete().where(table.c.site == self._site, ended < before))
+            _prune_operation(connection, self._site, before)
         deleted = 0
         while True:
             with self._transaction() as connection:
@@ -178,6 +178,24 @@ def _may_write(connection: sa.Connection, revision: str | None) -> bool:
         owner = f"(SELECT relowner FROM pg_class WHERE oid = '{runs.name}'::regclass)"
         needed.append(sa.func.pg_has_role(sa.literal_column(owner), "USAGE"))
     return all(connection.execute(sa.select(~sa.func.pg_is_in_recovery(), *needed)).one())
+
+
+def _prune_operation(connection: sa.Connection, site: str, before: datetime) -> None:
+    def delete(table: sa.Table, *conditions: sa.ColumnElement[bool]) -> None:
+        connection.execute(table.delete().where(table.c.site == site, *conditions))
+
+    delete(episodes, episodes.c.cleared < before)
+    delete(overrides, overrides.c.end < before)
+    delete(intervals, intervals.c.start < before)
+    # What was done about an alarm or an override stays for as long as that does.
+    kept = sa.union(
+        *(sa.select(table.c.id).filter_by(site=site) for table in (episodes, overrides))
+    )
+    ended = sa.func.coalesce(actions.c.until, actions.c.time)
+    delete(actions, actions.c.time < before, ended < before, actions.c.subject.not_in(kept))
+    delete(
+        notices, notices.c.time < before, notices.c.subject != "", notices.c.subject.not_in(kept)
+    )
 
 
 def _store_snapshot(connection: sa.Connection, snapshot: Snapshot) -> None:

@@ -1,5 +1,8 @@
 """Compare JSON with what a release gave. Fields may be added; none may go or change."""
 
+NOT_STORED = ("state", "action")
+"""An override's state depends on the time, and an alarm's advice is today's wording."""
+
 
 def field_paths(value, path=""):
     """Return the path of every field, with `[]` for all the items of a list."""

@@ -20,7 +20,7 @@ from mpcd.runlog.address import address_of
 from mpcd.runlog.reader import LogReader
 from mpcd.site.load import load_site, section_type
 from mpcd.site.schema import Site
-from tests.released.compare import differences, field_paths, without
+from tests.released.compare import NOT_STORED, differences, field_paths, without
 from tests.support.scenes import give_beat, serving
 
 
@@ -91,11 +91,11 @@ def test_routes_answer_with_their_fields(release, offered, console, as_then):
         name, released = path.stem.removeprefix("api_v1_"), json.loads(path.read_text())
         now = console.get(f"/api/v1/{name}").json()
         assert field_paths(released) - field_paths(now) == set(), name
-        if name in ("runs", "alarms", "overrides"):  # Of these, only a state depends on the time.
-            assert list(differences(without(released, "state"), now)) == []
+        if name in ("runs", "alarms", "overrides"):
+            assert list(differences(without(released, *NOT_STORED), now)) == []
     for path in release.glob("api_v1_*.csv"):
         answer = console.get(f"/api/v1/{path.name.removeprefix('api_v1_')}").text
-        assert_same_table(path.read_text(), answer, may_differ="state")
+        assert_same_table(path.read_text(), answer, may_differ=NOT_STORED)
 
 
 @pytest.mark.having("api_v1_report.json")
@@ -110,7 +110,7 @@ def assert_same_table(released, now, may_differ):
     """Columns may be added after the last, and rows anywhere."""
     before, after = (csv.DictReader(text.splitlines()) for text in (released, now))
     assert after.fieldnames[: len(before.fieldnames)] == before.fieldnames
-    columns = [column for column in before.fieldnames if column != may_differ]
+    columns = [column for column in before.fieldnames if column not in may_differ]
     old, new = ({tuple(row[c] for c in columns) for row in rows} for rows in (before, after))
     assert old - new == set()
 

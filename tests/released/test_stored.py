@@ -14,7 +14,7 @@ from mpcd.runlog.spool import Spool
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.simulator.faults import FaultyServer
-from tests.released.compare import differences, field_paths, without
+from tests.released.compare import NOT_STORED, differences, field_paths, without
 from tests.support.rig import asynchronous
 
 EXPORT = "runs export --log runs.sqlite --json"
@@ -67,7 +67,7 @@ def test_alarms_overrides_and_readings_give_the_same_answers(release, output_of)
         ("overrides", "override list town.toml"),
         ("report", f"report --site town.toml --since {report['start']} --until {report['end']}"),
     ):
-        released = without(json.loads((release / f"{name}.json").read_text()), "state")
+        released = without(json.loads((release / f"{name}.json").read_text()), *NOT_STORED)
         assert list(differences(released, json.loads(output_of(f"{command} --json")))) == [], name
 
 

@@ -37,6 +37,8 @@ class TimedOverride:
     """Why it could not be met, the last time that it could not."""
     unmet: bool = False
     """Whether that was so in the latest cycle that planned for it."""
+    flow_l_s: float | None = None
+    """Of a planned draw."""
 
     @property
     def until(self) -> datetime:
@@ -60,7 +62,7 @@ def title_of(override: TimedOverride) -> str:
         "hold": f"Hold PCV {element} at {pressure}",
         "stop-flushing": "Stop flushing",
         "shut": f"Take link {element} as shut",
-        "draw": f"Expect a draw at {element}",
+        "draw": f"Expect a draw of {override.flow_l_s or 0:.1f} L/s at {element}",
         "out-of-service": f"Take {element} out of service",
         "not-a-burst": f"Take the extra flow in zone {element} as demand",
         "repaired": f"Take the burst in zone {element} as repaired",
