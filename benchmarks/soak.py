@@ -1,6 +1,6 @@
 """Run the daemon for many cycles under random faults: `python -m benchmarks.soak [--cycles N]`.
 
-The scheduler, OPC UA server, workers and SQLite log are real; only the clock is hurried.
+The scheduler, encrypted OPC UA, workers and SQLite log are real; only the clock is hurried.
 """
 
 import os
@@ -13,6 +13,7 @@ import gc
 import logging
 import math
 import random
+import re
 import shutil
 import sqlite3
 import sys
@@ -41,6 +42,7 @@ from mpcd.records.limits import MIN_PRESSURE
 from mpcd.records.run import ADOPTED, Run
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
+from mpcd_adapters.opcua.certificates import new_identity, save_certificate, save_key
 from mpcd_adapters.simulator.faults import FaultyServer
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
@@ -51,6 +53,10 @@ SETTINGS = (
     *("horizon.timezone=Europe/London", "opcua.timeout_s=1", "solver.workers=2"),
     *("pcv.0.max_move_m=12", f"horizon.steps={STEPS}"),
 )
+SECURITY = (
+    *("opcua.certificate=client.der", "opcua.private_key=client.key"),
+    "opcua.server_certificate=server.der",
+)
 FAULT_CHANCE = 0.2
 MAX_MEMORY_GROWTH = 0.1
 MAX_DESCRIPTOR_GROWTH = 4
@@ -60,10 +66,10 @@ WRITTEN = ("pcv.V1.schedule", "pcv.S2.schedule", "afv.G.schedule", tags.CHECKSUM
 
 class Soak:
     def __init__(
-        self, model: SiteModel, server: FaultyServer, clock: HurriedClock, seed: int
+        self, model: SiteModel, server: FaultyServer, clock: HurriedClock, seed: int, only: str
     ) -> None:
         self.model, self.server, self.clock = model, server, clock
-        self.random = random.Random(seed)
+        self.random, self.only = random.Random(seed), only
         self.finished: asyncio.Queue[Run] = asyncio.Queue()
         self.ids: list[str] = []
         self.outcomes: Counter[str] = Counter()
@@ -71,6 +77,8 @@ class Soak:
         self.findings: Counter[str] = Counter()
         self.may_take_plans = True
         """False during a fault across which no plan may be handed over."""
+        self.may_degrade = True
+        """False during a habit of the server that must make no difference."""
         self.usage: list[tuple[float, int]] = []
 
     async def run(self, daemon: Daemon, cycles: int) -> None:
@@ -79,7 +87,7 @@ class Soak:
             assert daemon.session is not None
             async with AsyncExitStack() as undo:
                 undo.callback(self.server.mend)
-                self.may_take_plans = True
+                self.may_take_plans = self.may_degrade = True
                 faulty = self.random.random() < FAULT_CHANCE
                 if faulty:
                     await self.inject(daemon.session, undo)
@@ -92,6 +100,8 @@ class Soak:
                 while (run := await asyncio.wait_for(self.finished.get(), 300)).started < due:
                     self.judge(run, healthy=False)
                 self.judge(run, healthy=not faulty)
+                is_misread = run.outcome not in ADOPTED or any(one.problem for one in run.inputs)
+                self.findings["misread"] += is_misread and not self.may_degrade
             if sys.stderr.isatty():
                 print(f"\r{len(self.ids)} of {cycles} cycles", end="\r", file=sys.stderr)
 
@@ -153,6 +163,10 @@ class Soak:
             undo.push_async_callback(server.restart)
             undo.callback(server.mend)
 
+        async def harmless(**habits: object) -> None:
+            self.may_degrade = False
+            await reshaped(**habits)
+
         def skewed_clock() -> None:
             self.may_take_plans = False
             server.adopt(clock_ahead_s=pick((3600, -3600)))
@@ -189,6 +203,10 @@ class Soak:
             "answer lags": (3, habit(answer_lag_s=pick((0.1, 0.5)))),
             "slow line": (1, lambda: reshaped(message_delay_s=0.05)),
             "value overridden": (2, habit(overridden=["*"])),
+            "polled only for subscribers": (2, lambda: harmless(unsubscribed="bad")),
+            "frozen but for subscribers": (1, lambda: harmless(unsubscribed="frozen")),
+            "few or no subscriptions": (2, lambda: harmless(max_monitored_items=pick((0, 3)))),
+            "no unsecured discovery": (2, lambda: harmless(secure_discovery=True)),
             "second writer": (2, second_writer),
             "worker killed": (2, lambda: kill(any_worker())),
             "worker hung": (1, hang_worker),
@@ -196,6 +214,7 @@ class Soak:
             "clock stepped": (3, lambda: extra_cycle(step_clock)),
             "reload": (2, lambda: extra_cycle(lambda: session.request("reload"))),
         }
+        faults = {name: fault for name, fault in faults.items() if re.search(self.only, name)}
         (name,) = self.random.choices(list(faults), [weight for weight, _ in faults.values()])
         self.faults[name] += 1
         if waiting := faults[name][1]():
@@ -262,6 +281,7 @@ class Soak:
             f"Cycles with no fault and no finished plan: {found['unrecovered']}": not found[
                 "unrecovered"
             ],
+            f"Cycles misread for a harmless habit: {found['misread']}": not found["misread"],
             f"Memory, second to last quarter: {early_mb:.0f} to {late_mb:.0f} MB": (
                 late_mb <= early_mb * (1 + MAX_MEMORY_GROWTH)
             ),
@@ -276,13 +296,18 @@ class Soak:
         return all(conditions.values())
 
 
-async def soak(folder: Path, cycles: int, seed: int) -> bool:
+async def soak(folder: Path, cycles: int, seed: int, only: str) -> bool:
     for name in ("village.toml", "village.inp"):
         shutil.copy(DATA / name, folder)
     path, clock = folder / "village.toml", HurriedClock(START)
-    async with FaultyServer(load_model(load_site(path, SETTINGS)), clock) as server:
-        settings = (*SETTINGS, f"opcua.url={server.url}")
-        test = Soak(load_model(load_site(path, settings)), server, clock, seed)
+    own, theirs = (new_identity(name, days=365) for name in ("client", "server"))
+    save_certificate(own.certificate, folder / "client.der")
+    save_key(own, folder / "client.key")
+    save_certificate(theirs.certificate, folder / "server.der")
+    model = load_model(load_site(path, SETTINGS))
+    async with FaultyServer(model, clock, identity=theirs) as server:
+        settings = (*SETTINGS, *SECURITY, f"opcua.url={server.url}")
+        test = Soak(load_model(load_site(path, settings)), server, clock, seed, only)
         with wired(test.model, clock, settings, test.finished.put_nowait) as daemon:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(daemon.serve())
@@ -295,6 +320,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cycles", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="a pattern for the names of the faults")
     parser.add_argument("--verbose", action="store_true", help="show the daemon's messages")
     arguments = parser.parse_args()
     if arguments.cycles < 40:
@@ -302,7 +328,7 @@ def main() -> None:
     logging_setup.configure(logging.INFO if arguments.verbose else logging.CRITICAL)
     began = time.monotonic()
     with tempfile.TemporaryDirectory(prefix="mpcd-soak-") as folder:
-        passed = asyncio.run(soak(Path(folder), arguments.cycles, arguments.seed))
+        passed = asyncio.run(soak(Path(folder), arguments.cycles, arguments.seed, arguments.only))
     print(f"{arguments.cycles} cycles in {time.monotonic() - began:.0f} s")
     sys.exit(0 if passed else 1)
 

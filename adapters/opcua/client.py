@@ -17,6 +17,7 @@ from mpcd_adapters.opcua.connection import Connection
 from mpcd_adapters.opcua.points import SERVER_CLOCK, Point, locate
 from mpcd_adapters.opcua.security import load_credentials
 from mpcd_adapters.opcua.session import UNKNOWN, Session, content, quality
+from mpcd_adapters.opcua.subscriber import Subscriber
 from mpcd_adapters.opcua.telemetry import Telemetry
 
 T = TypeVar("T")
@@ -35,13 +36,22 @@ class OpcUaPlant:
         load_credentials(site)  # Bad settings are refused now, not in the first cycle.
         self._connection = Connection(site)
         self._telemetry = Telemetry(site, self._connection)
+        self._subscriber = Subscriber(site, self._connection, self._telemetry, self._pass_on)
+        self.on_change: Callable[[Mapping[str, Reading]], None] = lambda readings: None
+        """Hears of changes that the server reports. They are hints: only a read is the truth."""
 
     @property
     def url(self) -> str:
         """The server in use."""
         return self._connection.url
 
+    @property
+    def unsubscribed(self) -> dict[str, str]:
+        """By tag, why the server has not taken a subscription to it."""
+        return self._subscriber.refused
+
     async def read(self, tags: Sequence[str]) -> dict[str, Reading]:
+        await self._subscriber.prepare_read()
         starts = [start for name in tags if (start := start_of(name)) in self._site.tags]
         wanted = list(dict.fromkeys((*tags, *starts)))
         measured = self._nodes([name for name in wanted if is_measurement(name)])
@@ -51,10 +61,13 @@ class OpcUaPlant:
             answers = await self._values(control) | await telemetry
         finally:
             telemetry.cancel()
+            # If both fail, the control session's error is the one to report.
+            telemetry.add_done_callback(lambda task: task.cancelled() or task.exception())
         return {name: self._reading(name, answers) for name in tags}
 
     async def read_patiently(self, tags: Sequence[str]) -> dict[str, Reading]:
         """Wait for slow devices too, so that each tag has its own device's answer."""
+        await self._subscriber.prepare_read(patient=True)
         await self.read(tags)
         await self._telemetry.settle()
         return await self.read(tags)
@@ -83,6 +96,7 @@ class OpcUaPlant:
         return now
 
     async def close(self) -> None:
+        await self._subscriber.close()
         await asyncio.gather(self._telemetry.close(), self._connection.close())
 
     async def call(
@@ -105,6 +119,10 @@ class OpcUaPlant:
                 raise
             lost = ua.StatusCode(ua.UInt32(StatusCodes.BadNoCommunication))
             return {point.tag.name: ua.DataValue(StatusCode=lost) for point in points}
+
+    def _pass_on(self, values: Mapping[str, ua.DataValue]) -> None:
+        points = (self._points[name] for name in values if name in self._points)
+        self.on_change({point.tag.name: wire.reading(point, values) for point in points})
 
     def _nodes(self, tags: Sequence[str]) -> list[Point]:
         return [node for name in tags if name in self._points for node in self._points[name].nodes]

@@ -39,6 +39,7 @@ class Connection:
     """Tasks may share it, and take turns."""
 
     def __init__(self, site: Site) -> None:
+        self.sessions_opened = 0
         self._site = site
         self._urls = deque(site.opcua.urls)
         """The one in use, or the next to try, is first."""
@@ -97,6 +98,7 @@ class Connection:
         except asyncio.CancelledError:
             await self._drop()
             raise
+        self.sessions_opened += 1
         self._urls.rotate(-self._urls.index(session.url))
         self._good_until = math.inf
         if len(self._urls) > 1 and session.service_level >= HEALTHY_LEVEL:

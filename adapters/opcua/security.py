@@ -7,6 +7,7 @@ from asyncua import ua
 from asyncua.client.client import Client
 from asyncua.crypto import security_policies
 from asyncua.crypto.uacrypto import CertProperties
+from cryptography import x509
 
 from mpcd.control.ports import PlantError
 from mpcd.errors import InputError
@@ -21,6 +22,7 @@ from mpcd_adapters.opcua.certificates import (
     read_identity,
     thumbprint,
 )
+from mpcd_adapters.opcua.channel import list_endpoints
 from mpcd_adapters.opcua.trust import Expiry, Trust, expiries, read_trust
 
 WARN_BEFORE = timedelta(days=60)
@@ -34,6 +36,8 @@ POLICIES: dict[str, type[security_policies.SecurityPolicy]] = {
     "Aes128Sha256RsaOaep": security_policies.SecurityPolicyAes128Sha256RsaOaep,
 }
 """Strongest first. The policies that OPC UA has deprecated are never used."""
+_discovery_policies: dict[str, str | None] = {}
+"""By URL, the policy that last served to list endpoints. A refusal may cost a whole timeout."""
 _WARNED_SHARE = 0.25  # of a list's life: one that is issued weekly must not warn all the time
 
 
@@ -67,16 +71,13 @@ def load_credentials(site: Site) -> Credentials:
 
 async def secure(client: Client, site: Site, credentials: Credentials) -> str | None:
     """Prepare a client to connect, and name its policy; raise `PlantError` for a wrong server."""
-    if site.opcua.user is not None:
-        client.set_user(site.opcua.user)
-        client.set_password(credentials.password or "")
     if credentials.user:
         client.user_certificate = credentials.user.certificate
         client.user_private_key = credentials.user.key
     if not credentials.application or not credentials.trust:
         return None
     url = client.server_url
-    endpoints = await client.connect_and_get_server_endpoints()
+    endpoints = await _discover(client, credentials.application, credentials.trust)
     offered = {e.SecurityPolicyUri: e for e in endpoints if e.SecurityMode == _MODE}
     policy = next((name for name, kind in POLICIES.items() if kind.URI in offered), None)
     if policy is None:
@@ -91,15 +92,41 @@ async def secure(client: Client, site: Site, credentials: Credentials) -> str | 
             f" {thumbprint(presented)}, {objection}."
         )
     # Anyone can show a certificate. The channel is encrypted to it, which proves the key.
-    client.application_uri = credentials.application.uri or ""
+    await _encrypt(client, policy, credentials.application, presented)
+    return policy
+
+
+async def _discover(client: Client, own: Identity, trust: Trust) -> list[ua.EndpointDescription]:
+    """List the endpoints with security off, or else over a channel to the pinned certificate."""
+    url = client.server_url.geturl()
+    first = _discovery_policies.pop(url, None) if trust.pinned else None
+    for policy in dict.fromkeys((first, None, *(POLICIES if trust.pinned else ()))):
+        if policy and trust.pinned:
+            await _encrypt(client, policy, own, trust.pinned)
+        else:
+            client.security_policy = security_policies.SecurityPolicyNone()  # type: ignore[no-untyped-call]
+            client.uaclient.set_security(client.security_policy)
+        if endpoints := await list_endpoints(client):
+            _discovery_policies[url] = policy
+            return endpoints
+    refusal = f"The server at {url} does not list its endpoints with security off"
+    if trust.pinned is None:
+        raise PlantError(f"{refusal}. Export its certificate, and set opcua.server_certificate.")
+    raise PlantError(
+        f"{refusal}, nor over a secure channel. Have the server trust opcua.certificate, and check"
+        " that opcua.server_certificate is its present one."
+    )
+
+
+async def _encrypt(client: Client, policy: str, own: Identity, server: x509.Certificate) -> None:
+    client.application_uri = own.uri or ""
     await client.set_security(
         POLICIES[policy],
-        CertProperties(credentials.application.certificate_der, "der"),
-        CertProperties(credentials.application.key_bytes(), "der"),
-        server_certificate=CertProperties(presented.public_bytes(Encoding.DER), "der"),
+        CertProperties(own.certificate_der, "der"),
+        CertProperties(own.key_bytes(), "der"),
+        server_certificate=CertProperties(server.public_bytes(Encoding.DER), "der"),
         mode=_MODE,
     )
-    return policy
 
 
 def certificate_warning(site: Site, now: datetime) -> str | None:

@@ -15,11 +15,14 @@ from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 
 from mpcd.control.ports import PlantError
 from mpcd.site.schema import Site
+from mpcd_adapters.opcua.channel import close_channel, keep_open, open_channel
 from mpcd_adapters.opcua.points import Point
 from mpcd_adapters.opcua.security import Credentials, secure
 
 T = TypeVar("T")
-Result = TypeVar("Result", ua.DataValue, ua.StatusCode, ua.BrowseResult)
+Result = TypeVar(
+    "Result", ua.DataValue, ua.StatusCode, ua.BrowseResult, ua.MonitoredItemCreateResult
+)
 
 UNKNOWN = "BadNodeIdUnknown"
 HEALTHY_LEVEL = 200
@@ -28,7 +31,6 @@ CACHED_S = 2**31 / 1000
 """The age that asks a server for whatever it has in its cache (Part 4, 5.10.2)."""
 
 _SESSION_TIMEOUT_S = 60  # After a crash, the server frees the session's slot this soon.
-_GOODBYE_S = 1.0
 _DEFAULT_BATCH = 500
 _REFERENCES_AT_ONCE = 1000  # of one node; the rest follow from a continuation point
 _LAST_PLAIN_TYPE = ObjectIds.DateTime
@@ -84,13 +86,13 @@ class Session:
         self.least_level = site.opcua.min_service_level
         """Under this ServiceLevel, requests raise `Unfit`."""
         self._site = site
-        # The health probe must be as patient as any request, or a short stall disconnects.
-        self.client = Client(url, timeout=timeout_s, watchdog_intervall=timeout_s)
+        self.client = Client(url, timeout=timeout_s)
         self.client.name = self.client.description = f"mpcd {site.name}"
         self.client.session_timeout = int(1000 * max(_SESSION_TIMEOUT_S, 3 * timeout_s))
-        self._batch = dict.fromkeys(("read", "write", "browse"), _DEFAULT_BATCH)
+        self._batch = dict.fromkeys(("read", "write", "browse", "monitor"), _DEFAULT_BATCH)
         self._namespaces: list[str] = []
         self._abandoned = False
+        self._keeper: asyncio.Task[None] | None = None
 
     @property
     def connected(self) -> bool:
@@ -100,10 +102,19 @@ class Session:
     def nodes_per_read(self) -> int:
         return self._batch["read"]
 
+    @property
+    def known_namespaces(self) -> list[str]:
+        """As of the latest request."""
+        return self._namespaces
+
     async def open(self, credentials: Credentials) -> None:
         self.policy = await secure(self.client, self._site, credentials)
         try:
-            await self.client.connect()
+            await open_channel(self.client)
+            await self.client.create_session()
+            user = credentials.user.certificate if credentials.user else None
+            password = credentials.password
+            await self.client.activate_session(self._site.opcua.user, password, user)
         except ConnectionError as error:
             if credentials.application and not error.errno:
                 # It has just listed its endpoints, so this is how it refuses a client.
@@ -117,19 +128,16 @@ class Session:
             if isinstance(limit, int) and limit > 0:
                 self._batch[service] = min(limit, self._batch[service])
         self._note(status)
+        self._keeper = asyncio.create_task(self._keep_open())
 
     def abandon(self) -> None:
         """Have the next request open another session, since this one is blocked."""
         self._abandoned = True
 
     async def close(self) -> None:
-        """Free the server's session if it answers soon, and the socket in any case."""
-        goodbye = asyncio.create_task(self.client.disconnect())
-        try:
-            await asyncio.wait([goodbye], timeout=_GOODBYE_S)
-        finally:
-            goodbye.cancel()
-            self.client.disconnect_socket()
+        if self._keeper:
+            self._keeper.cancel()
+        await close_channel(self.client)
 
     async def namespaces(self) -> list[str]:
         self._note(await self._read(_standard(*_STATUS)))
@@ -198,6 +206,22 @@ class Session:
             return await self.client.uaclient.write(ua.WriteParameters(NodesToWrite=batch))
 
         return await self._in_batches("write", wanted, send)
+
+    async def monitor(
+        self, subscription: int, items: list[ua.MonitoredItemCreateRequest]
+    ) -> list[ua.MonitoredItemCreateResult]:
+        async def send(
+            batch: list[ua.MonitoredItemCreateRequest],
+        ) -> list[ua.MonitoredItemCreateResult]:
+            both = ua.TimestampsToReturn.Both
+            request = ua.CreateMonitoredItemsParameters(ua.IntegerId(subscription), both, batch)
+            return await self.client.uaclient.create_monitored_items(request)
+
+        return await self._in_batches("monitor", items, send)
+
+    async def _keep_open(self) -> None:
+        await keep_open(self.client, self.namespaces)
+        self.abandon()
 
     async def _whole(self, result: ua.BrowseResult) -> ua.BrowseResult:
         references = list(result.References or ())
@@ -326,7 +350,9 @@ def content(value: ua.DataValue) -> object:
     return None if value.Value is None else value.Value.Value
 
 
-def quality(value: ua.DataValue | ua.BrowseResult | ua.StatusCode) -> str:
+def quality(
+    value: ua.DataValue | ua.BrowseResult | ua.MonitoredItemCreateResult | ua.StatusCode,
+) -> str:
     """Name the status, with every kind of good as plain `Good`."""
     status = value if isinstance(value, ua.StatusCode) else value.StatusCode
     if status is None or status.is_good():

@@ -29,6 +29,11 @@ _UNDATED = (
     "the timestamp does not tell when the forecast was made, so an old one can pass for new."
     " Map a tag for its start, zone.NAME.forecast_start."
 )
+_ZERO = "the value is exactly zero. Check that the node is linked to its device."
+UNLINKED = (
+    "every value is zero, as in a NodeSet that has just been imported. Link the nodes to the PLC's"
+    " variables, and start its program."
+)
 _WIDE = (Type.Int32, Type.UInt32, Type.Int64, Type.UInt64, Type.Double)
 _SHORT = (Type.Int16, Type.UInt16)
 _BYTES = (Type.Byte, Type.SByte)
@@ -73,9 +78,35 @@ async def doubts(
             _scale_doubt(site, point, shapes[point.nodes[0].tag.name]),
             _UNDATED if name in undated else _age_doubt(point, reading),
             held and f"the value {held}.",
+            _ZERO if _is_zero(reading) and _is_never_zero(point.tag) else None,
         )
         found[name] = list(filter(None, each))
     return found
+
+
+def unlinked(site: Site, readings: Mapping[str, Reading]) -> list[str]:
+    """Name the inputs if all hold zero or nothing, as in a NodeSet that has just been imported.
+
+    The valves' tags and the measurements are judged apart, since each may be linked alone.
+    """
+    names = []
+    for is_measured in (True, False):
+        group = [t for t in tags.input_tags(site) if tags.is_measurement(t.name) == is_measured]
+        good = [tag for tag in group if readings[tag.name].good]
+        if any(map(_is_never_zero, good)) and all(_is_zero(readings[t.name]) for t in good):
+            names += [tag.name for tag in good]
+    return names
+
+
+def _is_zero(reading: Reading) -> bool:
+    values = reading.value if isinstance(reading.value, tuple) else (reading.value,)
+    return reading.good and not any(values)
+
+
+def _is_never_zero(tag: tags.Tag) -> bool:
+    """A flow may stop and a valve may be disabled, but a live network has pressure and demand."""
+    is_pressure = tag.quantity in ("pressure", "head", "level")
+    return tag.access == "read" and (is_pressure or tag.length is not None)
 
 
 def tag_list(site: Site) -> str:

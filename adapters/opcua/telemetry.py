@@ -46,7 +46,8 @@ class Telemetry:
         self._aside: dict[str, Point] = {}
         self._latest: Values = {}
         """The last answer for each point that is set aside."""
-        self._shares_until = -math.inf
+        self._shares_until = dict.fromkeys(self._connections, -math.inf)
+        self._keeps_aside_open = False
         self._unasked: set[str] = set()
         self._rounds: asyncio.Task[None] | None = None
 
@@ -63,6 +64,19 @@ class Telemetry:
         """Wait until each point that is set aside has had its own turn."""
         while self._unasked and self._rounds and not self._rounds.done():
             await asyncio.wait([self._rounds], timeout=_SETTLING_S)
+
+    async def call_aside(self, request: Callable[[Session], Awaitable[T]]) -> T:
+        """Make a request that may be slow. Prompt reads have the better claim to a session."""
+        await self._connection("prompt")
+        return await self._call("aside", request)
+
+    async def keep_aside_open(self, is_needed: bool) -> None:
+        self._keeps_aside_open = is_needed
+        if not is_needed and not self._aside:  # A PLC has few sessions to give.
+            await self.close_aside()
+
+    async def close_aside(self) -> None:
+        await self._connections["aside"].close()
 
     async def close(self) -> None:
         if self._rounds:
@@ -100,18 +114,21 @@ class Telemetry:
                     del self._aside[name]
             if self._aside:
                 await asyncio.sleep(PAUSE_S)
-            else:  # A PLC has few sessions to give.
-                await self._connections["aside"].close()
+            elif not self._keeps_aside_open:
+                await self.close_aside()
 
     async def _call(self, lane: str, request: Callable[[Session], Awaitable[T]]) -> T:
+        return await (await self._connection(lane)).call(request, repeatable=True)
+
+    async def _connection(self, lane: str) -> Connection:
         await self._control.open()  # It has the first claim on the server's sessions.
         own = self._connections[lane]
-        if not own.connected and time.monotonic() >= self._shares_until:
+        if not own.connected and time.monotonic() >= self._shares_until[lane]:
             try:
                 await own.open()
             except PlantError:
-                self._shares_until = time.monotonic() + _SHARING_S
-        return await (own if own.connected else self._control).call(request, repeatable=True)
+                self._shares_until[lane] = time.monotonic() + _SHARING_S
+        return own if own.connected else self._control
 
 
 def _kind(point: Point) -> str:

@@ -31,13 +31,15 @@ def reading(point: Point, answers: Mapping[str, ua.DataValue]) -> Reading:
     wire, status = content(data), full_quality(data)
     value = point.decode(wire)
     if value is None and status.startswith("Good"):
-        status = "BadNoData" if wire is None else "BadTypeMismatch"
+        status = "BadTypeMismatch"
     source, server = _stamp(data.SourceTimestamp), _stamp(data.ServerTimestamp)
     return Reading(value, status, source or server, server if point.aged_by_server else None)
 
 
 def full_quality(data: ua.DataValue) -> str:
     """Name the status, and tell a good value that is not a measurement from one that is."""
+    if quality(data) == "Good" and content(data) is None:
+        return "BadNoData"
     if data.StatusCode is None or not data.StatusCode.is_good():
         return quality(data)
     code = data.StatusCode.value

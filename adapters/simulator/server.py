@@ -2,8 +2,10 @@
 
 import asyncio
 import hmac
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import Any, Self, cast
 from urllib.parse import urlsplit
 
@@ -28,10 +30,12 @@ from mpcd_adapters.opcua.points import Point, locate
 from mpcd_adapters.opcua.security import Credentials
 from mpcd_adapters.opcua.wire import LIMIT_FLAGS
 from mpcd_adapters.simulator.habits import Gateway
-from mpcd_adapters.simulator.relay import SlowLine
+from mpcd_adapters.simulator.relay import Relay
+from mpcd_adapters.simulator.subscriptions import LimitedSubscriptions
 
 MAX_NODES_PER_REQUEST = 100
 _REFRESH_S = 1.0
+_FIRST_POLL_S = 0.2
 _DATA_VALUE_FLAGS = 0x400  # says that the low bits of a status are a value's flags
 
 
@@ -67,7 +71,11 @@ class PlantServer:
         self._spare_namespaces = 0
         self._nodes: dict[ua.NodeId, tuple[Point, int | None]] = {}
         """Each node's tag and, if the tag is spread over nodes, its place there."""
-        self._line: SlowLine | None = None
+        self._polled: dict[ua.NodeId, ua.DataValue] = {}
+        """Each node's value when it was last polled for a subscriber, or when it was made."""
+        self._subscribed: set[ua.NodeId] = set()
+        self._has_new_subscriber = asyncio.Event()
+        self._line: Relay | None = None
         self._server: Server | None = None
         self._refresher: asyncio.Task[None] | None = None
 
@@ -85,14 +93,15 @@ class PlantServer:
 
     async def start(self) -> None:
         server = await self._build()
-        is_slow = self.gateway.habits.message_delay_s > 0
-        server.socket_address = self._host, 0 if is_slow else self._port
+        habits = self.gateway.habits
+        is_relayed = habits.message_delay_s > 0 or (habits.secure_discovery and self._identity)
+        server.socket_address = self._host, 0 if is_relayed else self._port
         try:
             await server.start()
             assert server.bserver is not None
             port = server.bserver.port
-            if is_slow:
-                self._line = SlowLine(self._host, port, lambda: self.gateway.habits.message_delay_s)
+            if is_relayed:
+                self._line = Relay(self._host, port, lambda: self.gateway.habits)
                 port = await self._line.listen(self._port)
         except OSError as error:
             if self._line:
@@ -117,6 +126,8 @@ class PlantServer:
         if line:
             line.close()
         await server.stop()
+        subscriptions = server.iserver.subscription_service  # asyncua leaves them running.
+        await subscriptions.delete_subscriptions(list(subscriptions.subscriptions))
 
     def reading(self, point: Point, now: datetime) -> Reading:
         return self.gateway.reading(point, now)
@@ -161,6 +172,9 @@ class PlantServer:
             await server.register_namespace(f"urn:mpcd:spare:{spare}")
         await self._add_nodes(server)
         server.iserver.attribute_service = _Attributes(server, self)
+        server.iserver.subscription_service = LimitedSubscriptions(
+            server.iserver, lambda: self.gateway.habits, partial(self._before_monitoring, server)
+        )
         server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
         return server
 
@@ -178,7 +192,7 @@ class PlantServer:
     async def _add_nodes(self, server: Server) -> None:
         index = await server.register_namespace(self.plant.site.opcua.namespace)
         folder = await server.nodes.objects.add_folder("ns=1;s=tags", f"{index}:mpcd")
-        self._nodes = {}
+        self._nodes, self._subscribed = {}, set()
         now = self.plant.catch_up()
         for point in self._points:
             reading = self.gateway.reading(point, now)
@@ -188,10 +202,11 @@ class PlantServer:
                 if node_id in self._nodes:  # Two tags may read one node.
                     continue
                 self._nodes[node_id] = point, place
+                self._polled[node_id] = _data_value(point, place, reading)
                 node = await folder.add_variable(
                     node_id,
                     ua.QualifiedName(part.tag.name, index),
-                    _data_value(point, place, reading).Value,
+                    self._polled[node_id].Value,
                     datatype=ua.NodeId(ua.Int32(point.usual_type.value)),
                 )
                 if point.unit:
@@ -205,15 +220,36 @@ class PlantServer:
                     length = len(reading.value) if isinstance(reading.value, tuple) else 0
                     await node.write_array_dimensions([0 if is_hidden else length])  # type: ignore[arg-type]
 
+    def value_of(self, node: ua.NodeId, now: datetime) -> ua.DataValue:
+        """Answer a read, as a gateway that may poll only for its subscribers."""
+        habit, (point, place) = self.gateway.habits.unsubscribed, self._nodes[node]
+        if habit == "polled" or node in self._subscribed or point.tag.access == "write":
+            return _data_value(point, place, self.reading(point, now))
+        if habit == "frozen":
+            return self._polled[node]
+        return ua.DataValue(StatusCode=_status("BadWaitingForInitialData"))
+
+    async def _before_monitoring(self, server: Server, nodes: Iterable[ua.NodeId]) -> None:
+        """A new subscriber's first values are those of a read. Its first poll comes later."""
+        now = self.plant.catch_up()
+        for node in self._nodes.keys() & nodes:
+            await server.write_attribute_value(node, self.value_of(node, now))
+        self._has_new_subscriber.set()
+
     async def _refresh(self, server: Server) -> None:
         """Keep the PLC scanning while nobody asks, and give subscribers fresh values."""
+        subscriptions = cast(LimitedSubscriptions, server.iserver.subscription_service)
         while True:
-            await asyncio.sleep(_REFRESH_S)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_REFRESH_S):
+                    await self._has_new_subscriber.wait()
+                    self._has_new_subscriber.clear()
+                    await asyncio.sleep(_FIRST_POLL_S)
             now = self.plant.catch_up()
-            if server.iserver.subscription_service.subscriptions:
-                for node_id, (point, place) in self._nodes.items():
-                    value = _data_value(point, place, self.reading(point, now))
-                    await server.write_attribute_value(node_id, value)
+            self._subscribed = self._nodes.keys() & subscriptions.nodes
+            for node in self._subscribed:
+                self._polled[node] = self.value_of(node, now)
+                await server.write_attribute_value(node, self._polled[node])
 
 
 class _Attributes(AttributeService):
@@ -233,8 +269,7 @@ class _Attributes(AttributeService):
             if wanted.AttributeId != AttributeIds.Value:
                 continue
             if wanted.NodeId in self._nodes:
-                point, part = self._nodes[wanted.NodeId]
-                results[place] = _data_value(point, part, self._owner.reading(point, now))
+                results[place] = self._owner.value_of(wanted.NodeId, now)
             elif wanted.NodeId in own_status:
                 results[place] = ua.DataValue(own_status[wanted.NodeId])
         return results

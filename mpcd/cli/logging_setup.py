@@ -43,7 +43,7 @@ def configure(level: int = logging.INFO) -> None:
     logging.basicConfig(handlers=[handler], level=max(level, logging.WARNING), force=True)
     logging.getLogger("mpcd").setLevel(level)
     # It reports with tracebacks what the adapter reports in a sentence.
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)
 
 
 def _hide_passwords(

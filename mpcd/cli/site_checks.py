@@ -29,7 +29,7 @@ from mpcd_adapters.opcua.connection import Connection
 from mpcd_adapters.opcua.points import mapping_problems
 from mpcd_adapters.opcua.security import certificate_warning, load_credentials
 from mpcd_adapters.opcua.session import HEALTHY_LEVEL, Session, Unfit
-from mpcd_adapters.opcua.survey import doubts, needed_for, survey
+from mpcd_adapters.opcua.survey import UNLINKED, doubts, needed_for, survey, unlinked
 
 Level = Literal["ok", "skipped", "warning", "problem"]
 INPUT_AREAS = ("settings", "model", "security")
@@ -143,6 +143,11 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
         faults = await plant.call(partial(survey, site))
         readings = await plant.read_patiently([tag.name for tag in input_tags(site)])
         warnings = await plant.call(partial(doubts, site, readings))
+        for name, status in plant.unsubscribed.items():
+            warnings[name if name in warnings else name.rpartition("[")[0]].append(
+                f"the server takes no subscription ({status}), so mpcd only reads. Check that the"
+                " server polls the device by itself."
+            )
         servers = [*await plant.call(_connection), *await _partners(site, plant.url)]
         clock, skew = await _server_clock(site, plant)
         inputs = await InputReader(model, plant, clock).some("") if model else {}
@@ -151,6 +156,8 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
         return [Finding("server", "problem", str(error)), skipped]
     finally:
         await plant.close()
+    for name in unlinked(site, readings):
+        faults[name] = faults[name] or [UNLINKED]
     for name, found in inputs.items():
         if found.problem and not faults[name]:
             faults[name] = [f"the value {found.problem}."]
@@ -208,7 +215,7 @@ async def _server_clock(site: Site, plant: OpcUaPlant) -> tuple[FastClock, list[
 def _doubt_findings(faults: dict[str, list[str]], found: dict[str, list[str]]) -> Iterator[Finding]:
     names: dict[str, list[str]] = defaultdict(list)
     for name in (name for name in found if not faults[name]):
-        for doubt in found[name]:
+        for doubt in dict.fromkeys(found[name]):
             names[doubt].append(name)
     for doubt, alike in names.items():
         yield Finding("tags", "warning", f"{', '.join(alike)}: {doubt}")

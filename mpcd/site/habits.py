@@ -48,3 +48,9 @@ class Habits(Section):
     """The real time by which `plan.refusal` and `plan.active` lag `plan.acknowledged`."""
     message_delay_s: NonNegative = 0
     """The real time that each answer takes to arrive."""
+    unsubscribed: Literal["polled", "bad", "frozen"] = "polled"
+    """What a read gives for a tag that no client subscribes to."""
+    max_monitored_items: Annotated[int, Field(ge=0)] | None = None
+    """The most tags that clients may subscribe to. With 0 the server has no subscriptions."""
+    secure_discovery: bool = False
+    """Whether a server with security refuses even to list its endpoints without it."""

@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 from mpcd.cli.app import build
 from mpcd.control.clock import SystemClock
 from mpcd.errors import InputError
-from mpcd.records.tags import all_tags, mappable_tags
+from mpcd.records.tags import all_tags, input_tags, mappable_tags
 from mpcd.site.habits import Habits
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua import telemetry
@@ -292,3 +292,32 @@ def test_a_newcomer_can_rehearse_security_against_a_fast_plant(file):
         assert plant.wait() == 0
     assert (code, found["warning"]) == (0, [])
     assert "security: Basic256Sha256, signed and encrypted." in found["ok"]
+
+
+@pytest.mark.parametrize("zeroed", [("",), ("logger.", "source.", "zone."), ("pcv.", "afv.")])
+@asynchronous
+async def test_check_refuses_nodes_that_are_linked_to_nothing(file, zeroed):
+    site = load_site(file, ['logger=[{junction="C"}]'])
+    async with served(site, SystemClock()) as (server, _):
+        for tag in (tag for tag in input_tags(site) if tag.name.startswith(zeroed)):
+            zero = False if tag.quantity == "flag" else 0.0
+            server.publish(tag.name, value=(zero,) * tag.length if tag.length else zero)
+        settings = (f"opcua.url={server.url}", 'logger=[{junction="C"}]')
+        code, found = await asyncio.to_thread(check, file, *settings)
+    assert code == 1
+    assert_mentions(found["problem"], "every value is zero")
+
+
+@asynchronous
+async def test_check_warns_of_one_zero_and_of_no_subscription_and_browse_shows_no_data(file):
+    loggers = 'logger=[{junction="C"}, {junction="D"}]'
+    site = load_site(file, [loggers, "simulation.habits.max_monitored_items=0"])
+    async with served(site, SystemClock()) as (server, _):
+        server.publish("logger.C.pressure", value=0.0)
+        settings = (f"opcua.url={server.url}", loggers)
+        code, found = await asyncio.to_thread(check, file, *settings)
+        server.publish("logger.D.pressure", value=1e39)  # No Float holds it, so none is sent.
+        listing = await asyncio.to_thread(mpcd, "browse", file, *settings, options=["logger.D"])
+    assert code == 0
+    assert_mentions(found["warning"], "no subscription", "C.pressure: the value is exactly zero")
+    assert "(BadNoData)" in listing.stdout

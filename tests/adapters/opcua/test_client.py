@@ -180,11 +180,11 @@ async def test_after_a_cut_connection_both_sides_agree_on_the_plan(tag, applied,
 
 
 @asynchronous
-async def test_tasks_share_a_session_for_control_and_one_for_measurements_and_closing_frees_them():
+async def test_tasks_share_sessions_for_control_measurements_and_subscriptions_until_closed():
     async with served(village()) as (server, site):
         async with connected(site) as plant:
             await asyncio.gather(*(plant.read([PRESSURE, tags.ALARM]) for _ in range(5)))
-            assert sessions(server) == 2
+            assert sessions(server) == 3
         assert sessions(server) == 0
 
 

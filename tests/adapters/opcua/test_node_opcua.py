@@ -7,12 +7,14 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from asyncua import Client
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.ports import PlantError
 from mpcd.records import tags
-from mpcd_adapters.opcua import browse, security, session
+from mpcd_adapters.opcua import browse, security, session, subscriber
 from mpcd_adapters.opcua.certificates import save_certificate, save_key
+from mpcd_adapters.opcua.channel import list_endpoints
 from mpcd_adapters.opcua.points import locate
 from mpcd_adapters.opcua.survey import survey
 from tests.support.kit import (
@@ -81,14 +83,14 @@ def tag_table():
 def node_site(tmp_path_factory, identities):
     """Start the server, and yield a function that makes a site for it and sets its habits."""
     require_node_opcua()
-    folder, port = tmp_path_factory.mktemp("node"), free_port()
+    folder, port, secure_port = tmp_path_factory.mktemp("node"), free_port(), free_port()
     save_certificate(identities["client"].certificate, folder / "client.der")
     save_key(identities["client"], folder / "client.key")
     others = [{"type": "Float", "access": "read"} | node for node in OTHER_FORMS]
     settings = {
         **{"folder": str(folder), "port": port, "client": str(folder / "client.der")},
         **{"user": "mpcd", "password": "sesame", "namespace": village().opcua.namespace},
-        **{"now": START.isoformat(), "tags": [*tag_table(), *others]},
+        **{"securePort": secure_port, "now": START.isoformat(), "tags": [*tag_table(), *others]},
     }
     (folder / "settings.json").write_text(json.dumps(settings))
     with (
@@ -115,6 +117,7 @@ def node_site(tmp_path_factory, identities):
             assert "ADOPTED\n" in server.stdout
             return village(*UNITS, *connection, *overrides)
 
+        make.url_without_discovery = f"opc.tcp://127.0.0.1:{secure_port}"
         yield make
 
 
@@ -243,3 +246,24 @@ async def test_browsing_follows_continuation_points_and_finds_units(node_site, m
     assert len(found) == len(tags.all_tags(site)) + len(OTHER_FORMS)
     assert (logger.node, logger.path) == (GUID, "PLC/Logger in tenths")
     assert (logger.type, logger.unit, logger.value) == ("Int16", "m", 234)
+
+
+@pytest.mark.parametrize("habit", ["bad", "frozen"])
+@asynchronous
+async def test_it_is_subscribed_to_within_its_limits(node_site, monkeypatch, habit):
+    monkeypatch.setattr(subscriber, "FIRST_POLL_S", 30)  # however busy the machine is
+    site = node_site(unsubscribed=habit)
+    async with writing(site, ManualClock(START)) as daemon:
+        logger = [locate(site)["logger.C.pressure"]]
+        (plain,) = (await daemon.plant.call(lambda opened: opened.values(logger))).values()
+        assert plain.StatusCode.is_bad() or plain.SourceTimestamp < START - HOUR
+        assert [one for one in (await daemon.reader.some("")).values() if one.problem] == []
+        assert daemon.plant.unsubscribed == {}
+
+
+@asynchronous
+async def test_its_endpoint_without_unsecured_discovery_is_reached(node_site):
+    url = node_site.url_without_discovery
+    assert await list_endpoints(Client(url, timeout=60)) == []
+    async with connected(node_site(f"opcua.url={url}")) as plant:
+        assert await plant.write({tags.ALARM: True}) == {tags.ALARM: "Good"}

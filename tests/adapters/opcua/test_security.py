@@ -275,3 +275,21 @@ def test_a_weekly_revocation_list_is_announced_only_in_its_last_days(pki, identi
     assert certificate_warning(site, NOW + 5 * DAY) is None
     assert "works.crl expires on" in certificate_warning(site, NOW + 6 * DAY)
     assert "works.crl expired on" in certificate_warning(site, NOW + 8 * DAY)
+
+
+@pytest.mark.parametrize("policy", ["Basic256Sha256", "Aes256Sha256RsaPss"])
+@asynchronous
+async def test_a_server_that_lists_its_endpoints_only_securely_is_reached_if_pinned(
+    pki, identities, policy
+):
+    habits = ("simulation.habits.secure_discovery=true", f"simulation.habits.policies=['{policy}']")
+    site = secure(pki, "opcua.timeout_s=2", *habits)
+    async with served(site, identity=identities["server"]) as (server, _):
+        assert await quality_through(site, server) == "Good"
+        (pki / "trusted").mkdir()
+        shutil.copy(pki / "server.der", pki / "trusted")
+        unpinned = secure(pki, f"opcua.trusted={pki}/trusted", server=None)
+        with pytest.raises(PlantError, match=r"set opcua\.server_certificate"):
+            await quality_through(unpinned, server)
+        with pytest.raises(PlantError, match="is its present one"):
+            await quality_through(secure(pki, "opcua.timeout_s=0.5", server="stranger"), server)

@@ -8,6 +8,7 @@ const ua = require("node-opcua");
 
 const settings = JSON.parse(fs.readFileSync(process.argv[2], "utf8"));
 let memory, habits;
+const monitored = new Set();
 
 function adopt(wanted) {
   habits = { aheadS: 0, ageS: {}, status: {}, answerLagMs: 0, standard: {}, ...wanted };
@@ -57,6 +58,12 @@ function amend(node, change) {
   };
 }
 
+// Like a gateway that polls a device only for subscribers, if `habits.unsubscribed` says so.
+function unpolled(node, tag) {
+  if (!habits.unsubscribed || tag.access === "write") return false;
+  return ![...monitored].some((item) => item.node === node && item.isSampling);
+}
+
 function addTag(namespace, folder, tag) {
   const dataType = ua.DataType[tag.type];
   const arrayType = tag.length ? ua.VariantArrayType.Array : ua.VariantArrayType.Scalar;
@@ -84,7 +91,12 @@ function addTag(namespace, folder, tag) {
       },
     },
   });
-  amend(node, (data) => (data.serverTimestamp = now()));
+  amend(node, (data) => {
+    data.serverTimestamp = now();
+    if (!unpolled(node, tag)) return;
+    if (habits.unsubscribed === "bad") data.statusCode = ua.StatusCodes.BadWaitingForInitialData;
+    else data.sourceTimestamp = data.serverTimestamp = new Date(now() - 86400e3);
+  });
   if (tag.unit) {
     const value = { dataType: "ExtensionObject", value: ua.standardUnits[tag.unit] };
     const browseName = { name: "EngineeringUnits", namespaceIndex: 0 };
@@ -99,22 +111,30 @@ async function main() {
       rootFolder: path.join(settings.folder, name),
       automaticallyAcceptUnknownCertificate: false,
     });
-  const server = new ua.OPCUAServer({
+  const endpoint = {
     host: "127.0.0.1",
     hostname: "127.0.0.1",
-    port: settings.port,
     securityModes: [ua.MessageSecurityMode.SignAndEncrypt],
     securityPolicies: [ua.SecurityPolicy.Aes128_Sha256_RsaOaep, ua.SecurityPolicy.Aes256_Sha256_RsaPss],
+    allowAnonymous: false,
+  };
+  const server = new ua.OPCUAServer({
+    ...endpoint,
+    port: settings.port,
+    alternateEndpoints: [{ ...endpoint, port: settings.securePort, disableDiscovery: true }],
     serverCertificateManager: manager("server"),
     userCertificateManager: manager("users"),
-    allowAnonymous: false,
     userManager: {
       isValidUser: (user, password) => user === settings.user && password === settings.password,
     },
     serverCapabilities: {
-      operationLimits: { maxNodesPerRead: 7, maxNodesPerWrite: 3, maxNodesPerBrowse: 5 },
+      operationLimits: { maxNodesPerRead: 7, maxNodesPerWrite: 3, maxNodesPerBrowse: 5, maxMonitoredItemsPerCall: 6 },
+      maxMonitoredItemsPerSubscription: 15,
     },
   });
+  server.on("create_session", (session) =>
+    session.on("new_subscription", (made) => made.on("monitoredItem", (item) => monitored.add(item))),
+  );
   await server.initialize();
   await server.serverCertificateManager.trustCertificate(fs.readFileSync(settings.client));
 
