@@ -23,6 +23,10 @@ _NUMERIC_DATE = re.compile(
 )
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
 _YEARS = range(1900, 2200)
+_FLAG_WORDS = {
+    **dict.fromkeys(("true", "yes", "on", "run", "running", "started", "open", "opened"), 1.0),
+    **dict.fromkeys(("false", "no", "off", "stop", "stopped", "tripped", "closed", "shut"), 0.0),
+}
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3})")
 _THREE_DIGITS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = {
@@ -141,6 +145,11 @@ def read_numbers(cells: Sequence[object], mark: str) -> Floats:
 
     values = np.array([read(cell) for cell in cells], dtype=float)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def flags_as_numbers(cells: Sequence[object]) -> list[object]:
+    """Turn the words that historians have for a pump's or a valve's state into 1 and 0."""
+    return [_FLAG_WORDS.get(str(cell).strip().casefold(), cell) for cell in cells]
 
 
 def _plain(text: str) -> str:

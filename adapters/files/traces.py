@@ -52,6 +52,7 @@ def read_traces(
     is_wanted: Callable[[str], bool] | None,
     zone: tzinfo | None,
     order: DateOrder | None = None,
+    is_flag: Callable[[str], bool] = lambda heading: False,
 ) -> TraceFile:
     """Read the tags that are wanted, or else all. `what` names the kind of file in errors.
 
@@ -85,6 +86,7 @@ def read_traces(
     for tag in wanted:
         rows, seconds = timed(tag.time_columns, tag.rows)
         column = [table.columns[tag.column][row] for row in rows.tolist()]
+        column = cells.flags_as_numbers(column) if is_flag(tag.heading) else column
         mark = cells.decimal_mark(column) or file_mark()
         values = _values(found, path, tag.heading, column, lines[rows], mark, table.delimiter)
         if untimed := _untimed_row(table, tag, rows):

@@ -1,6 +1,6 @@
 """What the plant adds to the model: valves that take setpoints, and places to draw water."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from mpcd.model.site_model import SiteModel
@@ -65,6 +65,18 @@ def fit_regulator(project: Project, valve: Pcv) -> Regulator:
     return Regulator(project, link, gate, prv, is_prv)
 
 
+def fit_gate(project: Project, link: str) -> int:
+    """Put a gate before a link. It stops the flow, whatever the link's own controls then do."""
+    index = project.integer("getlinkindex", link)
+    name = f"plant~{index}~stop"
+    after_gate = project.integer("addnode", name, NodeKind.JUNCTION)
+    first, second = project.get("getlinknodes", "ii", index)
+    elevation = project.number("getnodevalue", first, Node.ELEVATION)
+    project.call("setnodevalue", after_gate, Node.ELEVATION, elevation)
+    project.call("setlinknodes", index, after_gate, second)
+    return project.integer("addlink", name, LinkKind.TCV, project.name("getnodeid", first), name)
+
+
 @dataclass(frozen=True)
 class Draw:
     """A demand of the plant's own, at one junction."""
@@ -95,6 +107,9 @@ class AddedElements:
     def __init__(self, project: Project, model: SiteModel) -> None:
         self._project = project
         self.regulators = {valve.link: fit_regulator(project, valve) for valve in model.site.pcv}
+        self._gates = {one.link: fit_gate(project, one.link) for one in model.equipment}
+        self._moved: dict[str, tuple[float, float]] = {}
+        """The status and the setting that each valve had, before a trouble moved it."""
         prepare_draws(project)
         self.setpoint_m: dict[str, float] = {}
         """What the PLC asks of the PCVs that are not on their own profile."""
@@ -109,17 +124,35 @@ class AddedElements:
     def reset(self) -> None:
         """Follow EPANET, which has just put every link back as the model has it."""
         self.shut, self._held_m = frozenset(), dict.fromkeys(self.regulators)
+        self._moved = {}
         for regulator in self.regulators.values():
             regulator.set(None)
 
-    def shut_pipes(self, pipes: frozenset[str]) -> None:
-        for pipe in pipes ^ self.shut:
-            link = self._project.integer("getlinkindex", pipe)
-            self._project.call("setlinkvalue", link, _STATUS, float(pipe not in pipes))
-        self.shut = pipes
+    def shut_links(self, links: frozenset[str]) -> None:
+        for name in links ^ self.shut:
+            link = self._gates.get(name) or self._project.integer("getlinkindex", name)
+            self._project.call("setlinkvalue", link, _STATUS, float(name not in links))
+        self.shut = links
+
+    def _move_valves(self, settings: Mapping[str, float]) -> None:
+        project = self._project
+        for name in self._moved.keys() | settings.keys():
+            link = project.integer("getlinkindex", name)
+            status, setting = (
+                project.number("getlinkvalue", link, c) for c in (_STATUS, Link.SETTING)
+            )
+            status, setting = self._moved.setdefault(name, (status, setting))
+            if name in settings:
+                project.call("setlinkvalue", link, Link.SETTING, settings[name])
+                continue
+            del self._moved[name]
+            project.call(
+                "setlinkvalue", link, *((Link.SETTING, setting) if setting else (_STATUS, status))
+            )
 
     def drive(self, troubles: Troubles, dry: Collection[str]) -> None:
         """Move the valves as far as their troubles allow. No water leaves a `dry` junction."""
+        self._move_valves(troubles.sizes("valve_moved"))
         stuck, droop_m = troubles.sizes("valve_stuck"), troubles.sizes("valve_droop")
         for link, regulator in self.regulators.items():
             held_m = self._held_m[link] if link in stuck else self.setpoint_m.get(link)

@@ -7,8 +7,12 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 
 from mpcd.control.ports import Reading, Value
+from mpcd.control.read.plausible_ranges import plausible_ranges
+from mpcd.model.site_model import SiteModel
+from mpcd.network.codes import LinkKind
 from mpcd.records import tags
 from mpcd.records.actuators import actuators
+from mpcd.records.equipment import Equipment, listed_equipment
 from mpcd.simulation.disturbances import Stream, noise
 from mpcd.simulation.simulation import SimulatedNetwork
 from mpcd.simulation.troubles import NEVER
@@ -111,9 +115,31 @@ def _wired(network: SimulatedNetwork) -> dict[str, Callable[[], Value]]:
     def head(node: str) -> Value:
         return network.forecast().source_head_m[node]
 
+    def is_open(link: str) -> Value:
+        return network.equipment_state(link).is_open
+
+    def setting(one: Equipment) -> Value:
+        state = network.equipment_state(one.link)
+        is_fully_open = state.is_open and state.setting is None
+        return wide_open[one.setting_tag] if is_fully_open else state.setting or 0.0
+
+    equipment, wide_open = listed_equipment(site), _wide_open_settings(network.model)
     return {
+        **{one.flag_tag: partial(is_open, one.link) for one in equipment},
+        **{one.setting_tag: partial(setting, one) for one in equipment},
         **{tags.forecast(zone.name): partial(demand, zone.name) for zone in site.zones},
         **{tags.source_head(source.node): partial(head, source.node) for source in site.source},
         **{tags.tank_level(t.node): partial(network.tank_level_m, t.node) for t in site.tank},
         **{valve.tag("in_force"): partial(network.in_force, valve) for valve in actuators(site)},
+    }
+
+
+def _wide_open_settings(model: SiteModel) -> dict[str, float]:
+    """Return by tag a setting at which each valve does not throttle."""
+    ranges = plausible_ranges(model) if model.site.valve else {}
+    opens_upwards = (LinkKind.PRV, LinkKind.FCV, LinkKind.POSITIONAL)
+    return {
+        tag: ranges[tag].high if one.link_kind in opens_upwards else 0.0
+        for one in model.equipment
+        for tag in [one.equipment.setting_tag]
     }

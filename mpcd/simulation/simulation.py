@@ -13,10 +13,11 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel, open_as_it_stands
 from mpcd.model.timeline import model_seconds, step_start
-from mpcd.network.codes import Link, Node, Option
+from mpcd.network.codes import Link, LinkKind, Node, Option
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records.actuators import PCV, Actuator
 from mpcd.records.conditions import Conditions
+from mpcd.records.equipment import EquipmentState
 from mpcd.simulation import added_elements, disturbances
 from mpcd.simulation.demand import TrueDemand
 from mpcd.simulation.engine import WntrProject, open_engine
@@ -240,6 +241,18 @@ class SimulatedNetwork:
             links.append(regulator.prv)
         return sum(self._project.number("getlinkvalue", index, Link.FLOW) for index in links)
 
+    def equipment_state(self, link: str) -> EquipmentState:
+        """A regulating valve is open while it is in service. One fixed open has no setting."""
+        self._solved()
+        index = self._project.integer("getlinkindex", link)
+        status, setting = (
+            self._project.number("getlinkvalue", index, what)
+            for what in (Link.STATUS, Link.SETTING)
+        )
+        is_valve = self._project.integer("getlinktype", index) > LinkKind.PUMP
+        is_open = bool(status or (is_valve and setting)) and link not in self._added.shut
+        return EquipmentState(is_open, setting if is_open and setting else None)
+
     def tank_level_m(self, tank: str) -> float:
         node = self._project.integer("getnodeindex", tank)
         head, floor = (
@@ -265,8 +278,9 @@ class SimulatedNetwork:
 
     def _drive(self) -> None:
         self.troubles.reach(self.now)
-        if (shut := frozenset(self.troubles.sizes("closed_link"))) != self._added.shut:
-            self._added.shut_pipes(shut)
+        shut = frozenset(self.troubles.sizes("closed_link") | self.troubles.sizes("pump_trip"))
+        if shut != self._added.shut:
+            self._added.shut_links(shut)
             self._dry = cut_off(self.model, shut)
             self._demand.stop_at(self._dry)
         dry = {self.model.junctions[junction] for junction in np.flatnonzero(self._dry)}

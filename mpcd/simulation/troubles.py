@@ -14,6 +14,7 @@ from mpcd.network.codes import LinkKind
 from mpcd.network.hydraulics.graph import supplied_nodes
 from mpcd.records import tags
 from mpcd.records.actuators import actuators
+from mpcd.records.equipment import PUMP, VALVE
 from mpcd.site.simulation import Trouble, TroubleKind
 
 NEVER = datetime.max.replace(tzinfo=UTC)
@@ -80,10 +81,13 @@ class Troubles:
 
 
 def cut_off(model: SiteModel, shut: Collection[str]) -> Bools:
-    """Mark the junctions that have no supply while these pipes are shut."""
+    """Mark the junctions that have no supply while these links are shut."""
     network = model.network
-    closed = network.initial.closed | np.isin(network.link_ids, list(shut))
-    supplied = supplied_nodes(replace(network, initial=replace(network.initial, closed=closed)))
+    is_shut = np.isin(network.link_ids, list(shut))
+    initial = replace(network.initial, closed=network.initial.closed | is_shut)
+    supplied = supplied_nodes(
+        replace(network, initial=initial, switched=network.switched & ~is_shut)
+    )
     return ~supplied[model.supplied]
 
 
@@ -108,7 +112,15 @@ def _elements(model: SiteModel, kind: TroubleKind) -> tuple[str, list[str]]:
         case "closed_link":  # EPANET cannot shut a check valve, and a control would open a pipe.
             plain = (network.link_kind == LinkKind.PIPE) & ~network.switched
             pipes = np.flatnonzero(plain & ~network.initial.closed)
-            return "open pipe without a check valve or a control", [model.links[k] for k in pipes]
+            names = [*(model.links[k] for k in pipes), *(valve.link for valve in site.valve)]
+            return "[[valve]], or open pipe without a check valve or a control,", names
+        case "pump_trip":
+            pumps = (one for one in model.equipment if one.equipment.kind is PUMP)
+            return "[[pump]] or metered pump", [one.link for one in pumps]
+        case "valve_moved":
+            valves = (one for one in model.equipment if one.equipment.kind is VALVE)
+            free = [one.link for one in valves if one.has_setting and not one.controls]
+            return "[[valve]] with a setting and no control", free
         case "valve_droop":
             return "PCV", [valve.link for valve in site.pcv]
         case "valve_stuck":

@@ -18,6 +18,8 @@ TroubleKind = Literal[
     "tag_bad",
     "tag_frozen",
     "tag_silent",
+    "pump_trip",
+    "valve_moved",
 ]
 
 REALISTIC = {
@@ -35,6 +37,7 @@ REALISTIC = {
 _SIZES = {
     "burst": "the flow that escapes, in L/s",
     "valve_droop": "how much less than its setpoint the valve delivers, in m",
+    "valve_moved": "the valve's new setting",
     "logger_offset": "how much too high the logger reads, in m",
     "meter_scale": "the meter's reading over the true flow",
 }
@@ -60,10 +63,11 @@ class Trouble(Section):
     """A stuck valve stays where it is, and still reports its setpoint. A bad tag has bad quality,
     a frozen one repeats its value with new timestamps, and a silent one keeps its old timestamp."""
     element: Id
-    """The junction of a burst or a logger, the pipe that is shut, the valve, the link of a meter,
-    or the tags, such as `logger.*`."""
+    """The junction of a burst or a logger, the pipe or `[[valve]]` that is shut, the valve, the
+    pump, the link of a meter, or the tags, such as `logger.*`."""
     size: float | None = None
-    """L/s for a burst, m for a droop or an offset, and reading over true flow for a meter."""
+    """L/s for a burst, m for a droop or an offset, reading over true flow for a meter, and the
+    new setting of a valve that is moved."""
     after_hours: NonNegative = 0
     """The time from the start of the simulation to the trouble."""
     hours: Positive | None = None

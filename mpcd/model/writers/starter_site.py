@@ -44,7 +44,7 @@ range_margin_m = 0.5
 {overrides}
 # {why}
 {valves}
-{zones}
+{equipment}{zones}
 # To clean pipes, give a daily window and the flushing valves:
 #
 # [cleaning]
@@ -96,6 +96,7 @@ def propose_site(model: SiteModel, inp: str, bare: bool = False) -> tuple[str, i
             f"[[pcv]]\nlink = {_quoted(link)}\noutlet = {_quoted(outlet)}\n"
             for link, outlet in valves
         ),
+        equipment=_equipment(model, [link for link, _ in valves]),
         zones=zone_section(model, [link for link, _ in valves]),
         example=_quoted(model.junctions[-1]),
     )
@@ -125,6 +126,26 @@ def _source_mains(model: SiteModel, flows: Floats) -> list[tuple[str, str]]:
         for link in np.flatnonzero(feeds & ((sign * flows).max(axis=0) > _FLOWING_L_S)):
             mains.setdefault(model.link_ends[link][end], model.links[link])
     return [(link, outlet) for outlet, link in mains.items()]
+
+
+def _equipment(model: SiteModel, pcvs: list[str]) -> str:
+    """List the pumps, and the valves that the model moves. A PRV is left to become a PCV."""
+    network = model.network
+    is_pump = network.link_kind == LinkKind.PUMP
+    is_moved = network.switched & ~is_pump & (network.link_kind != LinkKind.PRV)
+    is_moved &= ~np.isin(model.links, pcvs)
+    text = ""
+    if (is_pump | is_moved).any():
+        text = "# What others switch. The daemon reads each one's tags or meter, if it has any.\n"
+    for table, chosen in (("pump", is_pump), ("valve", is_moved)):
+        for link in np.flatnonzero(chosen):
+            text += f"[[{table}]]\nlink = {_quoted(model.links[link])}\n\n"
+    if model.tanks:
+        text += (
+            "# To tell a pump's trip from its normal stop, the daemon needs the tanks' levels:\n"
+        )
+        text += "".join(f"#\n# [[tank]]\n# node = {_quoted(tank)}\n" for tank in model.tanks) + "\n"
+    return text
 
 
 def _overrides(model: SiteModel, lowest: Floats) -> str:

@@ -61,7 +61,9 @@ class PcvSiting:
         )
         free = self.choice.links(model) & ~network.initial.closed & ~shut
         free &= ~network.switched | (network.link_kind == LinkKind.PRV)
-        free[[network.link_index[valve.link] for valve in model.site.pcv]] = False
+        free[[network.link_index[valve.link] for valve in (*model.site.pcv, *model.site.valve)]] = (
+            False
+        )
         regulators = np.isin(fitted.link_kind, _REGULATORS)
         regulated = fitted.at_nodes(regulators.astype(float))
         places = {}

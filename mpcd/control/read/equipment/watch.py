@@ -44,9 +44,9 @@ class EquipmentWatch:
         }
 
     def restore(self, logs: Mapping[str, EquipmentLog]) -> None:
-        """Go on from before a restart or a reload. What has been read since stays."""
+        """Go on from before a restart or a reload. The next look adds what has happened since."""
         kept = {one.link: logs[one.link] for one in self._model.equipment if one.link in logs}
-        self.logs = kept | self.logs
+        self.logs |= kept
 
     def note(self, values: Values, now: datetime, announced: Collection[str] = ()) -> None:
         """Take one look. It is no surprise if the `announced` links are shut."""

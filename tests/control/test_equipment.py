@@ -1,0 +1,141 @@
+"""The controller, when others move pumps and valves."""
+
+from datetime import timedelta
+
+import pytest
+
+from mpcd.control.ports import Reading
+from mpcd.control.read.equipment.watch import EquipmentWatch
+from mpcd.records.conditions import Conditions
+from mpcd.records.equipment import EquipmentState
+from tests.support.hillside import MONDAY, hillside, hillside_bench, run_for
+from tests.support.rig import asynchronous
+
+MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
+ABSENT = Reading(None, "BadNodeIdUnknown")
+TAGS = ("pump.WELL.running", "pump.WELL.speed", "valve.GATE.open", "valve.GATE.setting")
+
+
+def lowest_m(bench):
+    return bench.plant.simulation.pressure_m[bench.model.draws_water].min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("trouble", "link", "absent"),
+    [("pump_trip", "WELL", ()), ("closed_link", "GATE", TAGS)],
+    ids=["a pump, by its tags", "a valve, by its meter"],
+)
+@asynchronous
+async def test_a_surprise_is_planned_for_at_once_and_has_one_alarm(tmp_path, absent, trouble, link):
+    async with hillside_bench(tmp_path) as bench:
+        bench.plant.lies = dict.fromkeys(absent, ABSENT)
+        assert (await bench.cycle()).outcome == "ok"
+        assert (await run_for(bench, 75))[1] == set()
+        bench.plant.trouble(trouble, link, hours=0.9)
+        runs, alarms = await run_for(bench, 1, every=1)
+        assert [(run.trigger, run.outcome) for run in runs] in (
+            [("equipment", "ok")],
+            [("guard", "ok")],
+        )
+        assert not runs[0].conditions.equipment_held[link][1].is_open
+        assert lowest_m(bench) >= 15
+        assert ("equipment_unexpected", link) not in alarms
+        bench.clock.advance(4 * MINUTE)
+        alarms = (await run_for(bench, 30))[1] - {("guard_active", "D")}
+        assert alarms == {("equipment_unexpected", link)}
+
+        await bench.restart()
+        await bench.cycle()
+        assert ("equipment_unexpected", link) in (await run_for(bench, 5))[1]
+        runs, _ = await run_for(bench, 20)
+        assert runs[-1].conditions.equipment_held[link][1].is_open
+        assert bench.controller.alarms == ()
+
+
+@pytest.mark.slow
+@asynchronous
+async def test_a_pump_that_its_level_control_stops_is_no_surprise(tmp_path):
+    async with hillside_bench(tmp_path, "simulation.realistic=true", hour=1, level=4.05) as bench:
+        assert (await bench.cycle()).conditions.equipment["BOOSTER"].is_open
+        runs, alarms = await run_for(bench, 100)
+        assert not runs[-1].conditions.equipment["BOOSTER"].is_open
+        assert alarms == set()
+
+
+@asynchronous
+async def test_a_tag_that_the_site_names_or_the_plant_once_had_is_missed(tmp_path):
+    async with hillside_bench(tmp_path, 'tags={"pump.WELL.speed"="s=Speed"}') as bench:
+        bench.plant.lies = dict.fromkeys(TAGS[1:], ABSENT)
+        run = await bench.cycle()
+        assert [one.tag for one in run.inputs if one.problem] == ["pump.WELL.speed"]
+        bench.plant.lies = dict.fromkeys(TAGS, ABSENT)
+        run = await bench.cycle(MINUTE)
+        assert [one.tag for one in run.inputs if one.problem] == list(TAGS[:2])
+        assert run.conditions.equipment["WELL"].is_open
+
+
+def look(watch, time, **values):
+    names = {
+        "booster": "pump.BOOSTER.running",
+        "well": "pump.WELL.running",
+        "level": "tank.TOWER.level",
+        "gate": "meter.GATE.flow",
+    }
+    watch.note({names[name]: (time, value) for name, value in values.items()}, time)
+    return [alarm.message for alarm in watch.alarms(time)]
+
+
+@pytest.mark.parametrize(("level", "is_a_trip"), [(3.0, True), (1.5, True), (4.1, False)])
+def test_a_stop_far_from_the_switching_level_is_a_trip(level, is_a_trip):
+    watch = EquipmentWatch(hillside())
+    look(watch, MONDAY, booster=1, level=level)
+    assert look(watch, MONDAY + 5 * MINUTE, booster=0, level=level) == []
+    now = MONDAY + 15 * MINUTE
+    message = "Pump BOOSTER is stopped, but by the model's controls it would be running."
+    assert look(watch, now, booster=0, level=level) == [message] * is_a_trip
+    conditions = watch.inform(Conditions(MONDAY), now)
+    assert conditions.link_open == {"BOOSTER": False}
+    assert conditions.equipment_held.get("BOOSTER", ()) == (EquipmentState(False),) * 4 * is_a_trip
+
+
+def test_a_pump_that_trips_twice_is_named_twice_and_not_expected_to_trip_next_day():
+    watch, alarmed = EquipmentWatch(hillside()), []
+    for quarter in range(4 * 96):
+        hour = quarter / 4
+        if look(watch, MONDAY + hour * HOUR, well=not (7 <= hour < 9 or 12 <= hour < 13)):
+            alarmed.append(int(hour))
+    assert set(alarmed) == {7, 8, 12}
+    conditions = watch.inform(Conditions(MONDAY + 96 * HOUR), MONDAY + 96 * HOUR)
+    assert all(state.is_open for state in conditions.equipment_held["WELL"])
+
+
+def test_a_valve_is_expected_to_do_what_it_did_on_recent_days():
+    watch, alarmed = EquipmentWatch(hillside()), set()
+    for quarter in range(3 * 96):
+        late = 0.25 * (quarter // 96)
+        flow = 4.0 if 6 + late <= quarter / 4 % 24 < 20 else -2.0
+        if look(watch, MONDAY + quarter * 15 * MINUTE, gate=flow):
+            alarmed.add(quarter // 96)
+    assert alarmed == {0}
+    now = MONDAY + 72 * HOUR
+    course = watch.inform(Conditions(now), now).equipment_held["GATE"]
+    assert [state.flow_l_s for state in course] == [-2] * 6 + [4] * 14 + [-2] * 4
+
+    look(watch, now, gate=4.0)
+    assert look(watch, now + 15 * MINUTE, gate=4.0) == [
+        "Valve GATE is passing 4.0 L/s, but it is usually passing 2.0 L/s backwards."
+    ]
+    course = watch.inform(Conditions(now), now + 15 * MINUTE).equipment_held["GATE"]
+    assert [state.flow_l_s for state in course[:7]] == [4] * 4 + [-2] * 2 + [4]
+
+
+def test_a_late_reading_is_compared_with_the_state_of_its_own_time():
+    watch = EquipmentWatch(hillside("meter=[]"))
+    for minute in range(20):
+        look(watch, MONDAY + minute * MINUTE, well=minute < 12, level=3 + minute / 100)
+    assert watch.states_at(MONDAY + 5 * MINUTE)["WELL"].is_open
+    assert watch.levels_at(MONDAY + 5 * MINUTE) == {"TOWER": 3.05}
+    assert not watch.states_at(MONDAY + 12 * MINUTE)["WELL"].is_open
+    doubtful = [k for k in range(20) if watch.may_have_switched(MONDAY + k * MINUTE)]
+    assert doubtful == [7, 8, 9, 10, 11]
