@@ -113,7 +113,7 @@ def _elements(model: SiteModel, kind: TroubleKind) -> tuple[str, list[str]]:
             plain = (network.link_kind == LinkKind.PIPE) & ~network.switched
             pipes = np.flatnonzero(plain & ~network.initial.closed)
             names = [*(model.links[k] for k in pipes), *(valve.link for valve in site.valve)]
-            return "[[valve]], or open pipe without a check valve or a control,", names
+            return "open pipe without a check valve or a control, or [[valve]],", names
         case "pump_trip":
             pumps = (one for one in model.equipment if one.equipment.kind is PUMP)
             return "[[pump]] or metered pump", [one.link for one in pumps]

@@ -6,8 +6,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.control.read.equipment import habits
-from mpcd.control.read.equipment.habits import EARLY_OR_LATE
+import numpy as np
+
+from mpcd.control.read.equipment.habits import EARLY_OR_LATE, Habits, state_at
 from mpcd.control.read.plausible_ranges import MEASUREMENT_AGE
 from mpcd.model.equipment.controls import Span
 from mpcd.model.equipment.links import TRICKLE_L_S, EquipmentLink
@@ -26,6 +27,7 @@ Values = Mapping[str, tuple[datetime, float]]
 # Plans expect a surprise to go on for as long again as it has lasted, and for at least this.
 _SURPRISE_GOES_ON = timedelta(hours=3)
 _LEVEL_ERROR = 0.05  # of a tank's depth: how far the real switching levels may be from the model's
+_NEGLIGIBLE_SHARE = 0.03  # of the mean demand: about the error of a good forecast
 _TAG_LAG = timedelta(minutes=5)  # how long before its tag a switch may show at a logger
 _KEPT_LEVELS = 150  # at one a minute, longer than any reading is accepted for
 
@@ -35,7 +37,10 @@ class EquipmentWatch:
 
     def __init__(self, model: SiteModel) -> None:
         self.logs: dict[str, EquipmentLog] = {}
-        self._model, self._zone = model, model.site.horizon.tz
+        self._model = model
+        mean_factors = np.array([factors.mean() for factors in model.patterns.factors])
+        demand_l_s = float(model.demands.base.clip(0) @ mean_factors[model.demands.pattern])
+        self._habits = Habits(model.site.horizon.tz, _NEGLIGIBLE_SHARE * demand_l_s + TRICKLE_L_S)
         self._levels: deque[tuple[datetime, dict[str, float]]] = deque(maxlen=_KEPT_LEVELS)
         self._only_supplies = {
             one.link
@@ -59,7 +64,7 @@ class EquipmentWatch:
                 self.logs[one.link] = self._followed(one, *read, one.link in announced)
 
     def states_at(self, time: datetime) -> dict[str, EquipmentState]:
-        return {link: habits.state_at(log, time) for link, log in self._current(time).items()}
+        return {link: state_at(log, time) for link, log in self._current(time).items()}
 
     def levels_at(self, time: datetime) -> dict[str, float]:
         return min(self._levels, key=lambda look: abs(look[0] - time), default=(time, {}))[1]
@@ -67,7 +72,7 @@ class EquipmentWatch:
     def may_have_switched(self, time: datetime) -> bool:
         """Tell whether a tag changed so soon after this time that the switch may be before it."""
         return any(
-            not habits.resembles(habits.state_at(log, time), habits.state_at(log, time + _TAG_LAG))
+            not self._habits.resembles(state_at(log, time), state_at(log, time + _TAG_LAG))
             for link, log in self.logs.items()
             if all(meter.link != link for meter in self._model.site.meter)
         )
@@ -115,7 +120,7 @@ class EquipmentWatch:
             if then is None or bool(log.surprise_since) != bool(then.surprise_since):
                 return True
             if held := planned.equipment_held.get(link, ())[step:]:
-                if not habits.resembles(log.latest, held[0]):
+                if not self._habits.resembles(log.latest, held[0]):
                     return True
             elif plan and (course := plan.link_open.get(link, ())[step : step + 2]):
                 has_switched = log.latest.is_open != then.latest.is_open
@@ -180,10 +185,12 @@ class EquipmentWatch:
             possible = one.controls.possible(expected.is_open, about_now, self._level_spans(now))
             is_explained, expected = state.is_open in possible, EquipmentState(not state.is_open)
         else:
-            is_explained = habits.is_usual(replace(log, expected=expected), state, now, self._zone)
-            usual = habits.usual_state(log, now, self._zone)
-            expected = usual if usual and not habits.resembles(usual, state) else expected
-        log = replace(habits.with_state(log, state, max(since, now - MEASUREMENT_AGE)), read_at=now)
+            is_explained = self._habits.is_usual(replace(log, expected=expected), state, now)
+            usual = self._habits.usual_state(log, now)
+            expected = usual if usual and not self._habits.resembles(usual, state) else expected
+        log = replace(
+            self._habits.with_state(log, state, max(since, now - MEASUREMENT_AGE)), read_at=now
+        )
         if is_explained or (is_announced and not state.is_open):
             # Once works are over, what was expected before them is expected again.
             return replace(log, surprise_since=None, expected=None if is_explained else expected)
@@ -209,7 +216,7 @@ class EquipmentWatch:
         if one.controls is None:
             course = course or [log.latest]
             course += [
-                habits.usual_state(log, time + step / 2, self._zone) or log.latest
+                self._habits.usual_state(log, time + step / 2) or log.latest
                 for time in step_times(site, start, site.horizon.steps)[len(course) :]
             ]
         return tuple(course)
