@@ -8,11 +8,15 @@ from mpcd.files import read_text
 
 def secret(name: str) -> str | None:
     """Look for `log-password` in `MPCD_LOG_PASSWORD`, then in systemd's credential of that name."""
-    if value := os.environ.get(f"MPCD_{name.upper().replace('-', '_')}"):
+    if value := os.environ.get(variable_of(name)):
         return value
     if path := credential(name):
         return read_text(path, "credential").rstrip("\n") or None
     return None
+
+
+def variable_of(name: str) -> str:
+    return f"MPCD_{name.upper().replace('-', '_')}"
 
 
 def credential(name: str) -> Path | None:

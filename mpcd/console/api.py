@@ -10,11 +10,13 @@ from mpcd.console.context import context_of, whole_number
 from mpcd.control.ports import LogError
 from mpcd.reports.explain import explain
 from mpcd.reports.export import TABLES, as_csv, listed_as_csv
+from mpcd.reports.operation import audit
 from mpcd.reports.operation.alarms import COLUMNS as ALARM_COLUMNS
+from mpcd.reports.operation.attention import fleet_attention
 from mpcd.reports.operation.report import report_of
 from mpcd.reports.overrides import COLUMNS as OVERRIDE_COLUMNS
 from mpcd.reports.overrides import listed_overrides
-from mpcd.reports.status import summary_of
+from mpcd.reports.status import brief_statuses, summary_of
 from mpcd.runlog.codec import plain
 from mpcd.runlog.reader import NotFound
 
@@ -61,6 +63,18 @@ def overrides(request: Request) -> Response:
     context = context_of(request)
     found = listed_overrides(context.reader, context.filter(request), context.status(request).time)
     return _listed(request, "overrides", found, OVERRIDE_COLUMNS)
+
+
+def actions(request: Request) -> Response:
+    context = context_of(request)
+    found = audit.list_actions(context.reader, context.filter(request))
+    return _listed(request, "actions", found, audit.COLUMNS)
+
+
+def fleet(request: Request) -> Response:
+    reader = context_of(request).reader
+    groups = fleet_attention(reader, brief_statuses(reader))
+    return _listed(request, "alarms", [alarm for group in groups for alarm in group], ALARM_COLUMNS)
 
 
 def report(request: Request) -> Response:

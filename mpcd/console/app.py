@@ -11,19 +11,23 @@ from starlette.responses import Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from mpcd.console import api, metrics, operator_pages, pages
+from mpcd.console import api, metrics, pages
+from mpcd.console.access.guard import Guard, switch_user
+from mpcd.console.access.sign_in import AccessRefused, SignIn
+from mpcd.console.access.writing import WriteAccess
 from mpcd.console.context import Context
-from mpcd.console.guard import Guard, Login
 from mpcd.console.hydraulics import PictureCache
-from mpcd.console.write_access import WriteAccess, WriteRefused
+from mpcd.console.operation import alarm_pages, override_pages
+from mpcd.console.operation.acts import writing_routes
 from mpcd.errors import InputError, MpcdError
+from mpcd.reports.operation.override_actions import NeedsConfirmation
 from mpcd.runlog.address import address_of
 from mpcd.runlog.reader import LogReader, NotFound
 from mpcd.site.schema import Site
 
 
 def create_app(
-    site: Site, login: Login | None = None, write_password: str | None = None
+    site: Site, sign_in: SignIn | None = None, write_password: str | None = None
 ) -> Starlette:
     app = Starlette(
         routes=[
@@ -32,15 +36,19 @@ def create_app(
             Route("/runs", pages.history),
             Route("/runs/{id}", pages.run),
             Route("/sites", pages.sites),
-            Route("/alarms", operator_pages.alarms),
-            Route("/alarms/{id}", operator_pages.alarm),
-            Route("/alarms/{id}/acknowledge", operator_pages.acknowledge, methods=["POST"]),
-            Route("/overrides", operator_pages.overrides),
-            Route("/overrides", operator_pages.set_override, methods=["POST"]),
-            Route("/overrides/{id}/end", operator_pages.ending),
-            Route("/overrides/{id}/end", operator_pages.end_override, methods=["POST"]),
-            Route("/model", operator_pages.accuracy),
-            Route("/report", operator_pages.report),
+            Route("/alarms", alarm_pages.alarms),
+            Route("/alarms/{id}", alarm_pages.alarm),
+            Route("/fleet", alarm_pages.fleet),
+            Route("/actions", alarm_pages.actions),
+            Route("/overrides", override_pages.overrides),
+            Route("/overrides/{id}/end", override_pages.ending),
+            Route("/model", pages.accuracy),
+            Route("/report", pages.report),
+            Route("/switch-user", switch_user),
+            *writing_routes(),
+            Route("/api/v1/actions", api.actions),
+            Route("/api/v1/actions.csv", api.actions),
+            Route("/api/v1/fleet", api.fleet),
             Route("/api/v1/alarms", api.alarms),
             Route("/api/v1/alarms.csv", api.alarms),
             Route("/api/v1/overrides", api.overrides),
@@ -62,11 +70,11 @@ def create_app(
             Route("/static/plotly.min.js", _plotly),
             Mount("/static", StaticFiles(directory=Path(__file__).parent / "static")),
         ],
-        middleware=[Middleware(Guard, login=login)],
+        middleware=[Middleware(Guard, sign_in=sign_in or SignIn())],
         exception_handlers={MpcdError: _explain, HTTPException: _explain},
     )
     reader = LogReader(address_of(site))
-    writing = WriteAccess(site.name, write_password)
+    writing = WriteAccess(site.name, site.console.writable, write_password)
     app.state.context = Context(reader, PictureCache(reader), site.name, writing)
     return app
 
@@ -82,8 +90,10 @@ def _plotly(request: Request) -> Response:
 def _explain(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         code, message = error.status_code, f"{error.detail}."
-    elif isinstance(error, WriteRefused):
+    elif isinstance(error, AccessRefused):
         code, message = error.code, str(error)
+    elif isinstance(error, NeedsConfirmation):
+        code, message = 409, str(error)
     else:
         code = 404 if isinstance(error, NotFound) else 400 if isinstance(error, InputError) else 503
         message = str(error)

@@ -6,8 +6,8 @@ from datetime import datetime
 
 from starlette.requests import Request
 
+from mpcd.console.access.writing import WriteAccess
 from mpcd.console.hydraulics import PictureCache
-from mpcd.console.write_access import WriteAccess
 from mpcd.errors import InputError, MpcdError
 from mpcd.records.run import ADOPTED
 from mpcd.reports.operation.alarms import ListedAlarm, alarms_of, narrowed

@@ -1,5 +1,6 @@
 """Prometheus metrics for every site in the log, read afresh at each scrape."""
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import get_args
 
@@ -12,9 +13,10 @@ from mpcd.control.ports import LogError
 from mpcd.records.actuators import (
     KINDS,
 )
-from mpcd.records.operation.responses import response_to
+from mpcd.records.operation.responses import PRIORITIES, response_to, urgency
 from mpcd.records.run import Run
 from mpcd.reports.formatting import OUTCOMES
+from mpcd.reports.operation.attention import AlarmGroup, fleet_attention
 from mpcd.reports.status import FINISHED, Status
 from mpcd.runlog.reader import Filter, LogReader
 from mpcd.site.control import Mode
@@ -29,6 +31,9 @@ METRICS = {
     "mode": ("1 for the daemon's mode", "mode"),
     "beat_age_seconds": ("Time since the daemon's last sign of life",),
     "alarm": ("1 for each open alarm", "code", "priority", "place"),
+    "alarm_acknowledged": ("Whether each open alarm is acknowledged", "code", "priority", "place"),
+    "alarm_shelved": ("Whether each open alarm is shelved", "code", "priority", "place"),
+    "unacknowledged_alarms": ("Alarms of the last week that await an operator", "priority"),
     "logger_pressure_meters": ("Each logger's latest reading, unless it is stale", "junction"),
     "logger_margin_meters": ("How far that is over its minimum", "junction"),
     "overrides": ("Overrides that are not over", "state"),
@@ -58,8 +63,13 @@ def metrics(request: Request) -> Response:
         for name, (meaning, *labels) in METRICS.items()
     }
     try:
-        for status in context.statuses():
-            for name, value, *labels in (*_state(status), *_runs(context.reader, status)):
+        statuses = {status.site: status for status in context.statuses()}
+        groups = defaultdict(list)
+        for group in fleet_attention(context.reader, statuses):
+            groups[group[0].site].append(group)
+        for status in statuses.values():
+            answers = _answers(status, groups[status.site])
+            for name, value, *labels in (*_state(status), *answers, *_runs(context.reader, status)):
                 gauges[name].labels(status.site, *labels).set(value)
         log_up.set(1)
     except LogError:
@@ -88,6 +98,21 @@ def _state(status: Status) -> Iterator[Sample]:
     for valve in status.valves:
         name = next(kind.metric for kind in KINDS if kind.name == valve.kind)
         yield name, valve.now, valve.id
+
+
+def _answers(status: Status, groups: list[AlarmGroup]) -> Iterator[Sample]:
+    episodes = [one for group in groups for one in group if not one.cleared]
+    for alarm in status.alarms:
+        # The labels are those of `mpcd_alarm`, though an episode keeps its worst moment's place.
+        labels = (alarm.code, response_to(alarm.code).priority, alarm.place or "")
+        same = [one for one in episodes if one.code == alarm.code]
+        same = [one for one in same if one.place == alarm.place] or same
+        yield "alarm_acknowledged", all(one.acknowledged for one in same), *labels
+        yield "alarm_shelved", all(one.shelved_until for one in same), *labels
+    waiting = ([urgency(one.code) for one in group if one.is_waiting] for group in groups)
+    counts = Counter(min(urgencies) for urgencies in waiting if urgencies)
+    for rank, priority in enumerate(PRIORITIES):
+        yield "unacknowledged_alarms", counts[rank], priority
 
 
 def _runs(reader: LogReader, status: Status) -> Iterator[Sample]:

@@ -3,7 +3,7 @@
 from math import ceil
 
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import HTMLResponse, Response
 
 from mpcd.console import charts
 from mpcd.console import network_map as maps
@@ -14,10 +14,12 @@ from mpcd.console.rendering import PAGE_SIZE, page
 from mpcd.errors import InputError
 from mpcd.records.run import ADOPTED
 from mpcd.reports.explain import explain, schedule_of
-from mpcd.reports.operation.alarms import needing_attention
+from mpcd.reports.operation.comparisons import comparisons_of
+from mpcd.reports.operation.report import as_html, report_of
 from mpcd.reports.operation.valves import valve_lines
 from mpcd.reports.status import FINISHED, status_of
 from mpcd.reports.units import Units
+from mpcd.runlog.operations import intervals_of
 from mpcd.runlog.reader import Filter
 
 
@@ -28,7 +30,6 @@ def overview(request: Request) -> Response:
         request,
         "overview",
         status,
-        attention=needing_attention(context.reader, status),
         valves=valve_lines(status),
         trends=charts.trends(context.reader, status),
         recent=context.reader.latest(Filter(status.site), 24)[::-1],
@@ -117,6 +118,24 @@ def network(request: Request) -> Response:
 
 def step(request: Request) -> Response:
     return json_response(maps.frame(*_picture(request), request.path_params["step"]))
+
+
+def accuracy(request: Request) -> Response:
+    context = context_of(request)
+    status = context.status(request)
+    try:
+        start, end = context.span(request, status, "day")
+    except InputError as mistake:
+        return page(request, "model", status, 400, mistake=str(mistake))
+    comparisons = comparisons_of(intervals_of(context.reader, Filter(status.site, start, end)))
+    return page(request, "model", status, mistake=None, span=(start, end), comparisons=comparisons)
+
+
+def report(request: Request) -> Response:
+    context = context_of(request)
+    status = context.status(request)
+    made = report_of(context.reader, status, *context.span(request, status, "month"))
+    return HTMLResponse(as_html(made, status))
 
 
 def _picture(request: Request) -> tuple[Picture, Units]:

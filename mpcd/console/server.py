@@ -10,8 +10,9 @@ import structlog
 import uvicorn
 from starlette.applications import Starlette
 
+from mpcd.console.access.sign_in import Login, Proxy, SignIn, is_loopback
+from mpcd.console.access.users import read_users
 from mpcd.console.app import create_app
-from mpcd.console.guard import Login, is_loopback
 from mpcd.errors import InputError, MpcdError
 from mpcd.secrets import secret
 from mpcd.site.schema import Site
@@ -34,17 +35,18 @@ def serve(site: Site, host: str | None, port: int | None, announce: Callable[[st
 def configure(site: Site, host: str) -> uvicorn.Config:
     password = secret("console-password")
     certificate = site.console.certificate and site.resolve(site.console.certificate)
+    sign_in = _sign_in(site, password)
     if not is_loopback(host):
-        if not password:
+        if not sign_in.is_required:
             raise InputError(
                 f"other hosts can reach {host}, so the console needs a password. Set"
-                " MPCD_CONSOLE_PASSWORD or the credential console-password, or use 127.0.0.1."
+                " MPCD_CONSOLE_PASSWORD or the credential console-password, or console.users,"
+                " or use 127.0.0.1."
             )
         if not certificate:
             log.warning("The password crosses the network in clear. Set console.certificate.")
-    login = Login(site.console.user, password) if password else None
     config = uvicorn.Config(
-        create_app(site, login, _write_password(site, password)),
+        create_app(site, sign_in, _write_password(site, password)),
         proxy_headers=False,  # or a client could name its own address, and escape the throttle
         ssl_certfile=certificate or None,
         ssl_keyfile_password="",  # or OpenSSL would wait at a prompt
@@ -63,14 +65,32 @@ def configure(site: Site, host: str) -> uvicorn.Config:
     return config
 
 
+def _sign_in(site: Site, password: str | None) -> SignIn:
+    settings, proxy = site.console, None
+    users = site.resolve(settings.users) if settings.users else None
+    if users:
+        read_users(users)
+    if settings.proxy_header:
+        if not (proxy_secret := secret("console-proxy-secret")):
+            raise InputError(
+                "console.proxy_header needs a secret that only the proxy knows. Set"
+                " MPCD_CONSOLE_PROXY_SECRET or the credential console-proxy-secret."
+            )
+        proxy = Proxy(settings.proxy_header, proxy_secret)
+    return SignIn(Login(settings.user, password) if password else None, users, proxy)
+
+
 def _write_password(site: Site, read_password: str | None) -> str | None:
     if not site.console.writable:
         return None
     password = secret("console-write-password")
+    if not password and site.console.users:
+        return None
     if not password or password == read_password:
         raise InputError(
             "console.writable needs a password of its own. Set MPCD_CONSOLE_WRITE_PASSWORD or the"
             " credential console-write-password, to something other than the password for reading."
+            " Or name the operators in console.users."
         )
     return password
 

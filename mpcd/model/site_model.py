@@ -35,7 +35,7 @@ _LISTED = 5  # junctions named in a warning
 # Where the plant, the log and the workers are makes no difference to a plan.
 _NOT_FINGERPRINTED: dict[str, bool | dict[str, bool]] = {
     **dict.fromkeys(("control", "opcua", "tags", "simulation", "log", "console"), True),
-    **dict.fromkeys(("display", "leakage"), True),
+    **dict.fromkeys(("display", "leakage", "notify"), True),
     "network": {"inp": True},
     "solver": {"workers": True, "scheduler": True},
 }

@@ -65,8 +65,9 @@ def comparison_svg(comparison: Comparison, zone: tzinfo, units: Units) -> Markup
         *_value_axis(frame, unit),
         *_time_axis(frame, zone),
         _path("band", _band(frame, seconds, below, above)),
-        _path("predicted", _line(frame, seconds, predicted)),
         _path("measured", _line(frame, seconds, measured)),
+        # Dashed and on top, so that both show where they agree.
+        _path("predicted", _line(frame, seconds, predicted)),
     ]
     for minimum in limits:
         shapes += _limit(frame, "minimum", minimum, unit)

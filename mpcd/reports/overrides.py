@@ -20,7 +20,7 @@ STATE_WORDS: dict[OverrideState, str] = {
 }
 COLUMNS = (
     *("id", "site", "kind", "element", "pressure_m", "start", "end", "name", "reason", "state"),
-    *("created", "cancelled", "cancelled_by", "planned", "problem"),
+    *("created", "cancelled", "cancelled_by", "planned", "problem", "flow_l_s"),
 )
 
 

@@ -154,6 +154,19 @@ def status_of(reader: LogReader, site: str, wall_time: datetime | None = None) -
     return replace(status, headline=headline, detail=detail, ready=not problems, problems=problems)
 
 
+def brief_statuses(reader: LogReader) -> dict[str, Status]:
+    """Give every site's state, clock, units and open alarms. Two queries serve a whole fleet."""
+    settings, beats, now = reader.latest_settings(), reader.beats(), datetime.now(UTC)
+    found = {}
+    for site in sorted({*settings, *beats}):
+        own = settings.get(site, {})
+        status = Status(site, "silent", now, zone_of(own).key, display=own.get("display"))
+        if beat := beats.get(site):
+            status = _with_beat(status, beat, Control.model_construct(**own.get("control", {})))
+        found[site] = replace(status, headline=_WORDS[status.state][0])
+    return found
+
+
 def _with_beat(status: Status, beat: DaemonStatus, control: Control) -> Status:
     age_s = (status.time - beat.wall_time).total_seconds()
     state: State

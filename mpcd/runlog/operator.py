@@ -40,7 +40,8 @@ def cancel_override(
     with migrated_log(address) as connection:
         if row := connection.execute(change.returning(overrides)).first():
             _record(
-                connection, new_action("end_override", TimedOverride(*row), now, Person(name, how))
+                connection,
+                new_action("end_override", TimedOverride(**row._asdict()), now, Person(name, how)),
             )
         return row is not None
 
@@ -59,7 +60,8 @@ def acknowledge(
     with migrated_log(address) as connection:
         if row := connection.execute(change.returning(episodes)).first():
             _record(
-                connection, new_action("acknowledge", Episode(*row), now, Person(name, how), note)
+                connection,
+                new_action("acknowledge", Episode(**row._asdict()), now, Person(name, how), note),
             )
         return row is not None
 

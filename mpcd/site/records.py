@@ -1,10 +1,10 @@
-"""The sections for the run log, the console and reports."""
+"""The sections for the run log, the console, notifications and reports."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from mpcd.site.fields import Positive, Section
+from mpcd.site.fields import NonNegative, Positive, Section
 from mpcd.units import SIZES, find_unit
 
 
@@ -31,7 +31,40 @@ class Console(Section):
     certificate: str | None = None
     """A PEM file with a certificate chain and its key, to serve HTTPS."""
     writable: bool = False
-    """Whether it takes overrides and acknowledgements, given `console-write-password`."""
+    """Whether operators may act through it: those in `users`, or with `console-write-password`."""
+    users: str | None = None
+    """A file of named viewers and operators, which `mpcd users` keeps."""
+    proxy_header: str | None = Field(default=None, pattern="^[A-Za-z0-9-]+$")
+    """The header in which a proxy that knows `console-proxy-secret` names the user."""
+    url: str | None = Field(default=None, pattern=r"^https?://\S+$")
+    """Where people open the console, for links in notifications. By default its host and port."""
+
+    @property
+    def link(self) -> str:
+        host = f"[{self.host.strip('[]')}]" if ":" in self.host else self.host
+        own = f"{'https' if self.certificate else 'http'}://{host}:{self.port}"
+        return (self.url or own).rstrip("/")
+
+
+class Notify(Section):
+    """A channel that `mpcd notify run` sends alarms to. Its URL is the secret `notify-NAME`."""
+
+    name: str = Field(pattern="^[a-z][a-z0-9-]*$")
+    """Lower-case letters, digits and hyphens."""
+    priority: Literal["high", "medium", "low"] = "high"
+    """The lowest priority that it is sent."""
+    escalate_after_minutes: Annotated[NonNegative, Field(le=10_080)] = 15
+    """An open alarm that nobody has acknowledged by then is sent once more; 0 for never."""
+    only_escalations: bool = False
+    """Whether it is sent only such alarms, and their clearing, as for a second on call."""
+    all_sites: bool = False
+    """Whether it is sent the alarms of every site in the log."""
+
+    @model_validator(mode="after")
+    def _is_sent_something(self) -> Self:
+        if self.only_escalations and not self.escalate_after_minutes:
+            raise ValueError("only_escalations needs escalate_after_minutes over 0")
+        return self
 
 
 class Display(Section):
@@ -41,6 +74,8 @@ class Display(Section):
     """The unit of pressure."""
     flow: Literal["L/s", "m3/h", "Ml/d", "gpm"] = "L/s"
     """The unit of flow; `gpm` is US gallons a minute."""
+    crs: str = Field(default="", pattern=r"^((?i:EPSG):\d{4,6})?$")
+    """The system of the model's coordinates, such as `EPSG:27700`, for maps exported as GeoJSON."""
 
     @field_validator("pressure", "flow", mode="before")
     @classmethod

@@ -19,7 +19,7 @@ from mpcd.site.measurements import (
 )
 from mpcd.site.planning import Afv, Cleaning, Horizon, Limits, NetworkSettings, Pcv, Solver, Zone
 from mpcd.site.plant import OpcUa, Tags
-from mpcd.site.records import Console, Display, Leakage, Log
+from mpcd.site.records import Console, Display, Leakage, Log, Notify
 from mpcd.site.simulation import Simulation
 
 
@@ -50,12 +50,14 @@ class Site(Section):
     simulation: Simulation = Field(default_factory=Simulation)
     log: Log = Field(default_factory=Log)
     console: Console = Field(default_factory=Console)
+    notify: tuple[Notify, ...] = ()
     display: Display = Field(default_factory=Display)
     leakage: Leakage = Field(default_factory=Leakage)
 
     @model_validator(mode="after")
     def _named_once(self) -> Self:
         for key in (
+            "notify.name",
             *("pcv.link", "pcv.outlet", "afv.node", "zone.name"),
             *("source.node", "tank.node", "logger.junction", "meter.link"),
             *("pump.link", "valve.link"),

@@ -49,7 +49,9 @@ def test_every_page_draws_and_fits_with_no_error_and_no_outside_request(page, sc
         (f"/runs/{scene.runs[2].id}", "Run of 2026-06-01 03:00 BST", 0),
         ("/sites", "Sites", 0),
         ("/alarms", "Alarms", 0),
-        (f"/alarms/{burst.id}", "Alarm unexplained_flow", 0),
+        (f"/alarms/{burst.id}", "Possible burst in zone all", 0),
+        ("/fleet", "Alarms of all sites", 0),
+        ("/actions", "Who did what", 0),
         ("/overrides", "Overrides", 0),
         ("/model", "Model against measurement", 0),
     ):
@@ -78,10 +80,10 @@ def test_the_overview_gives_the_three_answers_and_refreshes_itself(page, scene, 
     assert valve.locator("[data-label=Planned]").inner_text() == f"{setpoint:.2f} m"
     assert valve.locator(".reason").inner_text()
     give_beat(scene.site, scene.beat, in_control=False, alarms=(Alarm("no_plan", SCRIPT),))
-    expect(page.locator("#control h3")).to_have_text("Not in control")
-    expect(page.locator(".alarms span")).to_have_text(SCRIPT)
+    expect(page.locator("#control h2")).to_have_text("Not in control")
+    expect(page.locator(".alarms .message + span")).to_have_text(SCRIPT)
     give_beat(scene.site, scene.beat, age_s=600)
-    expect(page.locator("#control h3")).to_have_text("No sign of life")
+    expect(page.locator("#control h2")).to_have_text("No sign of life")
     expect(page.locator("#answer .heading .badge")).to_contain_text("Stale")
 
 

@@ -58,6 +58,8 @@ def submit(page, url, password):
     page.get_by_label("Minimum pressure").fill("25")
     page.get_by_label("End").fill("30m")
     page.get_by_label("Reason").fill(SCRIPT)
+    page.get_by_role("button", name="Preview").click()
+    expect(page.locator("#preview")).to_contain_text("It can be met.")
     page.get_by_label("Your name").fill("Night shift")
     page.get_by_label("Write password").fill(password)
     page.get_by_role("button", name="Set the override").click()

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from mpcd.console import server
-from mpcd.console.throttle import Throttle
+from mpcd.console.access.throttle import Throttle
 from mpcd.errors import InputError, MpcdError
 from mpcd.site.records import Console
 from tests.support.samples import VILLAGE, site_at

@@ -1,4 +1,4 @@
-"""From revision 0001 to 0002, on both databases, and cut off midway."""
+"""From revision 0001 to the latest, on both databases, and cut off midway."""
 
 import json
 import subprocess

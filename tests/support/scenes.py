@@ -7,9 +7,11 @@ import threading
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import cache
 
 import uvicorn
 
+from mpcd.console.access.users import User, hash_password, users_text
 from mpcd.console.server import configure, listen
 from mpcd.control.clock import ManualClock
 from mpcd.control.controller import Controller
@@ -113,6 +115,17 @@ def give_burst(site, beat):
             log.enter(record)
     give_beat(site, beat, alarms=alarms, field=field)
     return records[0]
+
+
+@cache
+def _hash_of(name):
+    return hash_password(f"{name}'s password")
+
+
+def write_users(path, **roles):
+    """Give each the password "NAME's password"."""
+    text = users_text(User(name, role, _hash_of(name)) for name, role in roles.items())
+    path.write_text(text, encoding="utf-8")
 
 
 @contextmanager

@@ -11,16 +11,19 @@ from rich.text import Text
 from mpcd.cli.views.terminal import heading, say, say_if_cut, styled, table
 from mpcd.records.alarms import UNEXPLAINED_FLOW
 from mpcd.records.field import GuardAct
+from mpcd.records.operation.actions import OperatorAction
 from mpcd.records.operation.responses import response_to
 from mpcd.records.run import Alarm
 from mpcd.reports.formatting import clock_text, duration_text, time_text
 from mpcd.reports.operation.alarms import ListedAlarm, grouped
+from mpcd.reports.operation.audit import VERBS
 from mpcd.reports.overrides import ListedOverride
 from mpcd.reports.status import Status
 from mpcd.reports.supply import guard_text
 from mpcd.reports.units import Units
 
 if TYPE_CHECKING:
+    from mpcd.reports.operation.preview import Preview
     from mpcd.reports.operation.report import Report
 
 _STYLES = {"high": "bold red", "medium": "yellow", "low": ""}
@@ -68,6 +71,35 @@ def print_overrides(
             rows.append(("", one.problem_text(status.units)))
     table(None, rows)
     say_if_cut(sum(bool(key) for key, _ in rows), total)
+
+
+def print_preview(preview: Preview, status: Status) -> None:
+    units = status.units
+    start, end = (time_text(time, status.zone) for time in (preview.start, preview.end))
+    say(styled(units.sentence(preview.title), "bold") + styled(f", {start} to {end}"))
+    say(units.sentence(preview.verdict), "" if preview.can_be_met else "yellow")
+    if preview.needs_confirmation:
+        say(units.sentence(preview.needs_confirmation), "bold red")
+    if rows := (*preview.pressures, *preview.setpoints):
+        say()
+        table(("", ">Present plan", ">With it"), ((row.name, *row.texts(units)) for row in rows))
+        say(f"The highest pressure is at junction {preview.highest_at}.")
+        say()
+
+
+def print_actions(
+    actions: Sequence[OperatorAction], statuses: Mapping[str, Status], total: int
+) -> None:
+    rows = []
+    for one in actions:
+        status = statuses[one.site]
+        what = f"{VERBS.get(one.kind, one.kind)} '{status.units.sentence(one.title)}'"
+        if one.kind == "shelve" and one.until:
+            what += f" until {time_text(one.until, status.zone)}"
+        line = _site(status, statuses) + styled(f"{what}: {one.text}" if one.text else what)
+        rows.append((time_text(one.time, status.zone), one.name, one.identified_by, line))
+    table(("When", "Who", "Known by", "What"), rows)
+    say_if_cut(len(actions), total)
 
 
 def print_report(report: Report, status: Status) -> None:
@@ -134,5 +166,10 @@ def _alarm_details(alarm: ListedAlarm, status: Status) -> Iterator[str]:
         note = f": {alarm.note}" if alarm.note else "."
         when = clock_text(alarm.acknowledged, status.zone)
         yield f"Acknowledged by {alarm.acknowledged_by} on {when}{note}"
-    else:
+    if alarm.shelved_until:
+        yield f"Shelved by {alarm.shelved_by} until {time_text(alarm.shelved_until, status.zone)}."
+    for one in alarm.notes:
+        if (one.time, one.text) != (alarm.acknowledged, alarm.note):
+            yield f"Note from {one.name} on {clock_text(one.time, status.zone)}: {one.text}"
+    if alarm.is_waiting:
         yield f"To do: {alarm.action}"

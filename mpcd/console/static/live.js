@@ -19,7 +19,12 @@ async function fetchPage() {
   return new DOMParser().parseFromString(await response.text(), "text/html");
 }
 
+const title = document.querySelector("title");
+const ownTitle = title.textContent.slice(title.dataset.alert.length);
+
 function update(page) {
+  const focused = document.activeElement?.id;
+  document.title = page.querySelector("title").dataset.alert + ownTitle;
   Object.assign(document.body.dataset, page.body.dataset);
   for (const fresh of liveParts(page)) {
     const old = document.getElementById(fresh.id);
@@ -29,6 +34,7 @@ function update(page) {
     old.replaceWith(fresh);
     drawCharts(fresh);
   }
+  if (focused && document.activeElement === document.body) document.getElementById(focused)?.focus({ preventScroll: true });
   document.dispatchEvent(new Event("refreshed"));
 }
 

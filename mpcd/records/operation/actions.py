@@ -66,14 +66,14 @@ def find_shelf(
     """Return the shelving that covers an alarm now. `actions` are its site's, oldest first.
 
     A shelf also covers later alarms with the same code and place, or chatter would escape it.
+    An alarm that cleared on a shelf stays there, so the shelf's end brings back only what is open.
     """
     if not response_to(episode.code).may_shelve:
         return None
-    shelf = None
+    shelf, then = None, episode.cleared or now
     for action in actions:
-        if action.until and (
-            action.subject == episode.id
-            or (action.code, action.place) == (episode.code, episode.place)
-        ):
-            shelf = action if action.kind == "shelve" and now < action.until else None
+        is_alike = (action.code, action.place) == (episode.code, episode.place)
+        came_later = episode.cleared is not None and action.time > episode.cleared
+        if action.until and (action.subject == episode.id or (is_alike and not came_later)):
+            shelf = action if action.kind == "shelve" and then < action.until else None
     return shelf

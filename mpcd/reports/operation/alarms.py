@@ -1,29 +1,41 @@
 """The alarm history as an operator reads it: each cause, with what followed from it."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 from mpcd.errors import InputError, suggestion
 from mpcd.records import alarms as alarm_codes
+from mpcd.records.operation.actions import find_shelf
 from mpcd.records.operation.episodes import Episode
-from mpcd.records.operation.responses import IN_THE_FIELD, PRIORITIES, response_to, urgency
-from mpcd.reports.status import Status
+from mpcd.records.operation.responses import (
+    IN_THE_FIELD,
+    PRIORITIES,
+    headline_of,
+    response_to,
+    urgency,
+)
+from mpcd.reports.status import brief_statuses
 from mpcd.reports.units import Units
-from mpcd.runlog.operations import episodes_of
+from mpcd.runlog.operations import episodes_of, notes_of, shelvings_of
 from mpcd.runlog.reader import Filter, LogReader, NotFound
 
 COLUMNS = (
     *("id", "site", "code", "priority", "place", "raised", "cleared", "value", "unit", "message"),
     *("action", "cause", "acknowledged", "acknowledged_by", "note"),
+    *("headline", "shelved_until", "shelved_by"),
 )
-RECENT = timedelta(days=7)
-"""How long a cleared alarm asks to be acknowledged: past any weekend or holiday."""
 _NAMED_WITHIN = timedelta(minutes=45)
 """How long after its first effect a cause may be raised: three readings of a slow logger."""
-_MOST_OLDER_RUNS = 200
-"""Of revision 0001. A page that refreshes itself cannot wait for more to be unpacked."""
 _CODES = [code for name, code in vars(alarm_codes).items() if name.isupper() and type(code) is str]
+
+
+@dataclass(frozen=True)
+class AlarmNote:
+    time: datetime
+    name: str
+    text: str
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,16 @@ class ListedAlarm(Episode):
     action: str = ""
     cause: str | None = None
     """The id of the alarm that it follows from."""
+    headline: str = ""
+    shelved_until: datetime | None = None
+    shelved_by: str | None = None
+    notes: tuple[AlarmNote, ...] = ()
+    """Oldest first, with the acknowledgement's."""
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it still asks for an operator."""
+        return not (self.acknowledged or self.shelved_until)
 
     def worst(self, units: Units) -> str:
         if self.value is None or self.unit is None:
@@ -45,7 +67,37 @@ class ListedAlarm(Episode):
 
 def alarms_of(reader: LogReader, wanted: Filter) -> list[ListedAlarm]:
     """List the alarms that were open at any time in the span, newest first."""
-    return listed(episodes_of(reader, wanted))
+    found = listed(episodes_of(reader, wanted))
+    sites = {alarm.site for alarm in found}
+    times = {site: one.time for site, one in brief_statuses(reader).items() if site in sites}
+    return with_actions(reader, found, times)
+
+
+def with_actions(
+    reader: LogReader, alarms: Sequence[ListedAlarm], times: Mapping[str, datetime]
+) -> list[ListedAlarm]:
+    """Add each alarm's notes, and its shelf at its site's present time."""
+    notes, shelvings = defaultdict(list), defaultdict(list)
+    for note in notes_of(reader, {alarm.id for alarm in alarms}):
+        notes[note.subject].append(AlarmNote(note.time, note.name, note.text))
+    since = dict(times)
+    for alarm in alarms:
+        since[alarm.site] = min(since[alarm.site], alarm.cleared or since[alarm.site])
+    for action in shelvings_of(reader, since) if alarms else ():
+        shelvings[action.site].append(action)
+
+    def completed(alarm: ListedAlarm) -> ListedAlarm:
+        own = notes.get(alarm.id, [])
+        if alarm.note and alarm.acknowledged:
+            own = [AlarmNote(alarm.acknowledged, alarm.acknowledged_by or "", alarm.note), *own]
+        if own:
+            alarm = replace(alarm, notes=tuple(sorted(own, key=lambda note: note.time)))
+        shelved = shelvings.get(alarm.site)
+        if shelved and (shelf := find_shelf(alarm, shelved, times[alarm.site])):
+            return replace(alarm, shelved_until=shelf.until, shelved_by=shelf.name)
+        return alarm
+
+    return [completed(alarm) for alarm in alarms]
 
 
 def listed(episodes: Sequence[Episode]) -> list[ListedAlarm]:
@@ -73,6 +125,7 @@ def listed(episodes: Sequence[Episode]) -> list[ListedAlarm]:
                 unit=response.unit,
                 action=response.action,
                 cause=next(causes, None),
+                headline=headline_of(episode.code, episode.place),
             )
         )
     return _with_first_causes(found)[::-1]
@@ -96,32 +149,6 @@ def grouped(alarms: Iterable[ListedAlarm]) -> list[list[ListedAlarm]]:
         if alarm.cause and alarm.cause in groups:
             groups[alarm.cause].append(alarm)
     return list(groups.values())
-
-
-def needing_attention(reader: LogReader, status: Status) -> list[list[ListedAlarm]]:
-    """Group those that are open, or recent and not acknowledged: open first, then by priority."""
-
-    def rank(group: list[ListedAlarm]) -> tuple[bool, int]:
-        return all(one.cleared for one in group), min(urgency(one.code) for one in group)
-
-    wanted = Filter(status.site, since=status.last_heard - RECENT)
-    episodes = _as_they_stand(episodes_of(reader, wanted, most_older=_MOST_OLDER_RUNS), status)
-    waiting = (one for one in listed(episodes) if not (one.cleared and one.acknowledged))
-    return sorted(grouped(waiting), key=rank)
-
-
-def _as_they_stand(episodes: Sequence[Episode], status: Status) -> list[Episode]:
-    """Give open episodes their present words. One that the history lacks so far has no id."""
-    found, unmatched = [], list(status.alarms)
-    for episode in episodes:
-        same = (a for a in unmatched if a.code == episode.code and not episode.cleared)
-        if alarm := min(same, key=lambda alarm: alarm.place != episode.place, default=None):
-            unmatched.remove(alarm)
-        found.append(replace(episode, message=alarm.message) if alarm else episode)
-    return found + [
-        Episode("", status.site, a.code, status.last_heard, None, a.place, a.value, a.message)
-        for a in unmatched
-    ]
 
 
 def narrowed(

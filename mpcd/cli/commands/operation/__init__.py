@@ -2,9 +2,19 @@
 
 import typer
 
-from mpcd.cli.commands.operation import alarms, console, override, report, runs, status
+from mpcd.cli.commands.operation import (
+    actions,
+    alarms,
+    console,
+    notify,
+    override,
+    report,
+    runs,
+    status,
+    users,
+)
 
 
 def register(app: typer.Typer) -> None:
-    for command in (status, alarms, override, report, runs, console):
+    for command in (status, alarms, override, actions, report, runs, console, notify, users):
         command.register(app)

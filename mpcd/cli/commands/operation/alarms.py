@@ -32,33 +32,68 @@ def alarms(
     unacknowledged: Annotated[
         bool, typer.Option("--unacknowledged", help="Only those that nobody has acknowledged.")
     ] = False,
+    worst_first: Annotated[
+        bool, typer.Option("--worst-first", help="Those that need attention now, by priority.")
+    ] = False,
     limit: Limit = 24,
     ack: Annotated[
         str | None,
         typer.Option(metavar="ID", help="Acknowledge this alarm, and those that followed from it."),
     ] = None,
-    note: Annotated[str, typer.Option(metavar="TEXT", help="With --ack: what was found.")] = "",
+    note_on: Annotated[
+        str | None, typer.Option(metavar="ID", help="Add --note to this alarm, and no more.")
+    ] = None,
+    note: Annotated[str, typer.Option(metavar="TEXT", help="What was found, or done.")] = "",
+    shelve: Annotated[
+        str | None, typer.Option(metavar="ID", help="Shelve this alarm, with --for and --reason.")
+    ] = None,
+    end: Annotated[
+        str,
+        typer.Option("--end", "--for", metavar="TIME", help="When the shelf ends: 8h or 06:30."),
+    ] = "",
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why it is shelved.")] = "",
+    unshelve: Annotated[
+        str | None, typer.Option(metavar="ID", help="Take this alarm off the shelf.")
+    ] = None,
     name: OperatorName = None,
     as_csv: AsCsv = False,
     as_json: AsJson = False,
 ) -> None:
-    """List alarms, newest first, or acknowledge one."""
+    """List alarms, newest first; or acknowledge, note or shelve one."""
     from mpcd.cli.views.operation import print_alarms
     from mpcd.cli.views.terminal import print_json, say
+    from mpcd.records.operation.actions import Person
     from mpcd.reports.export import listed_as_csv
-    from mpcd.reports.operation.actions import acknowledge
+    from mpcd.reports.operation import alarm_actions
     from mpcd.reports.operation.alarms import COLUMNS, alarms_of, narrowed
-    from mpcd.reports.status import filter_of, status_of
+    from mpcd.reports.operation.attention import fleet_attention
+    from mpcd.reports.status import brief_statuses, filter_of
 
-    if ack is None and (note or name):
+    chosen = [one for one in (ack, note_on, shelve, unshelve) if one is not None]
+    if len(chosen) > 1:
+        raise InputError("give only one of --ack, --note-on, --shelve and --unshelve.")
+    if (note and ack is None and note_on is None) or (name and not chosen):
         raise InputError("--note and --name go with an acknowledgement. Add --ack ID.")
+    if (end or reason) and shelve is None:
+        raise InputError("--for and --reason go with a shelf. Add --shelve ID.")
+    if worst_first and (since or until):
+        raise InputError("--worst-first lists the present. Leave out --since and --until.")
     source = open_source(site, log, argument)
-    reader = source.reader
+    reader, person = source.reader, Person(name_or_login(name))
+    statuses = {k: one for k, one in brief_statuses(reader).items() if source.site in (None, k)}
     if ack is not None:
-        found = acknowledge(reader, source.site, ack, name_or_login(name), note)
+        found = alarm_actions.acknowledge(reader, source.site, ack, person, note)
+    elif note_on is not None:
+        found = alarm_actions.add_note(reader, source.site, note_on, person, note)
+    elif shelve is not None:
+        found = alarm_actions.shelve(reader, source.site, shelve, person, reason, end)
+    elif unshelve is not None:
+        found = alarm_actions.unshelve(reader, source.site, unshelve, person)
     else:
         found = narrowed(
-            alarms_of(reader, filter_of(reader, source.site, since, until, [])),
+            [alarm for group in fleet_attention(reader, statuses) for alarm in group]
+            if worst_first
+            else alarms_of(reader, filter_of(reader, source.site, since, until, [])),
             codes or (),
             priorities or (),
             only_open=only_open,
@@ -70,7 +105,6 @@ def alarms(
     elif as_csv:
         sys.stdout.write(listed_as_csv(shown, COLUMNS))
     elif shown:
-        statuses = {one: status_of(reader, one) for one in {alarm.site for alarm in shown}}
         print_alarms(shown, statuses, len(found))
     else:
         filtered = since or until or codes or priorities or only_open or unacknowledged

@@ -1,4 +1,4 @@
-"""`mpcd override raise|hold|stop-flushing|shut|list|end`"""
+"""`mpcd override`: overrides, planned works, and what an operator knows."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import typer
 
 from mpcd.cli.choose_log import ChosenLog, LogOption, SiteArgument, SiteOption, open_source
 from mpcd.cli.options import AsCsv, AsJson, Limit, OperatorName, Since, Until, name_or_login
+from mpcd.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.reports.overrides import ListedOverride
@@ -28,12 +29,20 @@ Wait = Annotated[
     float,
     typer.Option(min=0, metavar="SECONDS", help="How long to wait to hear whether it can be met."),
 ]
+Look = Annotated[bool, typer.Option("--preview", help="Show what it leads to, and set nothing.")]
+Confirm = Annotated[
+    bool, typer.Option("--confirm", help="Set it even if it is far beyond what the network gives.")
+]
+Zone = Annotated[str, typer.Argument(help="A zone's name; `all` if the site names none.")]
 
 
 def register(app: typer.Typer) -> None:
-    group = typer.Typer(help="Change what the plans may do, for a time.", no_args_is_help=True)
+    group = typer.Typer(
+        help="Change what the plans may do, or tell mpcd what you know, for a time.",
+        no_args_is_help=True,
+    )
     group.command("raise")(raise_minimum)
-    for command in (hold, stop_flushing, shut):
+    for command in (hold, stop_flushing, shut, draw, out_of_service, not_a_burst, repaired):
         group.command()(command)
     group.command("list")(list_overrides)
     group.command("end")(end_early)
@@ -41,20 +50,22 @@ def register(app: typer.Typer) -> None:
 
 
 def raise_minimum(
-    zone: Annotated[str, typer.Argument(help="A zone's name; `all` if the site names none.")],
+    zone: Zone,
     pressure: Annotated[str, typer.Argument(help="In the site's unit, or such as 2.5bar.")],
     end: End,
     reason: Reason,
     start: Start = "now",
     name: OperatorName = None,
     wait: Wait = 60,
+    preview: Look = False,
+    confirm: Confirm = False,
     site: SiteOption = None,
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Raise a zone's minimum pressure."""
-    asked = ("raise", zone, pressure, start, end, name_or_login(name), reason)
-    _set(open_source(site, log), asked, wait, as_json)
+    asked = ("raise", zone, pressure, start, end, reason)
+    _set(open_source(site, log), asked, name, wait, as_json, preview, confirm)
 
 
 def hold(
@@ -65,13 +76,15 @@ def hold(
     start: Start = "now",
     name: OperatorName = None,
     wait: Wait = 60,
+    preview: Look = False,
+    confirm: Confirm = False,
     site: SiteOption = None,
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Hold a pressure control valve at one setpoint."""
-    asked = ("hold", pcv, pressure, start, end, name_or_login(name), reason)
-    _set(open_source(site, log), asked, wait, as_json)
+    asked = ("hold", pcv, pressure, start, end, reason)
+    _set(open_source(site, log), asked, name, wait, as_json, preview, confirm)
 
 
 def stop_flushing(
@@ -80,13 +93,14 @@ def stop_flushing(
     start: Start = "now",
     name: OperatorName = None,
     wait: Wait = 60,
+    preview: Look = False,
     site: SiteOption = None,
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Keep every flushing valve shut."""
-    asked = ("stop-flushing", "", "", start, end, name_or_login(name), reason)
-    _set(open_source(site, log), asked, wait, as_json)
+    asked = ("stop-flushing", "", "", start, end, reason)
+    _set(open_source(site, log), asked, name, wait, as_json, preview)
 
 
 def shut(
@@ -96,13 +110,77 @@ def shut(
     start: Start = "now",
     name: OperatorName = None,
     wait: Wait = 60,
+    preview: Look = False,
     site: SiteOption = None,
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Tell mpcd that a pipe is shut."""
-    asked = ("shut", link, "", start, end, name_or_login(name), reason)
-    _set(open_source(site, log), asked, wait, as_json)
+    asked = ("shut", link, "", start, end, reason)
+    _set(open_source(site, log), asked, name, wait, as_json, preview)
+
+
+def draw(
+    junction: Annotated[str, typer.Argument(help="Where, as the model names it.")],
+    flow: Annotated[str, typer.Argument(help="In the site's unit, or such as 72m3/h.")],
+    end: End,
+    reason: Reason,
+    start: Start = "now",
+    name: OperatorName = None,
+    wait: Wait = 60,
+    preview: Look = False,
+    confirm: Confirm = False,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Announce a draw, such as a hydrant test. Plans prepare for it, and it raises no alarm."""
+    asked = ("draw", junction, "", start, end, reason, flow)
+    _set(open_source(site, log), asked, name, wait, as_json, preview, confirm)
+
+
+def out_of_service(
+    sensor: Annotated[str, typer.Argument(help="A logger's junction, a meter's link, or a tag.")],
+    end: End,
+    reason: Reason,
+    start: Start = "now",
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Have mpcd ignore a sensor, and keep wider margins in its place."""
+    asked = ("out-of-service", sensor, "", start, end, reason)
+    _set(open_source(site, log), asked, name, wait, as_json)
+
+
+def not_a_burst(
+    zone: Zone,
+    end: End,
+    reason: Reason,
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say that a zone's extra flow is demand, for mpcd to learn."""
+    _set(open_source(site, log), ("not-a-burst", zone, "", "", end, reason), name, wait, as_json)
+
+
+def repaired(
+    zone: Zone,
+    end: End,
+    reason: Reason,
+    name: OperatorName = None,
+    wait: Wait = 60,
+    site: SiteOption = None,
+    log: LogOption = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say that a zone's burst is mended, so that mpcd looks afresh."""
+    _set(open_source(site, log), ("repaired", zone, "", "", end, reason), name, wait, as_json)
 
 
 def list_overrides(
@@ -151,18 +229,45 @@ def end_early(
     as_json: AsJson = False,
 ) -> None:
     """End an override before its time."""
-    from mpcd.reports.operation.actions import end_override
+    from mpcd.records.operation.actions import Person
+    from mpcd.reports.operation.override_actions import end_override
 
     source = open_source(site, log)
-    ended = end_override(source.reader, source.site, override_id, name_or_login(name))
+    ended = end_override(source.reader, source.site, override_id, Person(name_or_login(name)))
     _print(source, ended, as_json)
 
 
-def _set(source: ChosenLog, asked: tuple[str, ...], wait_s: float, as_json: bool) -> None:
-    from mpcd.reports.operation.actions import OverrideRequest, set_override
+def _set(
+    source: ChosenLog,
+    asked: tuple[str, ...],
+    name: str | None,
+    wait_s: float,
+    as_json: bool,
+    only_preview: bool = False,
+    confirmed: bool = False,
+) -> None:
+    """A sensible value is never asked about, for a script may be running this."""
+    from mpcd.cli.views.operation import print_preview
+    from mpcd.cli.views.terminal import print_json
+    from mpcd.records.operation.actions import Person
+    from mpcd.reports.operation import override_actions as actions
+    from mpcd.reports.operation.preview import PLANNED_KINDS, preview_override
 
-    status = source.status()
-    override = set_override(source.reader, status, OverrideRequest(*asked))
+    reader, status, person = source.reader, source.status(), Person(name_or_login(name))
+    draft = actions.draft_override(reader, status, actions.OverrideRequest(*asked))
+    if only_preview or (sys.stdout.isatty() and not as_json and draft.kind in PLANNED_KINDS):
+        print("Working out what it leads to. Nothing is set yet: Ctrl-C stops.", file=sys.stderr)
+        preview = preview_override(reader, status, draft)
+        if as_json:
+            print_json(preview)
+        else:
+            print_preview(preview, status)
+        if only_preview:
+            raise typer.Exit(1 if preview.can_be_met is False else 0)
+    try:
+        override = actions.set_override(reader, status, draft, person, confirmed=confirmed)
+    except actions.NeedsConfirmation as doubt:
+        raise InputError(f"nothing was set. {doubt} To confirm, add --confirm.") from None
     if not status.alive:
         print("The daemon is not reporting. It will plan for this when it is.", file=sys.stderr)
     elif wait_s and (status.plan is None or override.start < status.plan.end):

@@ -25,7 +25,7 @@ def status(
     """
     from mpcd.cli.views.status import print_status
     from mpcd.cli.views.terminal import print_json
-    from mpcd.reports.operation.alarms import needing_attention
+    from mpcd.reports.operation.attention import needing_attention
     from mpcd.reports.status import summary_of
 
     source = open_source(site, log, argument)

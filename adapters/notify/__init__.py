@@ -1,0 +1,1 @@
+"""Mail, webhooks, chat and paging."""

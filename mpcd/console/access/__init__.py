@@ -1,0 +1,1 @@
+"""Who may read the console, and who may act through it."""

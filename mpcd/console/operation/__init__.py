@@ -1,0 +1,1 @@
+"""The pages and routes through which an operator sees alarms, and answers them."""

@@ -1,0 +1,1 @@
+"""Notifications of alarms: which are due, what they say, and the loop that sends them."""
