@@ -3,6 +3,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPCD_SOLVES_AT_ONCE"] = "0"  # or tests would queue behind every daemon on the host
 
 import pytest
 import structlog

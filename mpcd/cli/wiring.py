@@ -13,6 +13,7 @@ from mpcd.control.ports import Clock
 from mpcd.daemon.daemon import Daemon
 from mpcd.daemon.session import Dependencies
 from mpcd.daemon.site_lock import site_lock, state_folder
+from mpcd.daemon.solve_slots import host_slots
 from mpcd.errors import InputError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.records.actuators import (
@@ -57,6 +58,7 @@ def wired(
         snapshot=snapshot_of,
         certificate_warning=lambda site: certificate_warning(site, datetime.now(UTC)),
         on_run=on_run,
+        slots=host_slots(),
         read_overrides=lambda now: overrides_of(reader, Filter(site.name, since=now)),
     )
     try:

@@ -10,15 +10,16 @@ from typing import Any, Protocol
 
 import structlog
 
-from mpcd.control.controller import WATCH_S, Controller
+from mpcd.control.controller import Controller
 from mpcd.control.ports import Clock, LogError, Plant
 from mpcd.control.threads import in_thread
 from mpcd.daemon.operation import OperationLink
+from mpcd.daemon.pace import SHORTEST_S, Wakeup, until_heartbeat_s, until_tick_s
 from mpcd.daemon.scheduler import CycleScheduler
+from mpcd.daemon.solve_slots import LONGEST_WAIT_S, SolveSlots
 from mpcd.daemon.systemd import Notifier
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
-from mpcd.model.timeline import step_start
 from mpcd.records import alarms
 from mpcd.records.operation.overrides import TimedOverride
 from mpcd.records.run import DaemonStatus, Run, Snapshot
@@ -27,8 +28,8 @@ from mpcd.site.schema import Site
 
 log = structlog.get_logger()
 
-POLL_S = 0.1
-"""How often the clock is looked at, and so the shortest time between ticks."""
+HOUSEKEEPING_S = 2
+"""By the plant's clock, how soon a step of the clock or an override's start is noticed."""
 BEAT_S = 15
 LOCK_S = 2
 READINGS_S = 2
@@ -37,6 +38,8 @@ OVERRIDES_S = 1
 """How often the log is asked for overrides."""
 STUCK_S = 120
 """How long past a cycle's deadline any work may hang before the watchdog goes unfed."""
+_MAY_QUEUE = {"start", "schedule", "retry", "clock", "reload"}
+"""The triggers that wait for a turn to solve. The others are news from the field."""
 
 
 class Lock(Protocol):
@@ -63,6 +66,7 @@ class Dependencies:
     on_run: Callable[[Run], None] = lambda run: None
     read_overrides: Callable[[datetime], list[TimedOverride]] = lambda now: []
     """Those that end later, even if they are cancelled. It may raise `LogError`."""
+    slots: SolveSlots = SolveSlots(0)  # noqa: RUF009
 
 
 class ControlSession:
@@ -85,6 +89,9 @@ class ControlSession:
         self._scheduler: CycleScheduler | None = None
         self._triggers: dict[str, None] = {}
         self._ticking = asyncio.Lock()
+        self._tick_due, self._heartbeat_due = Wakeup(self._clock), Wakeup(self._clock)
+        self._changed, self._unsaved = Wakeup(self._clock), asyncio.Event()
+        self._has_heard = False
         self._asked = asyncio.Event()
         self._ended = asyncio.Event()
         self._why_ended = ""
@@ -108,8 +115,9 @@ class ControlSession:
 
     def watch_clock(self) -> None:
         """Whoever changes a simulated clock's speed calls this, or it may look like a step."""
-        if self._scheduler:
-            self._scheduler.watch()
+        self._follow_clock()
+        for wakeup in (self._tick_due, self._heartbeat_due, self._changed):
+            wakeup.set()
 
     def end(self, why: str) -> None:
         self._why_ended = self._why_ended or why
@@ -170,12 +178,20 @@ class ControlSession:
     async def _cycles(self) -> None:
         while True:
             await self._asked.wait()
-            self._asked.clear()
-            triggers, self._triggers = list(self._triggers), {}
-            if "reload" in triggers and not await self._watched("reload", self._reload()):
-                triggers.remove("reload")
-            if triggers:
-                await self._watched("cycle", self._cycle(triggers[0]))
+            patience_s = LONGEST_WAIT_S / self._clock.speed
+            async with self._dependencies.slots.turn(patience_s, self._is_urgent):
+                await self._answer_triggers()
+
+    def _is_urgent(self) -> bool:
+        return not self._triggers.keys() <= _MAY_QUEUE
+
+    async def _answer_triggers(self) -> None:
+        self._asked.clear()
+        triggers, self._triggers = list(self._triggers), {}
+        if "reload" in triggers and not await self._watched("reload", self._reload()):
+            triggers.remove("reload")
+        if triggers:
+            await self._watched("cycle", self._cycle(triggers[0]))
 
     async def _cycle(self, trigger: str) -> None:
         dependencies, controller = self._dependencies, self.controller
@@ -192,26 +208,45 @@ class ControlSession:
 
     async def _ticks(self) -> None:
         while True:
-            began, latest = self._clock.now(), self.latest
+            began, latest, self._has_heard = self._clock.now(), self.latest, False
             async with self._ticking:
-                trigger = await self._watched("tick", self.controller.tick())
-            self.watch_clock()  # If the clock has stepped, that is the cause to log.
+                trigger = await self._watched("tick", self._tick(began))
+            self._follow_clock()  # If the clock has stepped, that is the cause to log.
             # A cycle that has begun or ended meanwhile answers it.
             if trigger and self.latest is latest and "cycle" not in self._busy_since:
                 self.request(trigger)
-            await asyncio.sleep(POLL_S)
-            while not self._tick_is_due(began):
-                await asyncio.sleep(POLL_S)
+            self._changed.set()
+            await asyncio.sleep(SHORTEST_S)
+            while (wait_s := until_tick_s(self.controller.site, began, self._clock.now())) > 0:
+                if self._has_heard:
+                    break
+                await self._tick_due.wait(wait_s)
 
-    def _tick_is_due(self, last: datetime) -> bool:
-        site, now = self.controller.site, self._clock.now()
-        every_s = min(site.control.heartbeat_s, WATCH_S if site.logger else math.inf)
-        waited = not 0 <= (now - last).total_seconds() < every_s
-        return waited or step_start(site, now) != step_start(site, last)
+    async def _tick(self, began: datetime) -> str | None:
+        """Keep the heartbeat going while a tick waits for slow loggers or for the estimator."""
+        controller, last = self.controller, began
+        tick = asyncio.create_task(controller.tick())
+        tick.add_done_callback(lambda _: self._heartbeat_due.set())
+        try:
+            while not tick.done():
+                if (wait_s := until_heartbeat_s(controller.site, last, self._clock.now())) > 0:
+                    await self._heartbeat_due.wait(wait_s)
+                else:
+                    last = self._clock.now()
+                    await controller.writer.pulse()
+                    await asyncio.wait([tick], timeout=SHORTEST_S)
+        finally:
+            tick.cancel()
+            await asyncio.wait([tick])
+        return tick.result()
+
+    def _follow_clock(self) -> None:
+        if self._scheduler:
+            self._scheduler.watch()
 
     async def _housekeeping(self) -> None:
         while True:
-            self.watch_clock()
+            self._follow_clock()
             problem = self._spool.problem
             self.controller.set_alarm(
                 alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}"
@@ -223,18 +258,23 @@ class ControlSession:
             ):
                 self.request("override")
             self._report()
-            await asyncio.sleep(POLL_S)
+            self._unsaved.set()
+            await self._changed.wait(HOUSEKEEPING_S)
+            self._tick_due.set()  # Its timer knows nothing of a step of the clock.
 
     async def _follow_overrides(self) -> None:
         while True:
             await self._operation.fetch_overrides()
+            if self._operation.overrides.need_a_cycle(self._clock.now()):
+                self._changed.set()
             await asyncio.sleep(OVERRIDES_S)
 
     async def _keep_history(self) -> None:
         while True:
             more_to_do = await self._operation.catch_up()
             await self._operation.save()
-            await asyncio.sleep(POLL_S if more_to_do else OVERRIDES_S / 2)
+            self._unsaved.clear()
+            await (asyncio.sleep(SHORTEST_S) if more_to_do else self._unsaved.wait())
 
     async def _guard_lock(self) -> None:
         while await self._watched("lock", self._holds_lock()):
