@@ -78,14 +78,18 @@ def only_supplies(
     """List the equipment that is closed or limited to a flow, and that customers depend on."""
     known = [(one, states[one.link]) for one in model.equipment if one.link in states]
     opened = frozenset(one.index for one, state in known if state.is_open)
+    limited = [one for one, state in known if not state.is_open or state.flow_l_s is not None]
     closed, found = frozenset(shut), []
-    for one, state in known:
-        if not state.is_open or state.flow_l_s is not None:
-            lost = _lost(model, closed | {one.index}, opened) & ~_lost(model, closed, opened)
-            if (lost & model.draws_water).any():
-                found.append(one.link)
-            else:
-                closed |= {one.index}
+
+    def cuts_off_customers(links: Collection[int]) -> bool:
+        lost = _lost(model, closed.union(links), opened) & ~_lost(model, closed, opened)
+        return bool((lost & model.draws_water).any())
+
+    for one in limited if limited and cuts_off_customers([k.index for k in limited]) else ():
+        if cuts_off_customers([one.index]):
+            found.append(one.link)
+        else:
+            closed |= {one.index}
     return found
 
 
