@@ -147,19 +147,22 @@ def _one_step(
 
 
 def _laws(model: SiteModel, closed: Bools, setting: Floats) -> tuple[HeadLoss, Regulators]:
-    """Limiters change with every reading, and only bound flows, so the rest is remembered."""
-    limiters = [link for one in model.equipment for link in one.limiters or ()]
-    limits, unlimited = setting[limiters], setting.copy()
+    """Limiters change with every reading, so only the rest is remembered.
+
+    A flow that was measured is a fact, even if the model's heads are too far off to drive it. So a
+    limiter may also lift its flow, by as much as a head can plausibly be wrong.
+    """
+    limiters = np.array([link for one in model.equipment for link in one.limiters or ()], np.intp)
+    unlimited = setting.copy()
     unlimited[limiters] = 0
     laws, regulators = _remembered_laws(model, closed.tobytes(), unlimited.tobytes())
-    if limiters:
-        highest = laws.highest.copy()
-        in_graph = np.isin(limiters, model.graph.links)
-        branches = np.searchsorted(model.graph.links, limiters)[in_graph]
-        highest[np.searchsorted(laws.bounded, branches)] = np.nan_to_num(limits, nan=np.inf)[
-            in_graph
-        ]
-        laws = replace(laws, highest=highest)
+    if len(limiters):
+        limiters = limiters[np.isin(limiters, model.graph.links)]
+        limits, branches = setting[limiters], np.searchsorted(model.graph.links, limiters)
+        highest, offset = laws.highest.copy(), laws.offset.copy()
+        highest[np.searchsorted(laws.bounded, branches)] = np.nan_to_num(limits, nan=np.inf)
+        offset[branches[limits > 0]] = -model.site.feedback.max_offset_m
+        laws = replace(laws, highest=highest, offset=offset)
     return laws, regulators
 
 

@@ -87,6 +87,16 @@ def test_a_metered_valve_passes_its_flow_either_way_but_never_uphill(flipped, sc
     assert sign * flows(model, run, "GATE") == pytest.approx([3, -2, 0, 0], abs=0.01)
 
 
+@pytest.mark.parametrize(("head_m", "flow_l_s"), [(60, 2), (45, 0)])
+def test_a_measured_flow_passes_unless_the_heads_are_implausibly_far_off(head_m, flow_l_s):
+    model, states = hillside(), {"BOOSTER": STOPPED, "GATE": passing(2)}
+    seen = Observation(time_zero(model), True, {}, {}, {}, {"NEXT": head_m}, equipment=states)
+    observed = observed_step(model, seen)
+    step = observed.step(observed.demand(np.array([2.5, 18])))
+    state = StepModel(build_layout(model)).solve(step, np.array([45.0]), None)
+    assert state.flows[model.network.link_index["GATE"]] == pytest.approx(flow_l_s, abs=0.01)
+
+
 def test_no_epanet_runs_for_an_observation_unless_a_switched_link_is_unread(monkeypatch):
     model, runs = hillside(), []
     monkeypatch.setattr(observing, "simulate", lambda *args: runs.append(1) or simulate(*args))
