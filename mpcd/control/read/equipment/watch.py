@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from mpcd.control.read.equipment.habits import EARLY_OR_LATE, Habits, state_at
+from mpcd.control.read.equipment.recent_days import EARLY_OR_LATE, RecentDays, state_at
 from mpcd.control.read.plausible_ranges import MEASUREMENT_AGE
 from mpcd.model.equipment.controls import Span
 from mpcd.model.equipment.links import TRICKLE_L_S, EquipmentLink
@@ -40,7 +40,9 @@ class EquipmentWatch:
         self._model = model
         mean_factors = np.array([factors.mean() for factors in model.patterns.factors])
         demand_l_s = float(model.demands.base.clip(0) @ mean_factors[model.demands.pattern])
-        self._habits = Habits(model.site.horizon.tz, _NEGLIGIBLE_SHARE * demand_l_s + TRICKLE_L_S)
+        self._recent = RecentDays(
+            model.site.horizon.tz, _NEGLIGIBLE_SHARE * demand_l_s + TRICKLE_L_S
+        )
         self._levels: deque[tuple[datetime, dict[str, float]]] = deque(maxlen=_KEPT_LEVELS)
         self._only_supplies = {
             one.link
@@ -72,7 +74,7 @@ class EquipmentWatch:
     def may_have_switched(self, time: datetime) -> bool:
         """Tell whether a tag changed so soon after this time that the switch may be before it."""
         return any(
-            not self._habits.resembles(state_at(log, time), state_at(log, time + _TAG_LAG))
+            not self._recent.resembles(state_at(log, time), state_at(log, time + _TAG_LAG))
             for link, log in self.logs.items()
             if all(meter.link != link for meter in self._model.site.meter)
         )
@@ -120,7 +122,7 @@ class EquipmentWatch:
             if then is None or bool(log.surprise_since) != bool(then.surprise_since):
                 return True
             if held := planned.equipment_held.get(link, ())[step:]:
-                if not self._habits.resembles(log.latest, held[0]):
+                if not self._recent.resembles(log.latest, held[0]):
                     return True
             elif plan and (course := plan.link_open.get(link, ())[step : step + 2]):
                 has_switched = log.latest.is_open != then.latest.is_open
@@ -185,11 +187,11 @@ class EquipmentWatch:
             possible = one.controls.possible(expected.is_open, about_now, self._level_spans(now))
             is_explained, expected = state.is_open in possible, EquipmentState(not state.is_open)
         else:
-            is_explained = self._habits.is_usual(replace(log, expected=expected), state, now)
-            usual = self._habits.usual_state(log, now)
-            expected = usual if usual and not self._habits.resembles(usual, state) else expected
+            is_explained = self._recent.is_usual(replace(log, expected=expected), state, now)
+            usual = self._recent.usual_state(log, now)
+            expected = usual if usual and not self._recent.resembles(usual, state) else expected
         log = replace(
-            self._habits.with_state(log, state, max(since, now - MEASUREMENT_AGE)), read_at=now
+            self._recent.with_state(log, state, max(since, now - MEASUREMENT_AGE)), read_at=now
         )
         if is_explained or (is_announced and not state.is_open):
             # Once works are over, what was expected before them is expected again.
@@ -216,7 +218,7 @@ class EquipmentWatch:
         if one.controls is None:
             course = course or [log.latest]
             course += [
-                self._habits.usual_state(log, time + step / 2) or log.latest
+                self._recent.usual_state(log, time + step / 2) or log.latest
                 for time in step_times(site, start, site.horizon.steps)[len(course) :]
             ]
         return tuple(course)

@@ -19,7 +19,7 @@ _SAME_FLOW = 0.5
 
 
 @dataclass(frozen=True)
-class Habits:
+class RecentDays:
     zone: tzinfo
     negligible_l_s: float
     """A change in a valve's flow that is too small to matter to this network."""
