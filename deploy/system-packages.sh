@@ -5,7 +5,7 @@ set -eu
 case "${1:-build}" in
 build) wanted="build-essential pkg-config python3-dev python3-venv coinor-libipopt-dev liblapack-dev libblas-dev" ;;
 test)
-    wanted="git postgresql systemd"
+    wanted="git pgbouncer postgresql systemd"
     command -v npm >/dev/null || wanted="$wanted nodejs npm"
     # Ubuntu has Chromium only as a snap; the browser tests skip where there is none.
     if grep -qs '^ID=debian' /etc/os-release; then wanted="$wanted chromium"; fi

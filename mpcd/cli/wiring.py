@@ -21,8 +21,8 @@ from mpcd.records.actuators import (
 )
 from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
-from mpcd.runlog.operations import overrides_of
-from mpcd.runlog.reader import Filter, LogReader
+from mpcd.runlog.override_watch import OverrideWatch
+from mpcd.runlog.reader import LogReader
 from mpcd.runlog.snapshot import snapshot_of
 from mpcd.runlog.spool import Spool
 from mpcd.runlog.writer import SqlRunLog
@@ -46,12 +46,13 @@ def wired(
     """`overrides` are applied again when the site file is reloaded."""
     site = model.site
     OpcUaPlant(site)  # A standby must not find out about bad settings when it takes over.
-    database = SqlRunLog(site)
-    reader = LogReader(address_of(site))
+    lock = site_lock(site)
+    database = SqlRunLog(site, borrow=lock.lend)
+    reader = LogReader(address_of(site), lock.lend)
     dependencies = Dependencies(
         model=model,
         clock=clock,
-        lock=site_lock(site),
+        lock=lock,
         open_log=lambda: Spool(database, spool_folder(site)),
         connect=OpcUaPlant,
         reread=lambda: _reread(site, overrides),
@@ -59,7 +60,7 @@ def wired(
         certificate_warning=lambda site: certificate_warning(site, datetime.now(UTC)),
         on_run=on_run,
         slots=host_slots(),
-        read_overrides=lambda now: overrides_of(reader, Filter(site.name, since=now)),
+        read_overrides=OverrideWatch(reader, site.name).read,
     )
     try:
         yield Daemon(dependencies)

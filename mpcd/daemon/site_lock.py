@@ -6,7 +6,10 @@ import hashlib
 import os
 import re
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+
+import sqlalchemy as sa
 
 from mpcd.daemon.advisory_lock import AdvisoryLock, LockAnswer
 from mpcd.errors import InputError, MpcdError
@@ -92,6 +95,10 @@ class SiteLock:
     def release(self) -> None:
         with self._calls:
             self._release()
+
+    def lend(self) -> AbstractContextManager[sa.Connection | None]:
+        """Give the connection to Postgres on which the lock is held, if there is one."""
+        return self._advisory.lend() if self._advisory else nullcontext()
 
     def _confirm(self) -> bool:
         answer = self._advisory.take() if self._advisory else LockAnswer.GRANTED

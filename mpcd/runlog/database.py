@@ -5,8 +5,8 @@ import socket
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,30 @@ from mpcd.runlog.tables import REVISION
 from mpcd.secrets import secret
 
 TIMEOUT_S = 5.0
+Borrow = Callable[[], AbstractContextManager[sa.Connection | None]]
+"""Lends an open connection to Postgres, if there is one."""
+# With the keep-alives, the server frees the lock of a host that has vanished within a minute.
+_SETTINGS = (
+    "SET statement_timeout = {}; SET tcp_keepalives_idle = 30;"
+    " SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3"
+)
 
 
 class Database:
-    """Connects only when it is used. Unless `writable`, the database itself refuses writes."""
+    """Connects only when it is used. Unless `writable`, the database itself refuses writes.
 
-    def __init__(self, address: Address, *, writable: bool, timeout_s: float = TIMEOUT_S) -> None:
+    With `borrow`, it keeps no connection to Postgres, and opens one only while none is lent.
+    """
+
+    def __init__(
+        self,
+        address: Address,
+        *,
+        writable: bool,
+        timeout_s: float = TIMEOUT_S,
+        borrow: Borrow | None = None,
+    ) -> None:
+        self._borrow: Borrow = borrow or nullcontext
         self.address = address
         self._writable = writable
         self._timeout_s = timeout_s
@@ -34,11 +52,11 @@ class Database:
             # The writer connects afresh, so that a restart of the server costs it no record.
             self.engine = sa.create_engine(
                 address.url,
-                poolclass=sa.NullPool if writable else sa.QueuePool,
+                poolclass=sa.NullPool if writable or borrow else sa.QueuePool,
                 # Each transaction, not the session: libpq's target_session_attrs judges that.
                 execution_options={} if writable else {"postgresql_readonly": True},
             )
-            sa.event.listen(self.engine, "do_connect", self._prepare_postgres)
+            sa.event.listen(self.engine, "do_connect", self._open_postgres)
         else:
             # The writer stays connected: closing SQLite's last connection rewrites the file.
             pool = sa.QueuePool if writable else sa.NullPool
@@ -50,7 +68,8 @@ class Database:
     def transaction(self) -> Iterator[sa.Connection]:
         with (
             self.explained(),
-            self.engine.connect() as connection,
+            self._borrow() as lent,
+            nullcontext(lent) if lent else self.engine.connect() as connection,
             self.watched(connection),
             connection.begin(),
         ):
@@ -68,21 +87,11 @@ class Database:
                 cause = cause.replace(self._password, "***")
             raise self.error(f"{' '.join(cause.split()).rstrip('.')}.") from None
 
-    @contextmanager
-    def watched(self, connection: sa.Connection) -> Iterator[None]:
+    def watched(self, connection: sa.Connection) -> AbstractContextManager[None]:
         """Hang up on a Postgres that has frozen, which no timeout of its own would do."""
         if self.address.url is None:
-            yield
-            return
-        with socket.socket(fileno=os.dup(connection.connection.fileno())) as line:
-            timer = threading.Timer(2 * self._timeout_s, _hang_up, [line])
-            timer.daemon = True
-            timer.start()
-            try:
-                yield
-            finally:
-                timer.cancel()
-                timer.join()
+            return nullcontext()
+        return _hanging_up_after(2 * self._timeout_s, connection.connection.fileno())
 
     def has_idle_connection(self) -> bool:
         return isinstance(self.engine.pool, sa.QueuePool) and self.engine.pool.checkedin() > 0
@@ -101,19 +110,23 @@ class Database:
     def close(self) -> None:
         self.engine.dispose()
 
-    def _prepare_postgres(self, _dialect: Any, _record: Any, _args: Any, given: Any) -> None:
+    def _open_postgres(self, dialect: Any, _record: Any, arguments: Any, given: Any) -> Any:
         self._password = secret("log-password") or given.get("password")
         if self._password:
             given["password"] = self._password
-        milliseconds = round(1000 * self._timeout_s)
-        given["options"] = (
-            f"{given.get('options', '')} -c statement_timeout={milliseconds}"
-            # The server frees the lock of a host that has vanished within a minute.
-            " -c tcp_keepalives_idle=30 -c tcp_keepalives_interval=10 -c tcp_keepalives_count=3"
-        )
         given.setdefault("connect_timeout", max(2, round(self._timeout_s)))
         given.setdefault("application_name", "mpcd")
         given.setdefault("client_encoding", "utf8")
+        # PgBouncer takes neither prepared statements nor settings in the login.
+        opened = dialect.connect(*arguments, **given, prepare_threshold=None)
+        try:
+            with _hanging_up_after(self._timeout_s, opened.fileno()):
+                opened.execute(_SETTINGS.format(round(1000 * self._timeout_s)))
+                opened.commit()
+        except BaseException:
+            opened.close()
+            raise
+        return opened
 
     def _open_sqlite(self) -> sqlite3.Connection:
         file = self.address.file
@@ -153,6 +166,19 @@ def _write_ahead(connection: sqlite3.Connection, timeout_s: float) -> None:
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise
             time.sleep(0.02)
+
+
+@contextmanager
+def _hanging_up_after(seconds: float, descriptor: int) -> Iterator[None]:
+    with socket.socket(fileno=os.dup(descriptor)) as line:
+        timer = threading.Timer(seconds, _hang_up, [line])
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
 
 
 def _hang_up(line: socket.socket) -> None:

@@ -13,7 +13,7 @@ from mpcd.errors import InputError, suggestion
 from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog.address import Address
 from mpcd.runlog.codec import decode
-from mpcd.runlog.database import Database
+from mpcd.runlog.database import Borrow, Database
 from mpcd.runlog.older_runs import codes_in
 from mpcd.runlog.tables import beats, runs, snapshots
 
@@ -66,9 +66,13 @@ _ENTRIES = sa.select(*(runs.c[field.name] for field in fields(Entry)[:-1]))
 class LogReader:
     """Each query is one short transaction. A log that does not exist yet reads as empty."""
 
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: Address, borrow: Borrow | None = None) -> None:
         self.address = address
-        self._database = Database(address, writable=False)
+        self._database = Database(address, writable=False, borrow=borrow)
+
+    @property
+    def database(self) -> Database:
+        return self._database
 
     def sites(self) -> list[str]:
         query = sa.union(_sites_with_runs(), sa.select(beats.c.site))

@@ -17,7 +17,7 @@ from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog import older_runs
 from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import decode, encode, plain
-from mpcd.runlog.database import TIMEOUT_S, Database
+from mpcd.runlog.database import TIMEOUT_S, Borrow, Database
 from mpcd.runlog.migrations import upgrade
 from mpcd.runlog.ports import Entered
 from mpcd.runlog.rows import columns_of, row_of, store_episode, upsert
@@ -44,9 +44,13 @@ _migrating = threading.Lock()
 class SqlRunLog:
     """An `OperationsLog` for any thread, which connects, creates and migrates when it is used."""
 
-    def __init__(self, site: Site, *, timeout_s: float = TIMEOUT_S) -> None:
+    def __init__(
+        self, site: Site, *, timeout_s: float = TIMEOUT_S, borrow: Borrow | None = None
+    ) -> None:
         self._site = site.name
-        self._database = Database(address_of(site), writable=True, timeout_s=timeout_s)
+        self._database = Database(
+            address_of(site), writable=True, timeout_s=timeout_s, borrow=borrow
+        )
         self._snapshot: Snapshot | None = None
 
     def save(self, run: Run) -> None:

@@ -10,32 +10,10 @@ from mpcd.errors import InputError
 from mpcd.runlog.address import parse_address
 from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.writer import SqlRunLog, probe
-from mpcd.site.records import Log
-from tests.support.postgres import Postgres
+from tests.support.postgres import Postgres, eventually
 from tests.support.samples import sample_run, site_at
 
 pytestmark = pytest.mark.usefixtures("state_directory")
-
-
-@pytest.fixture
-def on_host(tmp_path, monkeypatch):
-    """Make locks as daemons on different hosts would, each with a folder of its own."""
-    locks = []
-
-    def make(host, url, require_lock=False, **options):
-        monkeypatch.setenv("STATE_DIRECTORY", str(tmp_path / host))
-        site = site_at(url).model_copy(update={"log": Log(url=url, require_lock=require_lock)})
-        locks.append(site_lock(site, **options))
-        return locks[-1]
-
-    yield make
-    for lock in locks:
-        lock.release()
-
-
-def eventually(condition):
-    """Postgres frees a lock a moment after its holder has hung up."""
-    return any(condition() for _ in range(2000))
 
 
 def test_one_daemon_holds_a_site_until_it_lets_go(site):

@@ -14,6 +14,7 @@ import signal
 import socket
 import subprocess
 import tempfile
+import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -136,3 +137,32 @@ def _signal(processes, number):
     for process in processes:
         with suppress(psutil.NoSuchProcess):
             process.send_signal(number)
+
+
+@contextmanager
+def pgbouncer(server, url, mode, pool_size):
+    """Put a real PgBouncer in front of a server, and give the URL that leads through it."""
+    program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
+    if program is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("PgBouncer is not installed")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    settings = server._folder / f"pgbouncer-{port}.ini"
+    settings.write_text(
+        f"[databases]\n* = host=127.0.0.1 port={server.port} user=mpcd\n[pgbouncer]\n"
+        f"listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any\n"
+        f"pool_mode = {mode}\ndefault_pool_size = {pool_size}\nserver_login_retry = 1\n"
+    )
+    settings.chmod(0o644)
+    with subprocess.Popen([program, settings], stderr=subprocess.PIPE, **server._user) as pooler:
+        try:
+            assert any(b"process up" in line for line in pooler.stderr), "PgBouncer did not start"
+            threading.Thread(target=pooler.stderr.read, daemon=True).start()
+            yield url.replace(str(server.port), str(port))
+        finally:
+            pooler.kill()
+
+
+def eventually(condition):
+    """Postgres frees a lock a moment after its holder has hung up."""
+    return any(condition() for _ in range(2000))
