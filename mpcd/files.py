@@ -3,8 +3,8 @@
 import codecs
 import os
 import re
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpcd.errors import InputError, suggestion
@@ -14,10 +14,17 @@ MAX_FILE_MB = 200
 
 def read_bytes(path: Path, what: str) -> bytes:
     """Read a user's file; `what` names its kind in errors."""
-    try:
+    with reading(path, what):
         if path.stat().st_size > MAX_FILE_MB * 1e6:
             raise InputError(f"{path}: the {what} is over {MAX_FILE_MB} MB. Use a smaller one.")
         return path.read_bytes()
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Explain a failure to open or read a user's file."""
+    try:
+        yield
     except FileNotFoundError:
         beside = [p.name for p in path.parent.glob("*") if p.suffix.lower() == path.suffix.lower()]
         remedy = suggestion(path.name, beside, "Check the path.")
@@ -33,13 +40,8 @@ def read_text(path: Path, what: str) -> str:
 
 def decode(raw: bytes) -> str:
     """Decode by the byte-order mark, else as UTF-8, else as Windows-1252."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = raw.decode("utf-32", "replace")
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16", "replace")
-    elif (head := raw[:200]).count(0) > len(head) // 3:
-        little_endian = head[1::2].count(0) > head[::2].count(0)
-        text = raw.decode("utf-16-le" if little_endian else "utf-16-be", "replace")
+    if encoding := wide_encoding(raw):
+        text = raw.decode(encoding, "replace")
     else:
         try:
             text = raw.decode("utf-8")
@@ -48,6 +50,17 @@ def decode(raw: bytes) -> str:
     # Ctrl-Z ends files from old DOS tools, and NULs pad files from some exporters.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def wide_encoding(raw: bytes) -> str | None:
+    """Tell UTF-16 and UTF-32 from a file's first bytes."""
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if (head := raw[:200]).count(0) > len(head) // 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
 
 
 def _decode_line(line: bytes) -> str:

@@ -17,8 +17,7 @@ from mpcd.records.conditions import Conditions
 from mpcd.records.schedule import Series
 from mpcd.site.schema import Site
 from mpcd_adapters.files import plausibility
-from mpcd_adapters.files.cells import DateOrder
-from mpcd_adapters.files.sources import Source
+from mpcd_adapters.files.sources import NO_HINTS, Hints, Sources, sources_text
 from mpcd_adapters.files.traces import Trace, clash_remedy, read_traces
 from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
 
@@ -42,13 +41,14 @@ class _Column:
 
 
 def read_forecast(
-    model: SiteModel, path: Source, start: datetime | None = None, order: DateOrder | None = None
+    model: SiteModel, sources: Sources, start: datetime | None = None, hints: Hints = NO_HINTS
 ) -> tuple[Conditions, list[str]]:
     """Return the conditions from `start`, or else from the file's first time, and any warnings."""
     site, names = model.site, _headings(model)
     file = read_traces(
-        path, "forecast file", lambda text: bool(name_in(text, names)), site.horizon.tz, order
+        sources, "forecast file", lambda text: bool(name_in(text, names)), site.horizon.tz, hints
     )
+    path = sources_text(sources)
     columns = _columns(file.traces, names, site, path)
     if start is None:
         first = datetime.fromtimestamp(min(column.trace.seconds[0] for column in columns), UTC)
@@ -97,12 +97,12 @@ def _headings(model: SiteModel) -> dict[str, tuple[bool, str]]:
 
 
 def _columns(
-    traces: list[Trace], names: dict[str, tuple[bool, str]], site: Site, path: Source
+    traces: list[Trace], names: dict[str, tuple[bool, str]], site: Site, path: str
 ) -> list[_Column]:
     columns: dict[tuple[bool, str], _Column] = {}
     for trace in traces:
         is_demand, name = names[key := name_in(trace.heading, names) or ""]
-        where = f"{path}, column '{trace.heading}'"
+        where = trace.column
         unit, units = split_unit(trace.heading)[1], FLOWS if is_demand else HEADS
         size = unit_size(unit, units) if unit and key != heading_key(trace.heading) else 1
         if size is None:
@@ -111,7 +111,7 @@ def _columns(
             raise InputError(f"{path}: two columns are for '{name}'. Keep one.")
         if np.isnan(trace.values).all():
             raise InputError(f"{where}: there are no values. Fill the column, or remove it.")
-        _check_rows(trace, is_demand, site, path)
+        _check_rows(trace, is_demand, site)
         scaled = replace(trace, values=size * trace.values)
         columns[is_demand, name] = _Column(where, is_demand, name, size, scaled)
     if not columns:
@@ -120,9 +120,9 @@ def _columns(
     return list(columns.values())
 
 
-def _check_rows(trace: Trace, is_demand: bool, site: Site, path: Source) -> None:
+def _check_rows(trace: Trace, is_demand: bool, site: Site) -> None:
     def refuse(row: int, why: str) -> InputError:
-        return InputError(f"{path}, line {trace.lines[row]}, column '{trace.heading}': {why}")
+        return InputError(f"{trace.cell(row)}: {why}")
 
     if is_demand and len(negative := np.flatnonzero(trace.values < 0)):
         raise refuse(negative[0], "a demand cannot be negative. Correct it, or leave it empty.")

@@ -16,8 +16,8 @@ from mpcd.files import spreadsheet_text
 from mpcd.forecast.series import forecast_series, usual_step
 from mpcd.forecast.terms import Calendar
 from mpcd.frames import frame_over_time
-from mpcd_adapters.files.cells import DateOrder
-from mpcd_adapters.files.sources import Source
+from mpcd_adapters.files import archive
+from mpcd_adapters.files.sources import NO_HINTS, Hints, Sources, sources_text
 from mpcd_adapters.files.traces import Trace, TraceFile, read_traces
 
 if TYPE_CHECKING:
@@ -66,19 +66,21 @@ class DemandForecast:
 
 
 def forecast_history(
-    path: Source,
+    sources: Sources,
     start: datetime | None,
     hours: float,
     zone: tzinfo | None = None,
     holidays: frozenset[date] = frozenset(),
-    order: DateOrder | None = None,
+    hints: Hints = NO_HINTS,
 ) -> DemandForecast:
     """Forecast from `start`, or else from the end. With no `zone`, times are their clock faces."""
-    file = read_traces(path, "history file", None, zone, order)
+    file = read_traces(sources, "history file", None, zone, hints, archive.is_flag)
+    path = sources_text(sources)
     _check(file, path)
     calendar = Calendar(zone or UTC, holidays)
     cut = math.inf if start is None else _on_the_files_clock(start, file, zone)
-    known = [t.seconds[np.isfinite(t.values) & (t.seconds < cut)] for t in file.traces]
+    points = _points_before(cut, file)
+    known = [seconds[np.isfinite(values)] for seconds, values in points]
     if not any(map(len, known)):
         remedy = "Give a later --start." if start else "Give a column of numbers for each zone."
         raise InputError(f"{path}: there is no reading to forecast from. {remedy}")
@@ -89,23 +91,34 @@ def forecast_history(
     count = math.ceil((cut - first.timestamp() if start else 0) / step.total_seconds())
     times = [first + k * step for k in range(count + math.ceil(timedelta(hours=hours) / step))]
     columns, warnings = {}, list(file.warnings)
-    for trace, seconds in zip(file.traces, known, strict=True):
-        found = forecast_series(trace.seconds, trace.values, calendar, times, step)
+    for trace, own, seconds in zip(file.traces, points, known, strict=True):
+        found = forecast_series(*own, calendar, times, step)
         columns[trace.heading] = found or (np.full(len(times), np.nan),) * 2
-        where = f"{path}, column '{trace.heading}'"
-        warnings += (f"{where}: {doubt}" for doubt in _doubts(seconds, first))
+        warnings += (f"{trace.column}: {doubt}" for doubt in _doubts(seconds, first))
     written = _as_written(times, _offset_before(cut, file), zone)
     return DemandForecast(written, step, columns, warnings)
 
 
-def _check(file: TraceFile, path: Source) -> None:
+def _points_before(cut: float, file: TraceFile) -> list[archive.Points]:
+    """Cut first, since a line to a later point would tell of the future."""
+    traces = [t if cut == math.inf else t.rows(t.seconds < cut) for t in file.traces]
+    end_s = max((trace.seconds[-1] for trace in traces if len(trace.seconds)), default=0)
+    return [
+        archive.state_samples(t, end_s)
+        if archive.is_state(t.heading)
+        else archive.sensor_readings(t)
+        for t in traces
+    ]
+
+
+def _check(file: TraceFile, path: str) -> None:
     headings = [trace.heading for trace in file.traces]
     for trace in file.traces:
         if headings.count(trace.heading) > 1:
             raise InputError(f"{path}: two columns are headed '{trace.heading}'. Rename one.")
         if _mixes_series(trace):
             raise InputError(
-                f"{path}, column '{trace.heading}': many times have more than one value. If each "
+                f"{trace.column}: many times have more than one value. If each "
                 "row names its series, head the columns time, tag and value."
             )
         if doubt := file.doubts.get(trace.heading):
@@ -113,7 +126,7 @@ def _check(file: TraceFile, path: Source) -> None:
 
 
 def _mixes_series(trace: Trace) -> bool:
-    clashes = (np.diff(trace.seconds) == 0) & (np.abs(np.diff(trace.values)) > 0)
+    clashes = np.diff(trace.seconds) == 0
     return int(clashes.sum()) > max(_MOSTLY_CLASHES * len(trace.seconds), 12)
 
 

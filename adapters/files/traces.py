@@ -1,37 +1,70 @@
-"""Read each tag's values over time from a forecast or a historian's export, wide or long."""
+"""Read each tag's values over time from a forecast or a historian's export, in any layout."""
 
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 
-from mpcd.arrays import Floats, Ints
-from mpcd.errors import InputError
-from mpcd_adapters.files import cells
-from mpcd_adapters.files.cells import DateOrder
-from mpcd_adapters.files.layout import Placed, find_tags, is_structural, time_cells
-from mpcd_adapters.files.sources import Source
-from mpcd_adapters.files.table import Table, read_table
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.errors import suggestion
+from mpcd_adapters.files import names
+from mpcd_adapters.files.formats import quality
+from mpcd_adapters.files.formats.dropping import drop_bad_quality
+from mpcd_adapters.files.formats.gather import GatheredSeries, gather
+from mpcd_adapters.files.formats.headings import bare, is_structural
+from mpcd_adapters.files.formats.layout import find_layout
+from mpcd_adapters.files.formats.logger_header import read_logger_table
+from mpcd_adapters.files.formats.table import NoTable, Table, read_grids, read_tables
+from mpcd_adapters.files.formats.times import MonthFirst, TimeReader
+from mpcd_adapters.files.sources import NO_HINTS, Hints, Source, Sources, files_in, sources_text
+from mpcd_adapters.files.units import heading_key, split_unit
+
+_LINES_IN_A_FILE = 2**32
+_FEW_CLASHES = 12  # The hour that autumn repeats gives no more, at five minutes.
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One tag's rows in order of time, as they are written. A gap is NaN."""
+    """One tag's rows in order of time. A row with no good value has NaN."""
 
     heading: str
     seconds: Floats
-    """Since 1970. A time may appear twice."""
+    """Since 1970. A time appears twice only if it has two values."""
     values: Floats
-    lines: Ints
+    is_break: Bools
+    """Whether a row says that there is no good value. An empty cell may only be silent."""
+    places: tuple[str, ...]
+    origins: Ints
+    """Each row's file in `places`, and its line, as one number."""
+
+    @property
+    def column(self) -> str:
+        more = f" and {len(self.places) - 1:,} more" if len(self.places) > 1 else ""
+        return f"{self.places[0]}{more}, column '{self.heading}'"
+
+    def cell(self, row: int) -> str:
+        file, line = divmod(int(self.origins[row]), _LINES_IN_A_FILE)
+        return f"{self.places[file]}, line {line}, column '{self.heading}'"
+
+    def rows(self, rows: Ints | Bools) -> "Trace":
+        return Trace(
+            self.heading,
+            self.seconds[rows],
+            self.values[rows],
+            self.is_break[rows],
+            self.places,
+            self.origins[rows],
+        )
 
     def clash(self) -> int | None:
         """Find the first row whose time has another value in an earlier row."""
-        rows = np.flatnonzero(np.isfinite(self.values))
-        differs = (np.diff(self.seconds[rows]) == 0) & (np.diff(self.values[rows]) != 0)
-        return int(rows[1:][differs][0]) if differs.any() else None
+        twice = np.flatnonzero(np.diff(self.seconds) == 0)
+        return int(twice[0]) + 1 if len(twice) else None
 
 
 @dataclass(frozen=True)
@@ -43,59 +76,49 @@ class TraceFile:
     doubts: dict[str, str] = field(default_factory=dict)
     """By heading, why its numbers may be a thousand times what was read."""
     offsets: dict[float, timedelta] = field(default_factory=dict)
-    """The offset from UTC of each time that is written with one."""
+    """The offset from UTC that times are written with, from each time at which it changes."""
 
 
 def read_traces(
-    path: Source,
+    sources: Sources,
     what: str,
     is_wanted: Callable[[str], bool] | None,
     zone: tzinfo | None,
-    order: DateOrder | None = None,
+    hints: Hints = NO_HINTS,
     is_flag: Callable[[str], bool] = lambda heading: False,
 ) -> TraceFile:
     """Read the tags that are wanted, or else all. `what` names the kind of file in errors.
 
-    With no `zone`, times are their clock faces.
+    With no `zone`, times are their clock faces. A flag's values may be words, such as Running.
     """
-    is_name = cache(is_wanted or (lambda text: text[:1].isalpha()))
-    table = read_table(path, what, lambda text: is_structural(text) or is_name(text))
-    if not table.lines:
-        raise InputError(f"{path}: there are no rows under the header. Give one for each time.")
-    found = TraceFile()
-    wanted = []
-    for tag in find_tags(table, is_name, path):
-        if not is_wanted or is_name(tag.heading):
-            wanted.append(tag)
-        else:
-            found.ignored.append(tag.heading)
-    file_mark = cache(lambda: cells.decimal_mark(c for t in wanted for c in _cells(table, t)))
-    written = cache(lambda places: _written_times(table, places, order, path))
+    is_wanted = is_wanted and cache(is_wanted)
+    try:
+        return _Export(sources, what, is_wanted, zone, hints, is_flag).read()
+    except MonthFirst:
+        pass
+    return _Export(sources, what, is_wanted, zone, replace(hints, date_order="mdy"), is_flag).read()
 
-    @cache
-    def timed(places: tuple[int, ...], rows: Sequence[int]) -> tuple[Ints, Floats]:
-        times = written(places)
-        kept = [row for row in rows if row in times]
-        seconds = cells.instants([times[row] for row in kept], zone)
-        for row, second in zip(kept, seconds.tolist(), strict=True):
-            if (offset := times[row].utcoffset()) is not None:
-                found.offsets[second] = offset
-        return np.array(kept, dtype=np.intp), seconds
 
-    lines = np.array(table.lines, dtype=np.intp)
-    for tag in wanted:
-        rows, seconds = timed(tag.time_columns, tag.rows)
-        column = [table.columns[tag.column][row] for row in rows.tolist()]
-        column = cells.flags_as_numbers(column) if is_flag(tag.heading) else column
-        mark = cells.decimal_mark(column) or file_mark()
-        values = _values(found, path, tag.heading, column, lines[rows], mark, table.delimiter)
-        if untimed := _untimed_row(table, tag, rows):
-            raise InputError(f"{path}, line {untimed}: there is a value with no time. Add one.")
-        by_time = np.argsort(seconds, kind="stable")
-        found.traces.append(
-            Trace(tag.heading, seconds[by_time], values[by_time], lines[rows][by_time])
+def merge_traces(traces: Sequence[Trace]) -> Trace:
+    """Join a tag's rows in order of time. Files overlap, so a repeated reading counts once."""
+    trace = traces[0]
+    if len(traces) > 1:
+        before = np.cumsum([0, *(len(one.places) for one in traces)]) * _LINES_IN_A_FILE
+        trace = Trace(
+            trace.heading,
+            np.concatenate([one.seconds for one in traces]),
+            np.concatenate([one.values for one in traces]),
+            np.concatenate([one.is_break for one in traces]),
+            tuple(place for one in traces for place in one.places),
+            np.concatenate(
+                [one.origins + first for one, first in zip(traces, before, strict=False)]
+            ),
         )
-    return found
+    if (np.diff(trace.seconds) > 0).all():
+        return trace
+    trace = trace.rows(np.lexsort((~trace.is_break, np.isnan(trace.values), trace.seconds)))
+    adds_nothing = np.isnan(trace.values[1:]) | (np.diff(trace.values) == 0)
+    return trace.rows(np.append(True, ~(adds_nothing & (np.diff(trace.seconds) == 0))))
 
 
 def clash_remedy(trace: Trace, row: int, zone: tzinfo) -> str:
@@ -109,65 +132,142 @@ def clash_remedy(trace: Trace, row: int, zone: tzinfo) -> str:
     return "Keep one."
 
 
-def _cells(table: Table, tag: Placed) -> list[object]:
-    return [table.columns[tag.column][row] for row in tag.rows]
+class _Export:
+    """One pass over all the files. Quality and the order of dates are judged at its end."""
 
+    def __init__(
+        self,
+        sources: Sources,
+        what: str,
+        is_wanted: Callable[[str], bool] | None,
+        zone: tzinfo | None,
+        hints: Hints,
+        is_flag: Callable[[str], bool],
+    ) -> None:
+        self._files, self._place = list(files_in(sources)), sources_text(sources)
+        self._what, self._zone, self._hints, self._is_flag = what, zone, hints, is_flag
+        self._namer = names.Namer(is_wanted, hints.rename)
+        self._times = TimeReader(hints.date_order, zone)
+        self._qualities = quality.Qualities(hints.good_quality)
+        self._tag_paths = cache(self._read_tag_paths)
+        self._found = TraceFile()
 
-def _untimed_row(table: Table, tag: Placed, timed: Ints) -> int | None:
-    if len(timed) == len(tag.rows):
-        return None
-    rows = sorted(set(tag.rows) - set(timed.tolist()))
-    return next((table.lines[row] for row in rows if table.columns[tag.column][row] != ""), None)
+    def read(self) -> TraceFile:
+        found, gathered = self._found, list(self._gather_all())
+        self._times.check_order()
+        self._qualities.check_hints(self._place)
+        found.ignored.extend(self._namer.ignored)
+        for old in sorted(self._namer.unused):
+            known = [*found.ignored, *(series.heading for series, _, _ in gathered)]
+            remedy = suggestion(old, known, "Check its name.")
+            found.warnings.append(f"--rename {old}: {self._place} has no such series. {remedy}")
+        found.warnings.extend(_text_warnings([series for series, _, _ in gathered]))
+        if judged := [series for series, _, _ in gathered if series.qualities]:
+            found.warnings.extend(drop_bad_quality(judged, self._qualities, self._place))
+            judged.clear()
+        groups = defaultdict[tuple[str, int], list[tuple[str, Trace]]](list)
+        while gathered:  # Each series is let go as soon as it has its trace.
+            series, label, repeat = gathered.pop(0)
+            if len(series.values):
+                groups[heading_key(series.heading), repeat].append((label, self._trace(series)))
+        while groups:
+            found.traces.extend(_merge_files(groups.pop(next(iter(groups)))))
+        return found
 
+    def _gather_all(self) -> Iterator[tuple[GatheredSeries, str, int]]:
+        """Yield each series, its file's label, and how often a wide table had its heading."""
+        passed_over = []
+        for source in self._files:
+            try:
+                for table in self._tables(source):
+                    if names.tag_paths(table) is None or len(self._files) == 1:
+                        yield from self._gather(table, names.file_label(source, table.sheet))
+            except NoTable as error:
+                passed_over.append(error)
+        if len(passed_over) == len(self._files):
+            raise passed_over[0]
+        reasons = (str(error).rsplit(". ", 1)[0].removesuffix(".") for error in passed_over)
+        self._found.warnings.extend(f"{reason}. The file is passed over." for reason in reasons)
 
-def _written_times(
-    table: Table, places: tuple[int, ...], order: DateOrder | None, path: Source
-) -> dict[int, datetime]:
-    """Return the time of each row that has one."""
-    filled = {row: cell for row, cell in enumerate(time_cells(table, places)) if cell != ""}
-    rows = list(filled)
-    times = cells.read_times(
-        list(filled.values()), lambda k: f"{path}, line {table.lines[rows[k]]}", order
-    )
-    if "utc" in table.header[places[-1]].lower():
-        times = [time if time.tzinfo else time.replace(tzinfo=UTC) for time in times]
-    return dict(zip(rows, times, strict=True))
+    def _tables(self, source: Source) -> Iterator[Table]:
+        def read_start(text: str, line: int) -> datetime:
+            (face,), (offset,) = self._times.read([text], lambda _: f"{source}, line {line}")
+            time = datetime.fromtimestamp(face, UTC)
+            return time.replace(tzinfo=None) if np.isnan(offset) else time - timedelta(0, offset)
 
+        grids, order = read_grids(source, self._what), self._hints.date_order
+        if table := read_logger_table(source, grids, self._zone, order, read_start):
+            return iter([table])
+        return read_tables(source, grids, lambda t: is_structural(t) or self._namer.knows(t))
 
-def _values(
-    found: TraceFile,
-    path: Source,
-    heading: str,
-    column: list[object],
-    lines: Ints,
-    mark: str | None,
-    delimiter: str | None,
-) -> Floats:
-    """Read a column's numbers, and note what is odd about them in `found`."""
+    def _gather(self, table: Table, label: str) -> Iterator[tuple[GatheredSeries, str, int]]:
+        layout = find_layout(table, self._namer.knows)
+        is_wide = layout.tag is None
+        is_numbered = layout.tag is not None and bare(table.header[layout.tag]) == "tagid"
+        paths = self._tag_paths() if is_numbered else {}
 
-    def cell_at(row: int) -> str:
-        return f"{path}, line {lines[row]}, column '{heading}': '{column[row]}'"
+        def naming(heading: str) -> tuple[str, bool] | None:
+            number = split_unit(heading)[0]
+            heading = heading.replace(number, paths.get(number, number), 1)
+            name = self._namer.name(heading, label, is_wide and len(layout.series) == 1)
+            return None if name is None else (name, self._is_flag(name))
 
-    if mark is None and (row := cells.doubtful_number(column, delimiter)) is not None:
-        mark = "," if "," in str(column[row]) else "."
-        found.doubts[heading] = (
-            f"{cell_at(row)} is ambiguous: the mark may be a decimal or separate thousands. "
-            "Save the file with no separator and other than three decimals."
+        repeats = Counter[str]()
+        for series in gather(table, layout, naming, self._times, self._qualities):
+            yield series, label, repeats[heading_key(series.heading)]
+            repeats[heading_key(series.heading)] += is_wide
+
+    def _read_tag_paths(self) -> dict[str, str]:
+        paths: dict[str, str] = {}
+        for source in self._files:
+            with suppress(NoTable):
+                for table in self._tables(source):
+                    paths |= names.tag_paths(table) or {}
+        return paths
+
+    def _trace(self, series: GatheredSeries) -> Trace:
+        offset = np.asarray(series.offset, dtype=float)
+        seconds = self._times.instants(np.asarray(series.face), offset)
+        written = np.flatnonzero(~np.isnan(offset))
+        written = written[np.argsort(seconds[written], kind="stable")]
+        for row in written[np.diff(offset[written], prepend=np.inf) != 0].tolist():
+            self._found.offsets[seconds[row]] = timedelta(seconds=offset[row])
+        if series.doubt:
+            self._found.doubts[series.heading] = series.doubt[1]
+        return Trace(
+            series.heading,
+            seconds,
+            np.asarray(series.values),
+            np.asarray(series.is_break, dtype=bool),
+            (series.place,),
+            np.asarray(series.lines, dtype=np.intp),
         )
-    values = cells.read_numbers(column, mark or ".")
-    texts = [row for row in np.flatnonzero(np.isnan(values)).tolist() if column[row] != ""]
-    for row in texts:
-        if not isinstance(column[row], str | float):
-            raise InputError(f"{cell_at(row)} is a date. Format the cell as a number.")
-    # A historian's word for a gap does not begin with a digit; a number in a strange form does.
-    garbled = [row for row in texts if re.match(r"[+-]?\d", str(column[row]))]
-    if len(garbled) > np.count_nonzero(np.isfinite(values)):
-        raise InputError(
-            f"{cell_at(garbled[0])} is not a number. Give plain numbers, with any unit in the "
-            "heading."
-        )
-    if texts:
-        more = f", as do {len(texts) - 1:,} more" if len(texts) > 1 else ""
-        more = more.replace("do 1 more", "does 1 more")
-        found.warnings.append(f"{cell_at(texts[0])} is not a number. It counts as a gap{more}.")
-    return values
+
+
+def _merge_files(parts: list[tuple[str, Trace]]) -> list[Trace]:
+    """Columns headed only `value` are one series, unless two files tell of the same times."""
+    by_label = defaultdict[str, list[Trace]](list)
+    for label, trace in parts:
+        by_label[label].append(trace)
+    if len(by_label) > 1 and names.is_unnamed(parts[0][1].heading):
+        own = {label: merge_traces(traces) for label, traces in by_label.items()}
+        if any(_disagree(*pair) for pair in combinations(own.values(), 2)):
+            return [replace(t, heading=names.labelled(t.heading, name)) for name, t in own.items()]
+    return [merge_traces([trace for _, trace in parts])]
+
+
+def _disagree(one: Trace, other: Trace) -> bool:
+    within = (one.seconds[0] <= other.seconds) & (other.seconds <= one.seconds[-1])
+    values = np.interp(other.seconds[within], one.seconds, one.values)
+    return int(np.count_nonzero(np.abs(values - other.values[within]) > 0)) > _FEW_CLASHES
+
+
+def _text_warnings(gathered: list[GatheredSeries]) -> Iterator[str]:
+    firsts, counts = dict[str, str](), Counter[str]()
+    for series in gathered:
+        if series.texts:
+            firsts.setdefault(series.heading, series.first_text)
+            counts[series.heading] += series.texts
+    for heading, first in firsts.items():
+        more = f", as do {counts[heading] - 1:,} more" if counts[heading] > 1 else ""
+        yield f"{first} is not a number. It counts as a gap{more.replace('do 1 ', 'does 1 ')}."

@@ -22,9 +22,16 @@ def heading_key(name: str) -> str:
 
 
 def name_in(heading: str, keys: Container[str]) -> str | None:
-    """Return the key that a heading names, with or without a unit after it."""
-    found = (heading_key(text) for text in (heading, split_unit(heading)[0]))
-    return next((key for key in found if key in keys), None)
+    """Return the key that a heading names, with or without a unit after it.
+
+    A historian may put its server and folders before a tag, as in `[default]Flows/north` or
+    `ns=2;s=north`, and `.Value` after it. It may also have folders in place of a name's dots.
+    """
+    name = split_unit(heading)[0]
+    names = [name, re.sub(r"(?i)[ ._/]value[y]?$", "", name)]
+    ends = [names[1][found.end() :] for found in re.finditer(r"[/\\\]|;=]", names[1])]
+    texts = (heading, *names, *ends, *(end.replace("/", ".") for end in (names[1], *ends)))
+    return next((key for key in map(heading_key, texts) if key and key in keys), None)
 
 
 def unit_size(unit: str, units: dict[str, float]) -> float | None:

@@ -1,21 +1,21 @@
 """Forecast demand from recorded demand."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime, tzinfo
+from typing import Any
 
 from mpcd.api.inputs import SiteLike, Warn, check_count, log_warning, read_site, read_start
 from mpcd.errors import InputError
 from mpcd.site.fields import time_zone
-from mpcd_adapters.files.cells import DateOrder
 from mpcd_adapters.files.recorded import DemandForecast as DemandForecast
 from mpcd_adapters.files.recorded import forecast_history
-from mpcd_adapters.files.sources import TableLike, source_of
+from mpcd_adapters.files.sources import DateOrder, TablesLike, hints_of, sources_of
 
 _MOST_HOURS = 24 * 28
 
 
 def forecast_demand(
-    history: TableLike,
+    history: TablesLike,
     *,
     start: datetime | str | None = None,
     hours: int = 24,
@@ -23,6 +23,8 @@ def forecast_demand(
     holidays: Iterable[date | str] | str = (),
     site: SiteLike | None = None,
     date_order: DateOrder | None = None,
+    good_quality: Iterable[object] | str = (),
+    rename: Mapping[Any, str] | Iterable[str] = (),
     warn: Warn = log_warning,
 ) -> DemandForecast:
     """Forecast each column of a history, from `start` or else from its end.
@@ -35,7 +37,8 @@ def forecast_demand(
     begins = None if start is None else read_start(start)
     if start == "now" and begins:
         begins = begins.astimezone(zone)
-    found = forecast_history(source_of(history), begins, hours, zone, days, date_order)
+    hints = hints_of(date_order, good_quality, rename)
+    found = forecast_history(sources_of(history), begins, hours, zone, days, hints)
     for warning in found.warnings:
         warn(warning)
     return found

@@ -1,6 +1,6 @@
 """Judge a model against a utility's own recorded data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -16,9 +16,8 @@ from mpcd.studies.hindcast import report
 from mpcd.studies.hindcast.outcome import Grade, Hindcast, judge
 from mpcd.studies.hindcast.replay import ReplayedHistory, replay
 from mpcd.studies.hindcast.savings import estimate_savings
-from mpcd_adapters.files.cells import DateOrder
 from mpcd_adapters.files.history import read_history
-from mpcd_adapters.files.sources import TableLike, source_of
+from mpcd_adapters.files.sources import DateOrder, TablesLike, hints_of, sources_of
 
 if TYPE_CHECKING:
     from mpcd.frames import DataFrame
@@ -63,12 +62,14 @@ class HindcastResult:
 
 def hindcast(
     site: SiteLike,
-    history: TableLike,
+    history: TablesLike,
     *,
     network: Any = None,
     watch: Iterable[str] | str = (),
     savings: bool = True,
     date_order: DateOrder | None = None,
+    good_quality: Iterable[object] | str = (),
+    rename: Mapping[Any, str] | Iterable[str] = (),
     progress: Callable[[str, int, int | None], None] = lambda stage, done, total: None,
     warn: Warn = log_warning,
 ) -> HindcastResult:
@@ -84,7 +85,8 @@ def hindcast(
             f"{settings.path}: there is no sensor to replay. Add a [[logger]] or [[meter]]."
         )
     model = load_model(settings, inp_text(network))
-    file = read_history(model, source_of(history), _watched(model, watch), date_order)
+    hints = hints_of(date_order, good_quality, rename)
+    file = read_history(model, sources_of(history), _watched(model, watch), hints)
     warnings = [*model.warnings, *file.warnings]
     for warning in warnings:
         warn(warning)

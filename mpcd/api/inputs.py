@@ -79,7 +79,7 @@ def read_start(start: datetime | str) -> datetime:
     """Read `now` or an ISO 8601 time. One with no offset is local to the site."""
     if start == "now":
         return datetime.now().astimezone()
-    from mpcd_adapters.files.cells import parse_time
+    from mpcd_adapters.files.formats.times import parse_time
 
     if str(start)[:4].isdecimal() and (time := parse_time(str(start))):
         return time

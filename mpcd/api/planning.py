@@ -1,5 +1,6 @@
 """Plan one horizon."""
 
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -10,8 +11,7 @@ from mpcd.model.timeline import step_start, time_zero
 from mpcd.planning.planner import Planner
 from mpcd.records.conditions import Conditions
 from mpcd.records.plan import Plan
-from mpcd_adapters.files.cells import DateOrder
-from mpcd_adapters.files.sources import TableLike, source_of
+from mpcd_adapters.files.sources import DateOrder, Hints, TablesLike, hints_of, sources_of
 
 
 def plan(
@@ -20,9 +20,11 @@ def plan(
     network: Any = None,
     conditions: Conditions | None = None,
     previous: Plan | None = None,
-    forecast: "TableLike | None" = None,
+    forecast: "TablesLike | None" = None,
     start: datetime | str | None = None,
     date_order: DateOrder | None = None,
+    good_quality: Iterable[object] | str = (),
+    rename: Mapping[Any, str] | Iterable[str] = (),
     warn: Warn = log_warning,
 ) -> Plan:
     """Plan one horizon, and check the plan in EPANET.
@@ -38,7 +40,8 @@ def plan(
     if conditions and (forecast is not None or start is not None):
         raise InputError("conditions hold a start and a forecast already. Give one or the other.")
     model = load_model(read_site(site, network), inp_text(network))
-    conditions = conditions or read_conditions(model, start, forecast, date_order, warn)
+    hints = hints_of(date_order, good_quality, rename)
+    conditions = conditions or read_conditions(model, start, forecast, hints, warn)
     with Planner(model) as planner:
         return planner.plan(conditions, previous.warm_start if previous else None)
 
@@ -46,8 +49,8 @@ def plan(
 def read_conditions(
     model: SiteModel,
     start: datetime | str | None,
-    forecast: "TableLike | None",
-    order: DateOrder | None,
+    forecast: "TablesLike | None",
+    hints: Hints,
     warn: Warn,
 ) -> Conditions:
     begins = None
@@ -60,7 +63,7 @@ def read_conditions(
     else:
         from mpcd_adapters.files.forecast import read_forecast  # most plans need no file reader
 
-        conditions, warnings = read_forecast(model, source_of(forecast), begins, order)
+        conditions, warnings = read_forecast(model, sources_of(forecast), begins, hints)
     for warning in (*model.warnings, *warnings):
         warn(warning)
     return conditions

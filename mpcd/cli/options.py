@@ -12,8 +12,23 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Replace a site-file key. May be repeated."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-HistoryPath = Annotated[
-    Path, typer.Argument(metavar="HISTORY", help="A historian's export, as CSV or Excel.")
+HistoryPaths = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="HISTORY...", help="A historian's exports: CSV or Excel files, or folders."
+    ),
+]
+GoodQuality = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--good-quality",
+        metavar="[COLUMN=]CODE,CODE",
+        help="The values of a quality column that mean good. May be repeated.",
+    ),
+]
+Renames = Annotated[
+    list[str] | None,
+    typer.Option("--rename", metavar="OLD=NEW", help="Rename a file's series. May be repeated."),
 ]
 DateOrderOption = Annotated[
     Literal["dmy", "mdy"] | None,

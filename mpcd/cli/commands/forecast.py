@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mpcd.cli.options import AsJson, DateOrderOption, HistoryPath
+from mpcd.cli.options import AsJson, DateOrderOption, GoodQuality, HistoryPaths, Renames
+from mpcd.errors import InputError
 
 
 def register(app: typer.Typer) -> None:
@@ -14,7 +15,7 @@ def register(app: typer.Typer) -> None:
 
 
 def forecast(
-    history: HistoryPath,
+    history: HistoryPaths,
     start: Annotated[
         str | None,
         typer.Option(
@@ -35,14 +36,21 @@ def forecast(
         Path | None, typer.Option("--site", help="Take the time zone and holidays from this site.")
     ] = None,
     date_order: DateOrderOption = None,
+    good_quality: GoodQuality = None,
+    rename: Renames = None,
     as_json: AsJson = False,
 ) -> None:
     """Forecast each column of a history, in a form that `mpcd plan --forecast` takes."""
     from mpcd.api.forecasting import forecast_demand
     from mpcd.cli.views.progress import print_warning
     from mpcd.files import refuse_to_overwrite, write_text
+    from mpcd_adapters.files.sources import paths_in
 
-    refuse_to_overwrite([csv], [history, site_path])
+    refuse_to_overwrite([csv], [*paths_in(history), site_path])
+    if csv and any(folder.resolve() in csv.resolve().parents for folder in history):
+        raise InputError(
+            f"{csv}: a later run would read it as history. Write it to another folder."
+        )
     table = forecast_demand(
         history,
         start=start,
@@ -51,6 +59,8 @@ def forecast(
         holidays=holidays or (),
         site=site_path,
         date_order=date_order,
+        good_quality=good_quality or (),
+        rename=rename or (),
         warn=print_warning,
     )
     if csv:

@@ -8,7 +8,15 @@ from typing import Annotated
 
 import typer
 
-from mpcd.cli.options import AsJson, DateOrderOption, HistoryPath, Overrides, SitePath
+from mpcd.cli.options import (
+    AsJson,
+    DateOrderOption,
+    GoodQuality,
+    HistoryPaths,
+    Overrides,
+    Renames,
+    SitePath,
+)
 
 
 def register(app: typer.Typer) -> None:
@@ -17,7 +25,7 @@ def register(app: typer.Typer) -> None:
 
 def hindcast(
     site_path: SitePath,
-    history: HistoryPath,
+    history: HistoryPaths,
     watch: Annotated[
         str,
         typer.Option(
@@ -40,6 +48,8 @@ def hindcast(
         bool, typer.Option(help="Whether to make the plan that estimates the savings.")
     ] = True,
     date_order: DateOrderOption = None,
+    good_quality: GoodQuality = None,
+    rename: Renames = None,
     as_json: AsJson = False,
     overrides: Overrides = None,
 ) -> None:
@@ -51,12 +61,13 @@ def hindcast(
     from mpcd.cli.views.progress import print_warning, progress_bars
     from mpcd.files import refuse_to_overwrite, write_text
     from mpcd.site.load import load_site
+    from mpcd_adapters.files.sources import paths_in
 
     site = load_site(site_path, overrides)
     output = output or Path(f"{site_path.stem}-hindcast")
     stem = output.with_suffix("") if output.suffix in (".json", ".html") else output
     page, data = Path(f"{stem}.html"), Path(f"{stem}.json")
-    inputs = [site_path, history, site.resolve(site.network.inp)]
+    inputs = [site_path, *paths_in(history), site.resolve(site.network.inp)]
     refuse_to_overwrite([page, data, csv, learned], inputs)
     with progress_bars() as show:
         result = hindcasting.hindcast(
@@ -65,6 +76,8 @@ def hindcast(
             watch=watch,
             savings=savings,
             date_order=date_order,
+            good_quality=good_quality or (),
+            rename=rename or (),
             progress=show,
             warn=print_warning,
         )

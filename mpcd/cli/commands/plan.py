@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mpcd.cli.options import AsJson, DateOrderOption, Overrides, SitePath
+from mpcd.cli.options import AsJson, DateOrderOption, GoodQuality, Overrides, Renames, SitePath
 
 if TYPE_CHECKING:
     from mpcd.model.site_model import SiteModel
@@ -45,6 +45,8 @@ def plan(
         Path | None, typer.Option(help="A CSV or Excel file of zone demands and source heads.")
     ] = None,
     date_order: DateOrderOption = None,
+    good_quality: GoodQuality = None,
+    rename: Renames = None,
     csv: Annotated[Path | None, typer.Option(help="Write the schedule to this CSV file.")] = None,
     inp: Annotated[Path | None, typer.Option(help="Write the plan as an EPANET model.")] = None,
     flush_curve: Annotated[
@@ -67,9 +69,11 @@ def plan(
         from mpcd.cli.views.progress import print_warning
         from mpcd.model.site_model import load_model
         from mpcd.planning.planner import Planner
+        from mpcd_adapters.files.sources import hints_of
 
         model = load_model(site)
-        conditions = read_conditions(model, start, forecast, date_order, print_warning)
+        hints = hints_of(date_order, good_quality or (), rename or ())
+        conditions = read_conditions(model, start, forecast, hints, print_warning)
         curve = _flush_curve(model, conditions, workers) if flush_curve else None
         found = _solve(Planner(model, workers), conditions)
     _write(model, conditions, found, csv, inp)

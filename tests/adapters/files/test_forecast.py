@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from mpcd.errors import InputError
 from mpcd.model.boundary_conditions import modelled_conditions
-from mpcd_adapters.files.cells import decimal_mark, read_numbers
 from mpcd_adapters.files.forecast import read_forecast
+from mpcd_adapters.files.formats.numbers import decimal_mark, read_numbers
+from mpcd_adapters.files.sources import Hints
 from tests.support.sites import village
 
 START = datetime(2026, 3, 20, tzinfo=UTC)
@@ -107,7 +108,7 @@ def test_the_repeated_hour_of_autumn_is_taken_in_order(read):
 
 @pytest.mark.parametrize(("order", "month"), [("dmy", 2), ("mdy", 1)])
 def test_an_ambiguous_date_follows_the_order_that_is_given(read, order, month):
-    assert read(CLEAN.replace("2026-03-20", "01/02/2026"), None, order).start.month == month
+    assert read(CLEAN.replace("2026-03-20", "01/02/2026"), None, Hints(order)).start.month == month
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,9 @@ def as_long(text):
     [
         (CLEAN, ()),
         (as_long(CLEAN), ()),
+        (re.sub(r"(?m)^(?=[a-z])", "[default]Works/", as_long(CLEAN)), ()),
+        (re.sub(r"(?m)^[a-z][^,]+", lambda tag: tag[0].replace(".", "/"), as_long(CLEAN)), ()),
+        (re.sub(r"(?m)^([a-z][^,]+)", r'"ns=2;s=\1.Value"', as_long(CLEAN)), ()),
         (CLEAN.upper().replace("_", " ").replace(":00,", ":00:04,"), ()),
         (
             as_csv(
@@ -118,3 +121,13 @@ def test_what_cannot_be_used_is_named(read, text, warning):
 def test_a_history_that_cannot_be_replayed_is_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_a_loggers_file_is_known_by_its_name_and_may_have_a_unit_of_its_own(tmp_path):
+    header = '"ch",1,"pressure","{}"\n"time",01/06/26,0{}:00,60,"min",2\n'
+    (tmp_path / "C_2026-06-01.txt").write_text(header.format("m", 0) + "20\n21\n")
+    (tmp_path / "C_2026-06-02.txt").write_text(header.format("ft", 2) + "100\n50\n")
+    (tmp_path / "meter.M1.flow.csv").write_text("time,FT101\n2026-06-01 00:00,7\n")
+    history = read_history(model(), tmp_path, []).history
+    assert history.read[C][::4] == pytest.approx([20, 21, 30.48, 15.24])
+    assert history.read["meter.M1.flow"][0] == 7

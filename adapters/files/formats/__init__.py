@@ -1,0 +1,1 @@
+"""How historians, loggers and spreadsheets write tables, times, numbers and quality."""
