@@ -14,6 +14,7 @@ from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
 from mpcd.records.actuators import actuators
+from mpcd.records.equipment import listed_equipment
 from mpcd.site.measurements import Logger
 from mpcd.site.plant import TagMapping
 from mpcd.site.schema import Site
@@ -25,6 +26,7 @@ from mpcd_adapters.files.traces import Trace, TraceFile, clash_remedy, merge_tra
 from mpcd_adapters.files.units import FLOWS, HEADS, heading_key, name_in, split_unit, unit_size
 
 _BOUNDARIES = ("source.", "tank.")
+_PERCENT = 0.01
 _LISTED = 4  # columns named in one warning
 _LONGEST_DAYS = 3660  # a longer history has a mistyped year, and would fill the memory
 
@@ -130,7 +132,9 @@ def _ranges(model: SiteModel, watched: Sequence[str]) -> dict[str, PlausibleRang
     found = plausible_ranges(replace(model, site=model.site.model_copy(update={"logger": loggers})))
     unread = {*map(tags.source_head, model.sources), *map(tags.tank_level, model.tanks)}
     unread -= {tag.name for tag in tags.input_tags(model.site)}
-    return {tag: found[tag] for tag in found if tag not in unread and not tag.endswith(".enabled")}
+    used = {tag for tag in found if found[tag].unit and tag not in unread}
+    used |= {tag.name for tag in tags.equipment_tags(model.site)}
+    return {tag: found[tag] for tag in found if tag in used}
 
 
 def _headings(site: Site, wanted: list[str]) -> dict[str, _Meaning]:
@@ -150,11 +154,9 @@ def _in_our_units(trace: Trace, meaning: _Meaning, expected: PlausibleRange) -> 
     where = trace.column
     size, datum = (meaning.mapping.factor, meaning.mapping.datum_m) if meaning.mapping else (1.0, 0)
     unit, units = split_unit(trace.heading)[1], FLOWS if expected.unit == "L/s" else HEADS
-    if (
-        unit
-        and expected.unit in ("m", "L/s")
-        and heading_key(trace.heading) != heading_key(meaning.tag)
-    ):
+    if not expected.unit:  # a flag, a pump's speed or a valve's opening
+        size = _PERCENT if unit == "%" and expected.high < 1 / _PERCENT else size
+    elif unit and heading_key(trace.heading) != heading_key(meaning.tag):
         if (given := unit_size(unit, units)) is None:
             raise InputError(f"{where} has an unknown unit. Use one of {', '.join(units)}.")
         size = given
@@ -213,7 +215,13 @@ def _missing(
 ) -> Iterator[str]:
     measured = [tags.source_head(source.node) for source in site.source]
     measured += [tags.tank_level(tank.node) for tank in site.tank]
+    unread = [
+        one.flag_tag
+        for one in listed_equipment(site)
+        if not recorded.keys() & {one.flag_tag, one.setting_tag, tags.meter_flow(one.link)}
+    ]
     for wanted, effect in (
+        (unread, "The model's controls stand in."),
         (sensors, "The hindcast does without."),
         (measured, "The model's values stand in."),
         (

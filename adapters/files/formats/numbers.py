@@ -17,7 +17,9 @@ TRUTHS = {
 _STATES = {
     **TRUTHS,
     **dict.fromkeys(("on", "run", "running", "started", "open", "opened", "active"), True),
-    **dict.fromkeys(("off", "stop", "stopped", "closed", "close", "shut", "inactive"), False),
+    **dict.fromkeys(
+        ("off", "stop", "stopped", "tripped", "closed", "close", "shut", "inactive"), False
+    ),
 }
 
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3})")
