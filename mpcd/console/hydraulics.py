@@ -60,15 +60,14 @@ class PictureCache:
             return self._picture(run_id)
 
     def _simulate(self, run_id: str) -> Picture:
-        from mpcd.planning.baseline import build_baseline
+        from mpcd.planning.baseline import baseline_with_result
 
         run = self._reader.run(run_id)
         schedule = schedule_of(run)
         if schedule is None or run.conditions is None:
             raise NotFound(f"run {run.id} made no schedule, so it has no pressures to show.")
         model = self._model(run.fingerprint)
-        baseline = build_baseline(model, run.conditions, schedule.steps)
-        return build_picture(run, schedule, baseline, baseline.simulate(schedule))
+        return build_picture(run, schedule, *baseline_with_result(model, run.conditions, schedule))
 
 
 def build_picture(

@@ -34,6 +34,7 @@ from mpcd.records.actuators import KINDS
 from mpcd.records.conditions import Conditions
 from mpcd.records.equipment import EQUIPMENT_PREFIXES
 from mpcd.records.field import FieldState
+from mpcd.records.operation.responses import PRIORITIES, urgency
 from mpcd.records.run import ADOPTED, Alarm, Input, Run
 from mpcd.records.schedule import Schedule
 from mpcd.version import __version__
@@ -82,6 +83,8 @@ class Controller:
         self.observer = Observer(model, clock)
         self.guard = PressureGuard(self.site, guard_setup(model), self.writer, clock)
         self.history = RunHistory()
+        self.answered: frozenset[str] = frozenset()
+        """The codes of the open alarms that operators have acknowledged or shelved."""
         self._daemon_alarms: dict[str, str] = {}
         self._plant = plant
         self._log = run_log
@@ -162,14 +165,14 @@ class Controller:
             run = await self._run(trigger)
         finally:
             self._busy = self._first = False
-        await self.writer.signal(bool(self.alarms))
+        await self._signal_alarms()
         return run
 
     async def tick(self) -> str | None:
         """Keep the plan in force alive. Return a trigger if a cycle should run at once."""
         await self.writer.pulse()
         await self._watch()
-        await self.writer.signal(bool(self.alarms))
+        await self._signal_alarms()
         if not self._busy and self.guard.wants_a_plan:
             return "guard"
         if (retry_at := self.retry_at) and self._clock.now() >= retry_at:
@@ -197,6 +200,11 @@ class Controller:
         await self._saver.flush()
         await self.solver.close()
         await self._plant.close()
+
+    async def _signal_alarms(self) -> None:
+        waiting = (alarm.code for alarm in self.alarms if alarm.code not in self.answered)
+        level = max((len(PRIORITIES) - urgency(code) for code in waiting), default=0)
+        await self.writer.signal(bool(self.alarms), level)
 
     async def _watch(self) -> None:
         """Read the field, even during a cycle. The guard goes first, and waits for nothing else."""

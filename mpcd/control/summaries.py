@@ -10,6 +10,27 @@ from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 _FALLBACKS = {"last good": ", so its last good value is used", "model": ", so the model stands in"}
+_SUBJECTS = {
+    "zone": "the demand forecast for zone {}",
+    "source": "the head at source {}",
+    "tank": "the level of tank {}",
+    "logger": "the logger at {}",
+    "meter": "the meter on {}",
+    "pump": "the state of pump {}",
+    "valve": "the state of valve {}",
+}
+_VALVE_PARTS = {"enabled": "the enable switch", "fallback": "the PLC's own setpoint"}
+_QUALITIES = {
+    "has a failed instrument": ("SensorFailure", "DeviceFailure"),
+    "has lost contact with SCADA": ("Communication", "NotConnected", "Timeout"),
+    "has been switched off in SCADA": ("OutOfService",),
+    "has not reported yet": ("WaitingForInitialData", "InitialValue"),
+    "has stopped updating": ("LastUsableValue",),
+    "is missing from SCADA": ("NodeId", "ConfigurationError"),
+    "may not be read by mpcd": ("AccessDenied", "NotReadable"),
+    "is marked as doubtful by SCADA": ("Uncertain",),
+}
+"""What OPC UA's status codes mean to an operator, by a part of their names."""
 _STAGES = {"read": "reading the inputs", "plan": "planning", "write": "handing over the plan"}
 
 
@@ -39,7 +60,26 @@ def bad_input(found: Input) -> str:
     fallback = _FALLBACKS.get(found.used, "")
     if found.tag.endswith(".enabled"):
         fallback = ", so the valve counts as disabled"
-    return f"{found.tag} {found.problem}{fallback}"
+    return f"{tag_subject(found.tag)} ({found.tag}) {_plain_problem(found)}{fallback}"
+
+
+def tag_subject(tag: str) -> str:
+    """Say what a tag is about. An ID may itself hold dots."""
+    kind, _, rest = tag.partition(".")
+    element, _, part = rest.rpartition(".")
+    if kind in _SUBJECTS:
+        return _SUBJECTS[kind].format(element)
+    return f"{_VALVE_PARTS.get(part, 'the reported setting')} of {kind.upper()} {element}"
+
+
+def _plain_problem(found: Input) -> str:
+    """The run's inputs keep the status code itself, for the engineer."""
+    if found.problem != f"has quality {found.quality}":
+        return found.problem or ""
+    meanings = (
+        text for text, parts in _QUALITIES.items() if any(p in found.quality for p in parts)
+    )
+    return next(meanings, "is marked as bad by SCADA")
 
 
 def first_of(clauses: Sequence[str]) -> str:

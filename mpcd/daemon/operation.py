@@ -20,6 +20,7 @@ from mpcd.records.field import FieldState
 from mpcd.records.operation.episodes import EpisodeTracker
 from mpcd.records.operation.overrides import TimedOverride
 from mpcd.records.run import Run
+from mpcd.records.tags import ALARM_PRIORITY
 from mpcd.runlog.ports import Entered
 from mpcd.runlog.spool import Spool
 
@@ -35,11 +36,15 @@ class OperationLink:
         spool: Spool,
         clock: Clock,
         read_overrides: Callable[[datetime], list[TimedOverride]],
+        read_answered: Callable[[datetime], frozenset[str]] = lambda now: frozenset(),
     ) -> None:
         self.overrides = OverrideKeeper(spool.folder / "overrides.json")
         self._spool = spool
         self._clock = clock
         self._read_overrides = read_overrides
+        self._read_answered = read_answered
+        self._answered: frozenset[str] | None = None
+        """None unless the site has a tag for it."""
         self._episodes = EpisodeTracker(site)
         self._intervals = IntervalRecorder(site)
         self._unsaved: deque[Entered] = deque()
@@ -63,6 +68,8 @@ class OperationLink:
         """Note the present state. Before a first cycle, which alarms are open is not known."""
         now, in_control = self._clock.now(), controller.writer.in_control
         controller.set_alarm(alarms.OVERRIDE_UNMET, self.overrides.alarm(now))
+        if ALARM_PRIORITY in controller.site.tags:
+            controller.answered = self._answered = self._answered or frozenset()
         try:
             self._unsaved += self._episodes.update(controller.alarms, now)
             self._unsaved += self._intervals.update(controller.field, in_control, now)
@@ -80,6 +87,11 @@ class OperationLink:
             logged = await in_thread(lambda: self._read_overrides(now))
             self._unsaved += self.overrides.take(logged, self._clock.now())
         await in_thread(self.overrides.save_copy)
+        if self._answered is not None:
+            try:
+                self._answered = await in_thread(lambda: self._read_answered(now))
+            except LogError:  # A new alarm must not pass for one that was acknowledged before.
+                self._answered = frozenset()
 
     async def catch_up(self) -> bool:
         """Take a step in continuing earlier daemons' history. Return whether another is due now."""

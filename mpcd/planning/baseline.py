@@ -29,13 +29,32 @@ class Baseline:
 
 
 def build_baseline(model: SiteModel, conditions: Conditions, steps: int) -> Baseline:
+    calibration, past = _calibrate_with_past(model, conditions, steps)
+    no_control = _simulate_with_offsets(calibration, conditions, None, steps)
+    return Baseline(conditions, calibration, no_control, past)
+
+
+def baseline_with_result(
+    model: SiteModel, conditions: Conditions, schedule: Schedule
+) -> tuple[Baseline, EpanetResults]:
+    """Run one schedule, to measure its limits. The baseline serves for nothing else.
+
+    Only weak customers' and tanks' limits depend on no control, so without those it is not run.
+    """
+    calibration, past = _calibrate_with_past(model, conditions, schedule.steps)
+    result = no_control = _simulate_with_offsets(calibration, conditions, schedule, schedule.steps)
+    if model.no_worse.any() or model.tanks:
+        no_control = _simulate_with_offsets(calibration, conditions, None, schedule.steps)
+    return Baseline(conditions, calibration, no_control, past), result
+
+
+def _calibrate_with_past(
+    model: SiteModel, conditions: Conditions, steps: int
+) -> tuple[Calibration, Envelope | None]:
     calibration = calibrate(model, conditions)
     if past := envelope(calibration.model, model, conditions, steps):
         past = Envelope(past.highest + calibration.offset_m, past.lowest + calibration.offset_m)
-    calibration = with_faulty_valves(calibration, conditions)
-    return Baseline(
-        conditions, calibration, _simulate_with_offsets(calibration, conditions, None, steps), past
-    )
+    return with_faulty_valves(calibration, conditions), past
 
 
 def _simulate_with_offsets(

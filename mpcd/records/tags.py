@@ -65,6 +65,8 @@ pcv, afv = PCV.tag, AFV.tag
 
 HEARTBEAT = "heartbeat"
 ALARM = "alarm"
+ALARM_PRIORITY = "alarm_priority"
+"""Optional. Of the open alarms that await an operator, the highest: 3 is high, and 0 is none."""
 START = "plan.start"
 STEP = "plan.step_s"
 EXPIRY = "plan.expiry"
@@ -80,6 +82,7 @@ CLOCK = "plc.clock"
 IN_FORCE_TOLERANCE = 0.25
 """In m or L/s: well over a transmitter's noise, and too little to matter to a customer."""
 
+_ALARM_PRIORITY = Tag(ALARM_PRIORITY, "write", "count", "Highest unacknowledged priority, 0 to 3")
 _PLAN_TAGS = (
     Tag(START, "write", "time", "Start of the staged plan"),
     Tag(STEP, "write", "count", "Seconds in each of its steps"),
@@ -139,6 +142,7 @@ def output_tags(site: Site, mode: Mode) -> list[Tag]:
         Tag(HEARTBEAT, "write", "count", "Changes while a valid plan exists; 0 hands back"),
         Tag(ALARM, "write", "flag", "mpcd needs an operator"),
     ]
+    signals += [_ALARM_PRIORITY] if ALARM_PRIORITY in site.tags else []
     if site.control.handover == "scalar":
         return [*setpoints, *signals]
     schedules = valve_tags(site, "schedule", "Staged schedule", steps)
@@ -166,7 +170,7 @@ def all_tags(site: Site) -> list[Tag]:
 
 def mappable_tags(site: Site) -> dict[str, Tag]:
     """Add the tags of other `[control]` settings, so that a change there strands no mapping."""
-    found: dict[str, Tag] = {}
+    found = {ALARM_PRIORITY: _ALARM_PRIORITY}
     for handover in ("schedule", "scalar"):
         control = site.control.model_copy(update={"handover": handover, "forecast": "scada"})
         other = site.model_copy(update={"control": control})

@@ -111,6 +111,10 @@ async def set_alarm(plant: Plant, raised: bool) -> bool:
     return await _write_one(plant, tags.ALARM, raised)
 
 
+async def set_alarm_priority(plant: Plant, level: int) -> bool:
+    return await _write_one(plant, tags.ALARM_PRIORITY, level)
+
+
 class _Attempt:
     """One handover, and its writes so far."""
 

@@ -222,9 +222,11 @@ class PlantWriter:
         if self._controls and (had_plan or not self._watch.has_rival(self._clock.now())):
             await handover.hand_back(self._plant)
 
-    async def signal(self, alarm: bool) -> None:
+    async def signal(self, alarm: bool, priority: int = 0) -> None:
         if self._controls:
             await handover.set_alarm(self._plant, alarm)
+            if tags.ALARM_PRIORITY in self._site.tags:
+                await handover.set_alarm_priority(self._plant, priority)
 
     async def pulse(self) -> None:
         """Write the setpoints of a step that has just begun, and send a heartbeat."""

@@ -15,7 +15,7 @@ from mpcd.model.timeline import time_zero
 from mpcd.optimize.workers import start_workers
 from mpcd.planning.baseline import build_baseline
 from mpcd.planning.planner import Planner
-from mpcd.records.actuators import scheduled
+from mpcd.records.actuators import actuators, scheduled
 from mpcd.records.conditions import Conditions
 from mpcd.records.operation.overrides import TimedOverride, title_of
 from mpcd.records.run import ADOPTED, Run
@@ -99,7 +99,7 @@ def find_excess(reader: LogReader, status: Status, draft: TimedOverride) -> str 
     if draft.flow_l_s:
         conditions = replace(conditions, draw_l_s={element: (draft.flow_l_s,) * steps})
     highest = {v.link: (v.max_setpoint_m or _WIDE_OPEN_M,) * steps for v in model.site.pcv}
-    shut = {valve.node: (0.0,) * steps for valve in model.site.afv}
+    shut = {v.id: (0.0,) * steps for v in actuators(model.site) if v.kind.quantity == "flow"}
     schedule = Schedule(conditions.start, model.site.horizon.step_s, steps, highest, shut)
     try:
         pressure_m = simulate(model, conditions, schedule).pressure_m
