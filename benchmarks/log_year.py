@@ -127,7 +127,7 @@ def seconds(work: Callable[[], object], repeats: int) -> list[float]:
 
 
 @contextmanager
-def console(site: Site) -> Iterator[httpx.Client]:
+def console_process(site: Site) -> Iterator[tuple[httpx.Client, int]]:
     command = [*MPCD, "console", str(site.path), "--port=0", f"--set=log.url={site.log.url}"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
@@ -135,7 +135,7 @@ def console(site: Site) -> Iterator[httpx.Client]:
             url = process.stdout.readline().split()[-1]
             with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
                 client.get("/health/live")
-                yield client
+                yield client, process.pid
         finally:
             process.terminate()
 
@@ -238,7 +238,7 @@ def main() -> None:
                     )
                 }
                 give_beat(site, beat)
-                with console(site) as client:
+                with console_process(site) as (client, _):
                     times = reading_times(site, client) | saving_times(log, real[-1], client)
             columns.append(growth | times)
     print(f"| {24 * options.days:,} runs of `{site.name}` | SQLite | Postgres |\n|---|---|---|")

@@ -61,13 +61,13 @@ groups:
           summary: "A logger at {{ $labels.site }} measures low pressure."
 
       - alert: MpcdUrgentAlarm
-        expr: mpcd_alarm{priority="high", code!="low_pressure"} == 1
+        expr: mpcd_alarm{priority="high", code!="low_pressure"} == 1 unless mpcd_alarm_shelved == 1
         labels: {severity: critical}
         annotations:
           summary: "Alarm {{ $labels.code }} is open at {{ $labels.site }}."
 
       - alert: MpcdAlarmOpen
-        expr: mpcd_alarm{priority!="high", code!="low_pressure"} == 1
+        expr: mpcd_alarm{priority!="high", code!="low_pressure"} == 1 unless mpcd_alarm_shelved == 1
         for: 15m
         labels: {severity: warning}
         annotations:

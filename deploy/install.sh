@@ -217,7 +217,7 @@ mkdir -p "$home/releases" "$units" "$prefix/etc/mpcd" "$prefix/usr/local/bin"
 exec 9>"$home/.lock"
 flock --nonblock 9 || die "another installation is under way."
 old=$(readlink "$home/current" || true)
-services=$(running 'mpcd@*' 'mpcd-console@*')
+services=$(running 'mpcd@*' 'mpcd-console@*' 'mpcd-notify@*')
 new=""
 scratch=$(mktemp -d)
 trap finish EXIT

@@ -66,6 +66,8 @@ class Dependencies:
     on_run: Callable[[Run], None] = lambda run: None
     read_overrides: Callable[[datetime], list[TimedOverride]] = lambda now: []
     """Those that end later, even if they are cancelled. It may raise `LogError`."""
+    read_answered: Callable[[datetime], frozenset[str]] = lambda now: frozenset()
+    """The codes of the open alarms that await no operator. It may raise `LogError`."""
     slots: SolveSlots = SolveSlots(0)  # noqa: RUF009
 
 
@@ -80,7 +82,11 @@ class ControlSession:
         self._spool = dependencies.open_log()
         try:
             self._operation = OperationLink(
-                dependencies.model.site.name, self._spool, self._clock, dependencies.read_overrides
+                dependencies.model.site.name,
+                self._spool,
+                self._clock,
+                dependencies.read_overrides,
+                dependencies.read_answered,
             )
             self.controller = self._build(dependencies.model)
         except BaseException:

@@ -26,8 +26,8 @@ HEALTHY = {
 DOWN = {"mpcd_daemon_up{}": 0, "mpcd_ready{}": 0, "mpcd_in_control{}": 0}
 
 
-def alarm(code, priority):
-    return {f'mpcd_alarm{{code="{code}", priority="{priority}", place="C"}}': 1}
+def alarm(code, priority, state=""):
+    return {f'mpcd_alarm{state}{{code="{code}", priority="{priority}", place="C"}}': 1}
 
 
 # What differs from a healthy site, and the one alert that fires, how urgently, after what minutes.
@@ -44,6 +44,12 @@ CASES = [
     ({"mpcd_plan_remaining_seconds{}": 3 * 3600}, "MpcdPlanRunningOut", "critical", 5),
     ({'mpcd_plan_violation{limit="min_pressure_m"}': 2}, "MpcdUnderMinimumPressure", "critical", 0),
     ({}, None, None, 0),
+    (
+        alarm("unexplained_flow", "high") | alarm("unexplained_flow", "high", "_shelved"),
+        None,
+        None,
+        0,
+    ),
     ({"mpcd_in_control{}": 0, 'mpcd_mode{mode="control"}': 0}, None, None, 0),
     ({'mpcd_plan_violation{limit="max_range_m"}': 2}, None, None, 0),
 ]

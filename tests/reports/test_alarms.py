@@ -1,6 +1,12 @@
 from datetime import timedelta
 
+import pytest
+
+from mpcd.control import summaries
+from mpcd.records import alarms as alarm_codes
 from mpcd.records.operation.episodes import Episode
+from mpcd.records.operation.responses import response_to
+from mpcd.records.run import Input
 from mpcd.reports.operation.alarms import grouped, listed
 from tests.support.samples import START
 
@@ -32,3 +38,32 @@ def test_a_chain_of_effects_goes_under_its_first_cause_but_a_later_fault_is_no_c
         ["closed_link@0", "low_pressure@40", "guard_active@60"]
     ]
     assert len(groups(("no_plan", 0, 10), ("plant_unreachable", 20, 30))) == 2
+
+
+@pytest.mark.parametrize(
+    ("tag", "quality", "expected"),
+    [
+        (
+            "logger.J.1.pressure",
+            "BadSensorFailure",
+            "the logger at J.1 ({}) has a failed instrument",
+        ),
+        ("meter.M.flow", "BadNoCommunication", "the meter on M ({}) has lost contact with SCADA"),
+        (
+            "pcv.V1.in_force",
+            "BadOdd",
+            "the reported setting of PCV V1 ({}) is marked as bad by SCADA",
+        ),
+    ],
+)
+def test_a_bad_input_is_told_in_an_operators_words(tag, quality, expected):
+    found = Input(tag, None, quality, None, f"has quality {quality}", "nothing")
+    assert summaries.bad_input(found) == expected.format(tag)
+
+
+def test_every_alarm_says_what_has_happened_and_what_to_do():
+    codes = [
+        code for name, code in vars(alarm_codes).items() if name.isupper() and type(code) is str
+    ]
+    assert len({response_to(code).title for code in (*codes, "unknown")}) == len(codes) + 1
+    assert not any(response_to(code).may_shelve for code in codes if code.startswith("guard"))
