@@ -21,6 +21,7 @@ from mpcd.records.actuators import (
 )
 from mpcd.records.run import Run
 from mpcd.runlog.address import address_of
+from mpcd.runlog.operations import answered_codes
 from mpcd.runlog.override_watch import OverrideWatch
 from mpcd.runlog.reader import LogReader
 from mpcd.runlog.snapshot import snapshot_of
@@ -61,6 +62,7 @@ def wired(
         on_run=on_run,
         slots=host_slots(),
         read_overrides=OverrideWatch(reader, site.name).read,
+        read_answered=lambda now: answered_codes(reader, site.name, now),
     )
     try:
         yield Daemon(dependencies)

@@ -43,8 +43,8 @@ class OperationLink:
         self._clock = clock
         self._read_overrides = read_overrides
         self._read_answered = read_answered
-        self._answered: frozenset[str] | None = None
-        """None unless the site has a tag for it."""
+        self._answered: frozenset[str] = frozenset()
+        self._needs_answers = False
         self._episodes = EpisodeTracker(site)
         self._intervals = IntervalRecorder(site)
         self._unsaved: deque[Entered] = deque()
@@ -68,8 +68,8 @@ class OperationLink:
         """Note the present state. Before a first cycle, which alarms are open is not known."""
         now, in_control = self._clock.now(), controller.writer.in_control
         controller.set_alarm(alarms.OVERRIDE_UNMET, self.overrides.alarm(now))
-        if ALARM_PRIORITY in controller.site.tags:
-            controller.answered = self._answered = self._answered or frozenset()
+        self._needs_answers = ALARM_PRIORITY in controller.site.tags and bool(controller.alarms)
+        controller.answered = self._answered
         try:
             self._unsaved += self._episodes.update(controller.alarms, now)
             self._unsaved += self._intervals.update(controller.field, in_control, now)
@@ -87,11 +87,12 @@ class OperationLink:
             logged = await in_thread(lambda: self._read_overrides(now))
             self._unsaved += self.overrides.take(logged, self._clock.now())
         await in_thread(self.overrides.save_copy)
-        if self._answered is not None:
-            try:
-                self._answered = await in_thread(lambda: self._read_answered(now))
-            except LogError:  # A new alarm must not pass for one that was acknowledged before.
-                self._answered = frozenset()
+        answered: frozenset[str] = frozenset()
+        if self._needs_answers:
+            # Without the log, a new alarm must not pass for one that was acknowledged before.
+            with suppress(LogError):
+                answered = await in_thread(lambda: self._read_answered(now))
+        self._answered = answered
 
     async def catch_up(self) -> bool:
         """Take a step in continuing earlier daemons' history. Return whether another is due now."""

@@ -15,8 +15,8 @@ from mpcd.records.operation.figures import Figures
 from mpcd.records.operation.overrides import TimedOverride
 from mpcd.records.operation.readings import Interval
 from mpcd.records.run import Run
-from mpcd.runlog import older_runs
 from mpcd.runlog.codec import decode
+from mpcd.runlog.migrations import older_runs
 from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.rows import figures_cell
 from mpcd.runlog.tables import actions, episodes, intervals, overrides, runs

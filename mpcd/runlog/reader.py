@@ -14,7 +14,7 @@ from mpcd.records.run import DaemonStatus, Run, Snapshot
 from mpcd.runlog.address import Address
 from mpcd.runlog.codec import decode
 from mpcd.runlog.database import Borrow, Database
-from mpcd.runlog.older_runs import codes_in
+from mpcd.runlog.migrations.older_runs import codes_in
 from mpcd.runlog.tables import beats, runs, snapshots
 
 

@@ -14,11 +14,10 @@ from mpcd.errors import MpcdError
 from mpcd.records.operation.episodes import Episode
 from mpcd.records.operation.readings import Interval
 from mpcd.records.run import DaemonStatus, Run, Snapshot
-from mpcd.runlog import older_runs
 from mpcd.runlog.address import address_of
 from mpcd.runlog.codec import decode, encode, plain
 from mpcd.runlog.database import TIMEOUT_S, Borrow, Database
-from mpcd.runlog.migrations import upgrade
+from mpcd.runlog.migrations import older_runs, upgrade
 from mpcd.runlog.ports import Entered
 from mpcd.runlog.rows import columns_of, row_of, store_episode, upsert
 from mpcd.runlog.tables import (

@@ -13,9 +13,10 @@ from alembic import command
 from alembic.config import Config
 
 from mpcd.control.ports import LogError
-from mpcd.runlog import migrations, older_runs, operator
+from mpcd.runlog import migrations, operator
 from mpcd.runlog.address import address_of
 from mpcd.runlog.database import Database
+from mpcd.runlog.migrations import older_runs
 from mpcd.runlog.operations import episodes_of, figures_of_runs
 from mpcd.runlog.reader import Filter
 from mpcd.runlog.rows import row_of

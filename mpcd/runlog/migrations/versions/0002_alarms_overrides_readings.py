@@ -1,4 +1,4 @@
-"""Alarms, overrides and readings. `runlog/older_runs.py` then fills the new columns of runs."""
+"""Alarms, overrides and readings. `older_runs.py` then fills the new columns of runs."""
 
 import sqlalchemy as sa
 from alembic import op
