@@ -2,7 +2,7 @@ BIN := .venv/bin
 NODE_OPCUA := tests/adapters/opcua/node
 PYTHON ?= python3
 
-.PHONY: setup demo check test lint bench lock
+.PHONY: setup demo check test lint wheel bench lock
 
 setup: .venv/installed
 
@@ -38,6 +38,9 @@ lint: setup
 	mkdir -p .venv/typed && ln -sfn ../../adapters .venv/typed/mpcd_adapters
 	MYPYPATH=.venv/typed $(BIN)/mypy --strict --package mpcd --package mpcd_adapters
 	$(BIN)/lint-imports --no-cache --no-logo
+
+wheel: setup
+	$(BIN)/python -m build --wheel
 
 bench: setup
 	$(BIN)/python -m benchmarks

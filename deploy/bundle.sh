@@ -23,17 +23,8 @@ require_python
 echo "Building wheels"
 copy_sources "$scratch/source"
 "$python" -m venv "$scratch/venv"
-wheel() {
-    "$scratch/venv/bin/pip" wheel --quiet --disable-pip-version-check --wheel-dir "$bundle/wheels" \
-        --constraint "$top/requirements.lock" "$@"
-}
-if [ $size = lean ]; then
-    lean_requirements >"$scratch/requirements.txt"
-    wheel --requirement "$scratch/requirements.txt"
-    wheel --no-deps "$scratch/source"
-else
-    wheel "$scratch/source"
-fi
+"$scratch/venv/bin/pip" wheel --quiet --disable-pip-version-check --wheel-dir "$bundle/wheels" \
+    --constraint "$top/requirements.lock" "$scratch/source$(extras)"
 echo $size >"$bundle/SIZE"
 
 echo "Fetching system packages"

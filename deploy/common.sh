@@ -18,23 +18,15 @@ platform() {
     (. /etc/os-release && echo "$ID ${VERSION_ID:-} $(uname -m)")
 }
 
-# A lean install leaves out what only the Python API's wntr models need.
-lean_requirements() {
-    "$python" - "$top/pyproject.toml" <<'END'
-import re, sys, tomllib
-
-with open(sys.argv[1], "rb") as file:
-    project = tomllib.load(file)
-for requirement in project["project"]["dependencies"]:
-    if re.match(r"[\w.-]+", requirement)[0] not in project["tool"]["mpcd"]["not-in-lean-install"]:
-        print(requirement)
-END
+# A lean install has no extras.
+extras() {
+    [ "$size" = lean ] || echo "[studies]"
 }
 
 # pip builds in the folder that it is given, so it gets a copy.
 copy_sources() {
     mkdir -p "$1"
-    tar -C "$top" --exclude __pycache__ -cf - pyproject.toml setup.py README.md LICENSE \
+    tar -C "$top" --exclude __pycache__ --dereference -cf - pyproject.toml setup.py README.md LICENSE \
         mpcd adapters config |
         tar -C "$1" -xf -
 }

@@ -73,16 +73,10 @@ build() {
     "$python" -m venv "$1"
     if [ -d "$top/wheels" ]; then
         "$1/bin/pip" --isolated install --quiet --no-index --no-deps "$top"/wheels/*.whl
-    elif [ "$size" = lean ]; then
-        copy_sources "$scratch/source"
-        lean_requirements >"$scratch/requirements.txt"
-        "$1/bin/pip" install --quiet --disable-pip-version-check \
-            --constraint "$top/requirements.lock" --requirement "$scratch/requirements.txt"
-        "$1/bin/pip" install --quiet --disable-pip-version-check --no-deps "$scratch/source"
     else
         copy_sources "$scratch/source"
         "$1/bin/pip" install --quiet --disable-pip-version-check \
-            --constraint "$top/requirements.lock" "$scratch/source"
+            --constraint "$top/requirements.lock" "$scratch/source$(extras)"
     fi
     mkdir -p "$1/share"
     cp -r "$top/systemd" "$top/config" "$top/deploy" "$top/docs" "$1/share/"

@@ -58,7 +58,7 @@ def run() -> None:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except ModuleNotFoundError as error:
-        remedy = "Install all of mpcd: `deploy/install.sh --full`, or `pip install .`"
+        remedy = "Install all of mpcd: `deploy/install.sh --full`, or with the extra [studies]."
         package = str(error.name).partition(".")[0]
         print(f"error: this command needs {package}. {remedy}", file=sys.stderr)
         sys.exit(1)

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 import zipfile
 from pathlib import Path
 
@@ -112,12 +111,10 @@ def test_the_installer_upgrades_and_goes_back_when_a_release_fails(tmp_path):
     assert "the bundle is damaged" in install(first)[2]
 
 
-def test_a_lean_install_asks_for_all_but_wntr():
-    script = '. "$top/deploy/common.sh" && lean_requirements'
-    asked = run("sh", "-c", script, env={"top": TOP, "PYTHON": sys.executable}).stdout.splitlines()
-    every = tomllib.loads((TOP / "pyproject.toml").read_text())["project"]["dependencies"]
-    left_out = [requirement.partition(">")[0] for requirement in every if requirement not in asked]
-    assert left_out == ["six", "wntr"]
+@pytest.mark.parametrize(("size", "extras"), [("lean", ""), ("full", "[studies]")])
+def test_only_a_full_install_has_the_extra(size, extras):
+    script = '. "$top/deploy/common.sh" && extras'
+    assert run("sh", "-c", script, env={"top": TOP, "size": size}).stdout.strip() == extras
 
 
 def test_a_command_that_lacks_a_package_says_how_to_get_it():
