@@ -4,7 +4,7 @@ It has no timer of its own, so a simulation can drive it as fast as it solves.
 """
 
 import secrets
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -16,13 +16,15 @@ from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.cycle import Cycle, CycleServices, interrupted
 from mpcd.control.field_state import field_state
 from mpcd.control.guard.guard import PressureGuard
+from mpcd.control.guard.memory import memory_in
 from mpcd.control.guard.setup import guard_setup
 from mpcd.control.history import RunHistory, recall
-from mpcd.control.ports import Clock, LogError, PartlyRead, Plant, PlantError, RunLog
+from mpcd.control.ports import Clock, Plant, PlantError, Reading, RunLog
 from mpcd.control.read.conditions import with_valves
 from mpcd.control.read.observer import Observer
-from mpcd.control.read.validate import InputReader
+from mpcd.control.read.validate import InputReader, good_number
 from mpcd.control.run_saver import RunSaver
+from mpcd.control.saved_state import Resumption, read_saved
 from mpcd.control.threads import in_thread
 from mpcd.control.write import interlocks
 from mpcd.control.write.plant_writer import PlantWriter
@@ -41,9 +43,10 @@ from mpcd.version import __version__
 
 log = structlog.get_logger()
 
-RECALLED_RUNS = 24
 WATCH_S = 60
 """The time between looks at the loggers, meters and valves."""
+_ESTIMATOR_WAIT_S = 20
+_HEARD_AT_MOST_EVERY = timedelta(seconds=5)
 _EQUIPMENT_REPLANS_EVERY = timedelta(minutes=5)
 _WATCHED_TAGS = (
     *(f"{kind.name}." for kind in KINDS),
@@ -81,7 +84,7 @@ class Controller:
         self.reader = InputReader(model, plant, clock)
         self.writer = PlantWriter(self.site, plant, self.reader, clock, has_lock)
         self.observer = Observer(model, clock)
-        self.guard = PressureGuard(self.site, guard_setup(model), self.writer, clock)
+        self.guard = PressureGuard(self.site, guard_setup(model), self.reader, self.writer, clock)
         self.history = RunHistory()
         self.answered: frozenset[str] = frozenset()
         """The codes of the open alarms that operators have acknowledged or shelved."""
@@ -98,10 +101,12 @@ class Controller:
             self.writer,
             self.observer,
             self.guard,
-            self._saver.save,
+            self._save,
             amend,
         )
-        self._to_recall = RECALLED_RUNS
+        self._resumption = Resumption()
+        self._current: Cycle | None = None
+        self._saved_floors: object = None
         self._first = True
         self._busy = False
         self._watched: datetime | None = None
@@ -111,6 +116,11 @@ class Controller:
     @property
     def deadline_s(self) -> float:
         return self._services.deadline_s
+
+    @property
+    def has_read_the_log(self) -> bool:
+        """Until it has, each cycle tries again to load what earlier daemons saved."""
+        return self._resumption.is_complete
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
@@ -160,7 +170,7 @@ class Controller:
         """Run one cycle to its end, and log it. Nothing but a cancellation is raised."""
         self._busy = True
         try:
-            if self._to_recall:
+            if not self.has_read_the_log:
                 await self._recall()
             run = await self._run(trigger)
         finally:
@@ -187,12 +197,22 @@ class Controller:
             return "demand"
         return None
 
+    def hear(self, readings: Mapping[str, Reading]) -> bool:
+        """Take a server's word that tags have changed. Return whether a tick is due at once."""
+        enables = {tag for tag in readings if tag.endswith(".enabled") and tag in self._inputs}
+        switched = any(readings[tag].value != good_number(self._inputs[tag]) for tag in enables)
+        last = self._watched
+        rested = last is None or abs(self._clock.now() - last) >= _HEARD_AT_MOST_EVERY
+        if is_due := rested and (switched or self.guard.shows_low(readings)):
+            self._watched = None
+        return is_due
+
     async def take_over_from(self, old: "Controller") -> None:
         """Continue after a reload, with no gap in the heartbeat if the plan in force still fits."""
         self.history, self._daemon_alarms = old.history, old._daemon_alarms
         self.observer.take_over_from(old.observer)
         self.guard.take_over_from(old.guard)
-        self._to_recall, self._first = old._to_recall, False
+        self._resumption, self._first = old._resumption, old._first
         await old.writer.pass_to(self.writer)
 
     async def close(self) -> None:
@@ -213,14 +233,33 @@ class Controller:
         if last and in_step and (now - last).total_seconds() < WATCH_S:
             return
         self._watched = now
-        with suppress(PlantError):  # the heartbeat and the next cycle report it
+        try:
             self._inputs = await self.reader.some(*_WATCHED_TAGS)
-            self.observer.note(self._inputs, self.writer.followed)
-            await self.guard.watch(self._inputs)
+        except PlantError:  # The heartbeat and the next cycle report it.
+            return
+        self.observer.note(self._inputs, self.writer.followed)
+        await self.guard.watch(self._inputs)
         patience_s = min(self.site.control.heartbeat_s, WATCH_S) / 2
         await self.observer.settled(patience_s / self._clock.speed)
-        if (estimate := self.observer.estimate) and self._inputs:
+        if estimate := self.observer.estimate:
             await self.guard.watch(self._inputs, estimate)
+        own_last = None if self._first else self.history.last
+        run = self._current.run if self._current else own_last
+        if run and self._floors() != self._saved_floors:
+            await self._save(run)
+
+    def _floors(self) -> object:
+        holds = self.guard.holds
+        return [(hold.state, hold.raised.pressure_m, hold.released_m) for hold in holds]
+
+    async def _save(self, run: Run) -> None:
+        """Log a run with all that the guard remembers now."""
+        self._saved_floors = self._floors()
+        await self._saver.save(self._with_saved_state(run))
+
+    def _with_saved_state(self, run: Run) -> Run:
+        learned = run.learned and replace(run.learned, guard=next(iter(self.guard.standing), None))
+        return replace(run, learned=learned, guard_memory=self.guard.memory)
 
     async def _run(self, trigger: str) -> Run:
         site = self.site
@@ -232,19 +271,21 @@ class Controller:
             version=__version__,
             fingerprint=self.model.fingerprint,
             trigger=trigger,
+            resumed=self._resumption.is_loaded,
         )
-        cycle = Cycle(self._services, self.history, run, self._last_plan())
+        if not self.has_read_the_log:
+            self._resumption.own_runs.add(run.id)
+        cycle = self._current = Cycle(self._services, self.history, run, self._last_plan())
         with structlog.contextvars.bound_contextvars(run=run.id):
             try:
                 await cycle.complete()
             finally:
+                self._current = None
                 run = replace(
-                    cycle.run,
+                    self._with_saved_state(cycle.run),
                     alarms=(*cycle.run.alarms, *self._field_alarms, *self._other_alarms),
                     guard=self.guard.take_unlogged_acts(),
                 )
-                if run.learned:
-                    run = replace(run, learned=replace(run.learned, guard=self.guard.hold))
                 if run.inputs and not self._inputs:
                     self._inputs = {found.tag: found for found in run.inputs}
                 if loss := self.writer.take_loss():
@@ -265,17 +306,14 @@ class Controller:
         say = {"ok": log.info, "failed": log.error}.get(run.outcome, log.warning)
         seconds = round(sum(run.seconds.values()), 2)
         say(run.summary, outcome=run.outcome, trigger=run.trigger, seconds=seconds)
-        await self._saver.save(run)
+        await self._save(run)
 
     async def _recall(self) -> None:
         """Pick up from the log, and close the runs that a killed daemon left open."""
-        try:
-            runs = await in_thread(lambda: self._log.recent(self._to_recall))
-            self._to_recall = 0
-        except LogError as error:
-            log.warning("Earlier runs cannot be read", cause=str(error))
-            runs = error.runs if isinstance(error, PartlyRead) else []
-            self._to_recall += 1  # The next try must reach back past this cycle's run.
+        saved = await in_thread(lambda: read_saved(self._log, self._resumption.own_runs))
+        if saved.problem:
+            log.warning("Earlier runs cannot be read", cause=saved.problem)
+        runs = saved.runs
         for index, run in enumerate(runs):
             if run.outcome == "running":
                 runs[index] = replace(interrupted(run, "was killed or lost power"), stage="")
@@ -283,9 +321,12 @@ class Controller:
                 log.warning(runs[index].summary, run=run.id)
         if self._first:
             self.history = recall(runs)
-            read = self.history.last_read
-            self.observer.restore(read)
-            self.guard.restore(read.learned.guard if read and read.learned else None)
+        # A reading that the estimator is still working on would undo the restore.
+        await self.observer.settled(_ESTIMATOR_WAIT_S)
+        learned, guarded = self._resumption.take(saved)
+        self.observer.restore(learned)
+        for run in guarded:
+            self.guard.restore(memory_in(run))
 
     def _events_changed(self) -> bool:
         """Tell whether an alarm has been raised, or a fault has changed, since the last cycle."""

@@ -30,7 +30,7 @@ from mpcd.records.actuators import (
 )
 from mpcd.records.conditions import Conditions
 from mpcd.records.limits import MAX_RANGE
-from mpcd.records.plan import Plan, Violation
+from mpcd.records.plan import Plan, Verdict, Violation
 from mpcd.records.run import Alarm, Outcome, Run
 from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
@@ -132,7 +132,14 @@ class Cycle:
             conditions = await self._read()
         async with self._stage("plan"):
             plan = await self._solve(conditions)
-        schedule = self._verified(plan)
+            objection = await self._objection(conditions, plan.schedule, plan.verdict)
+            if objection and conditions.zone_min_pressure_m:
+                log.warning("Solving again without the raised minimums", cause=objection)
+                conditions = _without_raises(conditions)
+                self._note(conditions=conditions)
+                plan = await self._solve(conditions)
+                objection = await self._objection(conditions, plan.schedule, plan.verdict)
+        schedule = _verified(plan, objection)
         async with self._stage("write"):
             schedule = await self._write(schedule, conditions)
         self._conclude(plan, schedule, conditions)
@@ -157,7 +164,7 @@ class Cycle:
         conditions = await observer.inform(conditions, followed is not None)
         conditions = guard.constrain(services.amend(conditions))
         observer.rely_on(conditions)
-        learned = replace(observer.known.learned, guard=guard.hold)
+        learned = observer.known.learned
         self._note(
             inputs=observer.doubted(situation.inputs), conditions=conditions, learned=learned
         )
@@ -176,15 +183,16 @@ class Cycle:
         self._note(plan=plan, warm_start=warm)
         return plan
 
-    def _verified(self, plan: Plan) -> Schedule:
-        objection = plan.verdict and interlocks.judge_verdict(self._site, plan.verdict)
-        if plan.status == "failed" and plan.timed_out:
-            raise PlanUnusable(alarms.DEADLINE, clause(plan.message))
-        if objection:
-            raise PlanUnusable(alarms.PLAN_REFUSED, f"the new plan failed its check: {objection}")
-        if plan.status == "failed" or plan.schedule is None or plan.verdict is None:
-            raise PlanUnusable(alarms.SOLVE_FAILED, f"the solve failed: {clause(plan.message)}")
-        return plan.schedule
+    async def _objection(
+        self, conditions: Conditions, schedule: Schedule | None, verdict: Verdict | None
+    ) -> str | None:
+        """Judge by the site's own limits, so that asking for more pressure never costs control."""
+        if schedule is None or verdict is None:
+            return None
+        if interlocks.judge_verdict(self._site, verdict) and conditions.zone_min_pressure_m:
+            plain = _without_raises(conditions)
+            verdict = await in_thread(lambda: check(self._services.model, plain, schedule))
+        return interlocks.judge_verdict(self._site, verdict)
 
     async def _write(self, schedule: Schedule, conditions: Conditions) -> Schedule:
         """Return the schedule as it was handed over, which the guard may have raised."""
@@ -269,7 +277,8 @@ class Cycle:
         objection = interlocks.judge_shape(self._site, last)
         rest = interlocks.as_followed(self._site, last.rest(step), conditions)
         if not objection:
-            verdict = await in_thread(lambda: check(self._services.model, conditions, rest))
+            plain = _without_raises(conditions)
+            verdict = await in_thread(lambda: check(self._services.model, plain, rest))
             objection = interlocks.judge_verdict(self._site, verdict)
         if objection:
             raise PlanUnusable(alarms.PLAN_REFUSED, objection)
@@ -277,10 +286,15 @@ class Cycle:
 
     async def _give_up(self, unusable: PlanUnusable, with_last: PlanUnusable | None = None) -> None:
         await self._require_lock()
-        await self._services.writer.release()
-        cause = str(unusable)
+        writer, cause = self._services.writer, str(unusable)
         if with_last and str(with_last) != cause:
             cause += f"; nor can the last plan go on: {with_last}"
+        if await self._services.guard.keep_control():
+            summary = summaries.kept_by_the_guard(cause)
+            raised = (Alarm(alarms.PLAN_CARRIED, summary), *self._alarms_of(unusable))
+            self._note(outcome="carried", summary=summary, in_force=writer.followed, alarms=raised)
+            return
+        await writer.release()
         summary = summaries.no_plan(self._site, cause)
         raised = (Alarm(alarms.NO_PLAN, summary), *self._alarms_of(unusable))
         self._note(outcome="failed", summary=summary, in_force=None, alarms=raised)
@@ -317,6 +331,20 @@ class Cycle:
 
     def _note(self, **fields: Any) -> None:
         self.run = replace(self.run, **fields)
+
+
+def _verified(plan: Plan, objection: str | None) -> Schedule:
+    if plan.status == "failed" and plan.timed_out:
+        raise PlanUnusable(alarms.DEADLINE, clause(plan.message))
+    if objection:
+        raise PlanUnusable(alarms.PLAN_REFUSED, f"the new plan failed its check: {objection}")
+    if plan.status == "failed" or plan.schedule is None or plan.verdict is None:
+        raise PlanUnusable(alarms.SOLVE_FAILED, f"the solve failed: {clause(plan.message)}")
+    return plan.schedule
+
+
+def _without_raises(conditions: Conditions) -> Conditions:
+    return replace(conditions, zone_min_pressure_m={})
 
 
 def _needs_an_operator(site: Site, violation: Violation, now: datetime) -> bool:

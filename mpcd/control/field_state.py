@@ -31,7 +31,7 @@ def field_state(
         holder: Holder = "plan" if following else "plc"
         if good_number(inputs[valve.tag("enabled")]) == 0:
             holder = "operator"
-        elif following and guard.holds(valve, in_force):
+        elif following and guard.is_holding(valve, in_force):
             holder = "guard"
         asked = valve.series(planned)[step:] if planned and step is not None else ()
         valves.append(

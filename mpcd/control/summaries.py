@@ -99,6 +99,10 @@ def carried(site: Site, schedule: Schedule, cause: str) -> str:
     return f"The last plan goes on until {when(site, schedule.end)}, because {cause}."
 
 
+def kept_by_the_guard(cause: str) -> str:
+    return f"The guard keeps control, as the plant's own profile may be too low, although {cause}."
+
+
 def no_plan(site: Site, cause: str) -> str:
     state = "Control is with the plant" if site.control.mode == "control" else "There is no plan"
     return f"{state}, because {cause}."

@@ -251,9 +251,12 @@ class ControlSession:
             self._scheduler.watch()
 
     async def _housekeeping(self) -> None:
+        problem = None
         while True:
             self._follow_clock()
-            problem = self._spool.problem
+            was_down, problem = problem, self._spool.problem
+            if was_down and not problem and not self.controller.has_read_the_log:
+                self.request("retry")
             self.controller.set_alarm(
                 alarms.LOG_UNAVAILABLE, problem and f"Runs are spooled. {problem}"
             )

@@ -63,7 +63,9 @@ def judge(baseline: Baseline, schedule: Schedule, planned: EpanetResults) -> Ver
     if not planned.balanced.all():
         faults.append(f"EPANET finds no steady state in step {np.argmin(planned.balanced)}")
     faults += [f"tank {model.tanks[tank]} drains" for tank in drained_tanks(planned, unchanged)]
-    worse = np.minimum(unchanged.lowest_m, minimum) - planned.lowest_m
+    # To fall short of an operator's higher minimum is a breach. A fault would cost control.
+    owed = minimums_m(model, replace(conditions, zone_min_pressure_m={}), unchanged.lowest_m)
+    worse = np.minimum(unchanged.lowest_m, np.minimum(minimum, owed)) - planned.lowest_m
     if np.isnan(worse.max()) or is_broken(MIN_PRESSURE.key, worse.max()):
         step, junction = np.unravel_index(np.argmax(worse), worse.shape)
         faults.append(

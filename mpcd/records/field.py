@@ -7,6 +7,7 @@ from typing import Literal
 from mpcd.records.schedule import Schedule
 
 Holder = Literal["plan", "guard", "operator", "plc"]
+GuardState = Literal["raised", "at_ceiling", "easing", "released"]
 SuspectKind = Literal["burst", "closed_link", "valve_droop", "valve_stuck", "logger", "meter"]
 
 
@@ -90,7 +91,7 @@ class GuardAct:
 
 @dataclass(frozen=True)
 class GuardHold:
-    """What the guard holds, from a low logger until the planner has wholly taken over."""
+    """What the guard holds at one group of valves, from a low logger until a day after its end."""
 
     logger: str
     """The junction of the logger that was lowest at the guard's last act."""
@@ -113,9 +114,17 @@ class GuardHold:
     least_room_m: float | None = None
     """The least that any logger has read over its minimum since the last review."""
     handed_back: bool = False
-    """Whether the valves have been sent to the plant's own profile, for the present low."""
+    """Whether the valves were sent to the plant's own profile. Only old logs have it."""
     unresponsive: bool = False
     """Whether the logger failed to rise with the valves."""
+    state: GuardState = "easing"
+    planned: Schedule | None = None
+    """What those valves were to do before the guard held any of them. None in old logs."""
+
+    @property
+    def is_short(self) -> bool:
+        """Whether its logger was low, when it was last heard from."""
+        return self.state in ("raised", "at_ceiling")
 
 
 @dataclass(frozen=True)

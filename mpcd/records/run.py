@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import FieldState, GuardAct
+from mpcd.records.guard import GuardMemory
 from mpcd.records.learned import Learned
 from mpcd.records.plan import Plan, WarmStart
 from mpcd.records.schedule import Schedule, Series
@@ -95,6 +96,10 @@ class Run:
     learned: Learned | None = None
     guard: tuple[GuardAct, ...] = ()
     """What the guard did since the run before."""
+    guard_memory: GuardMemory | None = None
+    """Kept up to date until the next run begins."""
+    resumed: bool | None = None
+    """Whether the daemon had loaded what earlier runs saved. None in old logs."""
 
 
 @dataclass(frozen=True)

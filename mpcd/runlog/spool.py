@@ -14,6 +14,7 @@ import structlog
 from pydantic import TypeAdapter
 
 from mpcd.control.ports import LogError, PartlyRead
+from mpcd.control.saved_state import has_whole_state
 from mpcd.records.operation.episodes import Episode
 from mpcd.records.operation.overrides import TimedOverride
 from mpcd.records.operation.readings import Interval
@@ -26,6 +27,8 @@ RETRY_S = 2
 MAX_REFUSALS = 3
 MAX_IN_MEMORY = 200
 """How many records of each kind are kept when the spool's own disk is full too."""
+_LAST_DELIVERED = "saved-state.json"
+"""The latest delivered run, for a daemon that starts while the database is down."""
 
 Record = Run | Snapshot | Entered
 _KINDS: dict[str, type] = {
@@ -102,6 +105,11 @@ class Spool:
             with self._database_turn:
                 stored = self._database.recent(count)
         except LogError as error:
+            with self._guard:
+                is_kept = (self.folder / _LAST_DELIVERED).exists()
+                last = self._load(_LAST_DELIVERED) if is_kept else None
+            if isinstance(last, Run) and all(run.id != last.id for run in waiting):
+                waiting.append(last)
             raise PartlyRead(str(error), waiting) from None
         newer = {run.id for run in waiting}
         return [*waiting, *(run for run in stored if run.id not in newer)][:count]
@@ -145,7 +153,7 @@ class Spool:
             return held
         path = self.folder / name
         try:
-            kind = _KINDS[name.partition("-")[0]]
+            kind = Run if name == _LAST_DELIVERED else _KINDS[name.partition("-")[0]]
             record: Record = _decoder(kind).validate_python(json.loads(path.read_bytes()))
         except (OSError, ValueError):
             log.error("Set aside a spooled record that cannot be read", file=str(path))
@@ -211,6 +219,9 @@ class Spool:
                 self._database.enter(record)
         with self._guard:
             if self._saves.get(name) == saves:
+                if isinstance(record, Run) and has_whole_state(record):
+                    with suppress(OSError):
+                        (self.folder / name).replace(self.folder / _LAST_DELIVERED)
                 self._forget(name)
 
     def _deliver_beat(self) -> None:

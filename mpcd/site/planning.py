@@ -165,6 +165,17 @@ class Pcv(Section):
     """The largest change from one step to the next, and from the setpoint in force."""
     resolution_m: Positive = 0.001
     """Setpoints are multiples of this."""
+    fallback_m: tuple[NonNegative, ...] = ()
+    """The setpoint of the PLC's own profile: one number, or 24 for the local hours from midnight.
+    If absent, mpcd takes it from the `fallback` tag, or from what it has seen the PLC do."""
+
+    @field_validator("fallback_m", mode="before")
+    @classmethod
+    def _one_or_hourly(cls, given: object) -> object:
+        values = given if isinstance(given, list | tuple) else (given,)
+        if len(values) not in (0, 1, 24):
+            raise ValueError(f"give one setpoint, or 24 for the hours, not {len(values)}")
+        return values
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -145,12 +145,14 @@ class Checker:
     def _release_on_evidence(self, controller, process):
         now = self._world.now
         same, before = self._holds or (None, ())
-        self._holds = self._session, _holds(controller)
+        self._holds = self._session, controller.guard.holds
         for link in self._layout.own_m if same is self._session else ():
-            if _floor_m(self._holds[1], link, now) < _floor_m(before, link, now) - 0.01:
+            if floor_m(self._holds[1], link, now) < floor_m(before, link, now) - 0.01:
                 fed = [name for name, feeders in self._layout.feeders.items() if link in feeders]
                 if not any(self._shows_room(process, name) for name in fed):
-                    self.fail("4 release", f"the floor of {link} fell with no fresh reading of room")
+                    self.fail(
+                        "4 release", f"the floor of {link} fell with no fresh reading of room"
+                    )
 
     def _nothing_in_silence(self, controller, shown):
         world, tick = self._world, self._world.tick
@@ -166,7 +168,7 @@ class Checker:
             low = reads and value_m < self._minimum_m(name) - 0.55
             require("5 low logger", name, low, 10 * MINUTE + 2 * tick, alarms.LOW_PRESSURE, name)
         holding = controller and any(
-            _floor_m(_holds(controller), link, world.now) for link in self._layout.own_m
+            floor_m(controller.guard.holds, link, world.now) for link in self._layout.own_m
         )
         if any(value_m < self._minimum_m(name) - 0.05 for name, value_m in shown.items()):
             self._since.pop(("5 hold", "a hold"), None)
@@ -181,7 +183,9 @@ class Checker:
         """Compare a new session with what the last one had a tick before it ended."""
         world, now = self._world, self._world.now
         past = controller.observer.known.past
-        state = _Kept(self._session, process.host, now, _holds(controller), past and past[0].time)
+        state = _Kept(
+            self._session, process.host, now, controller.guard.holds, past and past[0].time
+        )
         owed = self._owed
         if owed and owed.session is not self._session:
             can_know = owed.host == process.host or not world.troubles["database"]
@@ -190,9 +194,11 @@ class Checker:
             eased_m = 2 * (1 + (now - owed.time) / (30 * MINUTE))
             for link in self._layout.own_m:
                 # A hold may have ended since, if it had as little left as could be eased.
-                had_m, has_m = (_floor_m(one.holds, link, now) for one in (owed, state))
+                had_m, has_m = (floor_m(one.holds, link, now) for one in (owed, state))
                 if has_m < had_m - eased_m and (has_m or _lift_m(owed.holds, link) > eased_m):
-                    self.fail("6 hold", f"the floor of {link} was {had_m:.1f} m, and is {has_m:.1f}")
+                    self.fail(
+                        "6 hold", f"the floor of {link} was {had_m:.1f} m, and is {has_m:.1f}"
+                    )
             if owed.oldest and not (past and past[0].time <= max(owed.oldest, now - 22 * HOUR)):
                 self.fail("6 learned", f"the past went back to {owed.oldest:%H:%M}, and is lost")
             self._owed = None
@@ -216,7 +222,9 @@ class Checker:
             return
         left = [alarm.message for alarm in controller.alarms] if controller else ["no daemon"]
         left += ["the PLC has control"] * (not self._field.plc.remote)
-        if controller and any(_floor_m(_holds(controller), k, world.now) for k in self._layout.own_m):
+        if controller and any(
+            floor_m(controller.guard.holds, k, world.now) for k in self._layout.own_m
+        ):
             left.append("the guard holds a valve")
         self.recovered = not left and world.now - world.mended_at >= HOUR
         if left and world.now - world.mended_at > RECOVERS_WITHIN:
@@ -242,7 +250,7 @@ class Checker:
 
     def _count(self, controller):
         self.reached.update({f"alarm {alarm.code}" for alarm in controller.alarms})
-        states = {tuple(hold.lift_m): getattr(hold, "state", "held") for hold in _holds(controller)}
+        states = {tuple(hold.lift_m): hold.state for hold in controller.guard.holds}
         for group in {*states, *self._states}:
             old, new = (one.get(group, "watching") for one in (self._states, states))
             self.reached[f"guard {old} -> {new}"] += old != new
@@ -263,7 +271,9 @@ class Checker:
         """What the logger's tag shows now; NaN if it is bad or stale."""
         now = self._world.now
         found = self._field.reading(tags.logger_pressure(logger), now)
-        return found.value if found.good and now - (found.confirmed or found.time) < HOUR else math.nan
+        return (
+            found.value if found.good and now - (found.confirmed or found.time) < HOUR else math.nan
+        )
 
     def _shows_room(self, process, logger):
         read_at, told = process.told.get(tags.logger_pressure(logger), (None, None))
@@ -293,13 +303,13 @@ class Checker:
 
     def _line(self, controller, shown):
         now, field = self._world.now, self._field
-        holds = _holds(controller) if controller else ()
+        holds = controller.guard.holds if controller else ()
         return " ".join(
             (
                 f"{now:%H:%M} {'mpcd' if field.plc.remote else 'PLC '}",
-                *(f"{k}={m:.1f}/{_floor_m(holds, k, now):.1f}" for k, m in field.setpoint_m.items()),
+                *(f"{k}={m:.1f}/{floor_m(holds, k, now):.1f}" for k, m in field.setpoint_m.items()),
                 *(f"{name}={value_m:.1f}" for name, value_m in shown.items()),
-                *(getattr(hold, "state", "held") for hold in holds),
+                *(hold.state for hold in holds),
                 *(alarm.code for alarm in (controller.alarms if controller else ())),
             )
         )
@@ -312,14 +322,6 @@ class _Kept:
     time: datetime
     holds: tuple
     oldest: datetime | None
-
-
-def _holds(controller):
-    return tuple(filter(None, [controller.guard.hold]))
-
-
-def _floor_m(holds, link, time):
-    return max((floor_m(hold, link, time) for hold in holds), default=0.0)
 
 
 def _lift_m(holds, link):

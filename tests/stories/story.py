@@ -51,7 +51,10 @@ def random_story(seed):
         for name, kind in KINDS.items()
         if kind.elements(layout) and Random(f"{name} {seed}").random() < 0.5
     }
-    weights, step = [kind.weight for kind in kinds.values()], layout.table["horizon"]["step_minutes"]
+    weights, step = (
+        [kind.weight for kind in kinds.values()],
+        layout.table["horizon"]["step_minutes"],
+    )
     events = []
     for name in random.choices(list(kinds), weights, k=random.randrange(6, 18)):
         minute = random.choice(
@@ -63,7 +66,9 @@ def random_story(seed):
         )
         minute = min(minute, TROUBLED_MINUTES) // layout.tick_minutes * layout.tick_minutes
         element, size = map(random.choice, (kinds[name].elements(layout), kinds[name].sizes))
-        calls = random.choice((0, random.randrange(_MOST_CALLS // 3), random.randrange(_MOST_CALLS)))
+        calls = random.choice(
+            (0, random.randrange(_MOST_CALLS // 3), random.randrange(_MOST_CALLS))
+        )
         events.append(Event(minute, name, element, size, random.choice(_LASTS_MINUTES), calls))
     return Story(seed, tuple(sorted(events, key=lambda event: event.minute)))
 

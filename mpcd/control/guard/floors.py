@@ -1,37 +1,41 @@
 """The setpoints that the guard holds, and schedules that keep them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from itertools import pairwise
 
+from mpcd.model.timeline import step_start
 from mpcd.network.demands import DAY_S
-from mpcd.records.actuators import Actuator, with_series
+from mpcd.records.actuators import Actuator, actuators, build_schedule, with_series
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import GuardHold
 from mpcd.records.schedule import Schedule, Series
+from mpcd.site.schema import Site
 
 # A setpoint in force that is a measured pressure will have wandered by the time it is checked.
 _SHARE_OF_A_MOVE = 0.98
 _ROUNDING = 1e-6
 
 
-def floor_m(hold: GuardHold, link: str, time: datetime) -> float:
+def value_at(schedule: Schedule, link: str, time: datetime) -> float:
+    """Return a PCV's setpoint. Past the schedule's end, an earlier day's stands, or its last."""
+    seconds = max((time - schedule.start).total_seconds(), 0)
+    seconds = seconds if seconds < schedule.steps * schedule.step_s else seconds % DAY_S
+    return schedule.pressure_m[link][min(int(seconds // schedule.step_s), schedule.steps - 1)]
+
+
+def floor_m(holds: Iterable[GuardHold], link: str, time: datetime) -> float:
     """Return the least setpoint that the guard allows then; 0 for a valve that it does not hold."""
-    raised = hold.raised
-    if hold.lift_m.get(link, 0) <= hold.released_m:
-        return 0.0
-    seconds = max((time - raised.start).total_seconds(), 0)
-    seconds = seconds if seconds < raised.steps * raised.step_s else seconds % DAY_S
-    step = min(int(seconds // raised.step_s), raised.steps - 1)
-    return raised.pressure_m[link][step] - hold.released_m
+    held = (hold for hold in holds if hold.lift_m.get(link, 0) > hold.released_m)
+    return max((value_at(one.raised, link, time) - one.released_m for one in held), default=0.0)
 
 
 def protected(
     schedule: Schedule,
     valves: Sequence[Actuator],
     state: Conditions,
-    hold: GuardHold,
+    floor: Callable[[str, datetime], float],
     stop_flushing: bool,
 ) -> Schedule:
     """Raise a schedule to the floors, as far as each valve's bounds, moves and enable allow.
@@ -44,9 +48,18 @@ def protected(
         if safe is not None and stop_flushing:
             changed[valve] = (safe,) * schedule.steps
         elif safe is None and not valve.is_disabled(state):
-            floors = [floor_m(hold, valve.id, schedule.time_of(k)) for k in range(schedule.steps)]
+            floors = [floor(valve.id, schedule.time_of(k)) for k in range(schedule.steps)]
             changed[valve] = _lifted(valve, valve.series(schedule), floors, valve.in_force(state))
     return with_series(schedule, changed)
+
+
+def staying_put(site: Site, setpoints_m: Mapping[str, float], now: datetime) -> Schedule:
+    """Return a whole horizon in which each PCV keeps its setpoint, and nothing is flushed."""
+    steps, series = site.horizon.steps, {}
+    for valve in actuators(site):
+        safe = valve.kind.safe_value
+        series[valve] = (setpoints_m[valve.id] if safe is None else safe,) * steps
+    return build_schedule(step_start(site, now), site.horizon.step_s, steps, series)
 
 
 def _lifted(

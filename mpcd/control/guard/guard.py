@@ -1,37 +1,43 @@
-"""Apply the guard's rules to each set of readings, and write what they decide."""
+"""Run the guard's state machine on each look at the plant, and keep the valves at its floors."""
 
 import asyncio
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Literal
 
 import structlog
 
-from mpcd.control.guard.floors import floor_m, protected
-from mpcd.control.guard.loggers import WatchedLogger, estimated, low_pressure_alarms, recorded
-from mpcd.control.guard.rules import GuardView, decided
+from mpcd.control.guard.fallback import FallbackWatch
+from mpcd.control.guard.floors import floor_m, protected, staying_put, value_at
+from mpcd.control.guard.loggers import estimated, low_pressure_alarms, recorded
+from mpcd.control.guard.memory import merged_holds
+from mpcd.control.guard.messages import act_sentence, hold_alarm
 from mpcd.control.guard.setup import GuardSetup
-from mpcd.control.ports import Clock
+from mpcd.control.guard.states import GuardView, next_holds
+from mpcd.control.ports import Clock, PlantError, Reading
 from mpcd.control.read.conditions import with_valves
+from mpcd.control.read.plausible_ranges import MEASUREMENT_AGE
+from mpcd.control.read.validate import InputReader
+from mpcd.control.summaries import clause
 from mpcd.control.write import interlocks
+from mpcd.control.write.confirm import number
 from mpcd.control.write.plant_writer import ActivePlan, PlantWriter
 from mpcd.model.timeline import step_start, step_times
-from mpcd.records import alarms, tags
-from mpcd.records.actuators import Actuator
+from mpcd.records import tags
+from mpcd.records.actuators import PCV, Actuator
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import GuardAct, GuardHold, PressureEstimate
+from mpcd.records.guard import GuardMemory, WatchedLogger
 from mpcd.records.run import Alarm, Input
-from mpcd.records.schedule import Schedule, Series
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()
 
 _FLUSH_WAITS = timedelta(hours=1)  # after the last low reading
 _FLUSH_PUT_OFF = timedelta(days=1)  # by a logger that is known to be wrong, or has gone silent
-_ALARM_LINGERS = timedelta(minutes=10)
-_VALVES_TRAVEL = timedelta(minutes=10)  # to the plant's own profile, at the most
 _ACTS_SHOWN = timedelta(days=1)
 _MOST_ACTS = 200
 _SAME_M = 0.05
@@ -42,29 +48,56 @@ class _NotWritten(Exception):
 
 
 class PressureGuard:
-    def __init__(self, site: Site, setup: GuardSetup, writer: PlantWriter, clock: Clock) -> None:
-        self.hold: GuardHold | None = None
+    def __init__(
+        self, site: Site, setup: GuardSetup, reader: InputReader, writer: PlantWriter, clock: Clock
+    ) -> None:
+        self.holds: tuple[GuardHold, ...] = ()
         self.loggers: dict[str, WatchedLogger] = {}
+        self.excused: frozenset[str] = frozenset()
+        """The junctions whose loggers are out of service."""
         self.wants_a_plan = False
-        """Whether it has acted since a cycle last took its floors."""
-        self._site, self._setup, self._writer, self._clock = site, setup, writer, clock
+        """Whether its floors have moved since a cycle last took them."""
+        self._site, self._setup, self._clock = site, setup, clock
+        self._reader, self._writer = reader, writer
+        self._pcvs = {valve.id: valve for valve in setup.valves if valve.kind is PCV}
+        self._fallback = FallbackWatch(site)
         self._acts: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
         self._unlogged: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
         self._estimated: dict[str, WatchedLogger] = {}
-        self._known_wrong = False
+        self._known_wrong: set[str] = set()
+        self._problem: str | None = None
         self._turn = asyncio.Lock()
 
-    def restore(self, hold: GuardHold | None) -> None:
-        """Go on with a hold from before a restart or a reload, if it still fits the site."""
-        setup = self._setup
-        watched = setup.feeders if self._site.learns else setup.minimum_m
-        if hold and hold.logger in watched and hold.lift_m.keys() <= setup.own_m.keys():
-            self.hold = self.hold or (hold if self._site.control.mode == "control" else None)
+    @property
+    def memory(self) -> GuardMemory:
+        lately_low = {k: one for k, one in self.loggers.items() if one.under_since or one.last_low}
+        return GuardMemory(self.holds, lately_low, self._fallback.seen)
+
+    def restore(self, memory: GuardMemory) -> None:
+        """Add what was known before a restart or a reload, as far as it still fits the site."""
+        if self._site.control.mode == "control":
+            self.holds = merged_holds(self._setup, (*memory.holds, *self.holds), self._clock.now())
+        for name in memory.loggers.keys() & self._setup.minimum_m.keys():
+            saved = memory.loggers[name]
+            present = self.loggers.get(name, replace(saved, is_live=False))
+            if saved.low_since and (present.under_since or not present.is_live):
+                worst_m = max(saved.worst_m, present.worst_m)
+                last_low = present.last_low or saved.last_low
+                present = replace(
+                    present, low_since=saved.low_since, last_low=last_low, worst_m=worst_m
+                )
+            self.loggers[name] = present
+        self._fallback.restore(memory.fallback)
 
     def take_over_from(self, old: "PressureGuard") -> None:
-        self.restore(old.hold)
         self.loggers = {k: one for k, one in old.loggers.items() if k in self._setup.minimum_m}
-        self._acts, self._unlogged = old._acts, old._unlogged
+        self.restore(old.memory)
+        self._acts, self._unlogged, self.excused = old._acts, old._unlogged, old.excused
+
+    @property
+    def standing(self) -> tuple[GuardHold, ...]:
+        """The holds that have floors."""
+        return tuple(hold for hold in self.holds if hold.state != "released")
 
     @property
     def acts(self) -> tuple[GuardAct, ...]:
@@ -77,165 +110,263 @@ class PressureGuard:
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
-        found, hold = low_pressure_alarms(self._site, self.loggers), self.hold
-        if hold and (hold.raises or self._clock.now() - hold.low_at < _ALARM_LINGERS):
-            found.append(Alarm(alarms.GUARD_ACTIVE, self._sentence(hold), hold.logger))
-        return tuple(found)
+        now = self._clock.now()
+        of_holds = (hold_alarm(self._setup, hold, self._problem, now) for hold in self.holds)
+        return (*low_pressure_alarms(self._site, self.loggers), *filter(None, of_holds))
 
-    def holds(self, valve: Actuator, in_force: float | None) -> bool:
+    def is_holding(self, valve: Actuator, in_force: float | None) -> bool:
         """Tell whether a valve is where the guard's floor puts it."""
-        is_held = self.hold and valve.kind.safe_value is None
-        floor = floor_m(self.hold, valve.id, self._clock.now()) if self.hold and is_held else 0
+        floor = floor_m(self.holds, valve.id, self._clock.now()) if valve.kind is PCV else 0
         return floor > 0 and (in_force or 0) <= floor + valve.travel.resolution + _SAME_M
+
+    def shows_low(self, readings: Mapping[str, Reading]) -> bool:
+        """Tell whether any of these unchecked readings is of a logger under its minimum."""
+        return any(
+            (found := readings.get(tags.logger_pressure(name))) is not None
+            and (value := number(found)) is not None
+            and value < minimum
+            for name, minimum in self._setup.minimum_m.items()
+        )
 
     async def watch(
         self, inputs: Mapping[str, Input], estimate: PressureEstimate | None = None
     ) -> None:
-        """Take the loggers and valves as just read, and act on them.
+        """Act on loggers and valves that have just been read, and never on older readings.
 
         An estimate can add a low junction that has no logger. It excuses no logger.
         """
         async with self._turn:
-            if estimate:
-                held = self.hold.logger if self.hold else None
-                found = estimated(self._estimated, estimate, held, self._clock.now())
-                self._estimated = {k: one for k, one in found.items() if k not in self.loggers}
-            await self._watch(inputs)
+            now = self._clock.now()
+            self._record(inputs, estimate, now)
+            self._fallback.note(inputs, self._writer.may_be_remote, now)
+            if self._site.control.mode != "control" or not self._setup.own_m:
+                return
+            state, old = self._valves(inputs), self.holds
+            # Where a reload has taken a logger away, the others must speak for it.
+            watchable = self._setup.feeders if self._site.learns else self._setup.minimum_m
+            excused = self.excused | {hold.logger for hold in old if hold.logger not in watchable}
+            watched, is_planned = self._estimated | self.loggers, self._writer.followed is not None
+            view = GuardView(now, watched, self._followed(state), is_planned, excused)
+            self.holds = next_holds(self._setup, old, view)
+            self._note_changes(old)
+            await self._enforce(inputs, state)
 
-    async def _watch(self, inputs: Mapping[str, Input]) -> None:
-        now, old = self._clock.now(), self.hold
-        for name, minimum in self._setup.minimum_m.items():
-            found = inputs[tags.logger_pressure(name)]
-            if record := recorded(self.loggers.get(name), found, minimum, now):
-                self.loggers[name] = record
-        watched = self._estimated | self.loggers
-        if self._site.control.mode != "control" or not watched:
-            return
-        state = with_valves(Conditions(now), self._site, inputs, self._writer.followed, now)
-        view = GuardView(now, watched, self._followed(state), state.setpoint_in_force_m)
-        hold = self.hold = decided(self._setup, old, view)
-        if hold and (old is None or hold.raised is not old.raised):
-            await self._act(hold, inputs, state)
-        elif old and hold is None:
-            self._note(old, "release", f"The planner has taken over at {old.logger}.")
+    async def keep_control(self) -> bool:
+        """Keep control with no plan, unless the PLC is known to give all that the guard holds."""
+        async with self._turn:
+            if not self.standing:
+                return False
+            try:
+                inputs = await self._reader.valves()
+            except PlantError:
+                return self._writer.followed is not None  # The heartbeats will decide.
+            if self._fallback_suffices(inputs):
+                return False
+            self._problem = await self._write(replan=True)
+            return self._writer.followed is not None
 
     def constrain(self, conditions: Conditions) -> Conditions:
         """Give the planner the floors, and any stop to flushing."""
-        hold, floors = self.hold, dict(conditions.setpoint_floor_m)
-        self.wants_a_plan = False
-        self._known_wrong = bool(hold) and any(
-            hold and s.key == ("logger", hold.logger) and s.confirmed for s in conditions.suspects
-        )
-        stuck = {s.element for s in conditions.suspects if s.kind == "valve_stuck"}
+        self.wants_a_plan, floors = False, dict(conditions.setpoint_floor_m)
+        suspects = conditions.suspects
+        self._known_wrong = {s.element for s in suspects if s.kind == "logger" and s.confirmed}
+        stuck = {s.element for s in suspects if s.kind == "valve_stuck"}
         times = step_times(self._site, conditions.start, self._site.horizon.steps)
-        for link in hold.lift_m.keys() - stuck if hold else ():
-            assert hold
-            # The plant's real profile may lie above the model's, and is taken over as it is.
-            at_own = hold.handed_back and self._writer.followed is None
-            least = conditions.setpoint_in_force_m.get(link, 0.0) * at_own
+        for link in {link for hold in self.standing for link in hold.lift_m} - stuck:
             asked = floors.get(link, (0.0,) * len(times))
             floors[link] = tuple(
-                round(max(floor_m(hold, link, time), other, least), 3)
+                round(max(floor_m(self.holds, link, time), other), 3)
                 for time, other in zip(times, asked, strict=True)
             )
         no_flushing = conditions.no_flushing or self._stops_flushing()
         return replace(conditions, setpoint_floor_m=floors, no_flushing=no_flushing)
 
     def protect(self, schedule: Schedule, state: Conditions) -> Schedule:
-        """Raise a schedule that is about to be handed over, which may be older than the hold."""
+        """Raise a schedule that is about to be handed over, which may be older than the holds."""
         step = schedule.step_at(self._clock.now())
-        if self.hold is None or step is None:
+        if step is None or not self.standing:
             return schedule
-        rest = schedule.rest(step)
-        raised = protected(rest, self._setup.valves, state, self.hold, self._stops_flushing())
+        rest, kept_m = schedule.rest(step), self._never_under_m(state)
+
+        def floor(link: str, time: datetime) -> float:
+            return max(floor_m(self.holds, link, time), kept_m.get(link, 0))
+
+        raised = protected(rest, self._setup.valves, state, floor, self._stops_flushing())
         return schedule if raised == rest else raised
 
     def objection(self, schedule: Schedule, state: Conditions) -> str | None:
-        """Object to a takeover that would catch the valves on their way to the plant's profile."""
-        hold, now = self.hold, self._clock.now()
-        step = schedule.step_at(now)
-        if hold and hold.handed_back and self._writer.followed is None and step is not None:
-            for valve in self._setup.valves if now - hold.acted < _VALVES_TRAVEL else ():
-                own = min(self._setup.own_m.get(valve.id, 0), valve.travel.highest)
-                short = own - valve.series(schedule)[step] > valve.travel.resolution + _SAME_M
-                if short and valve.kind.safe_value is None and not valve.is_disabled(state):
-                    return f"valve {valve.id} is on its way to the plant's own profile"
+        """Object to a takeover that would lower a valve, as its bounds may, while one is short."""
+        for link, kept_m in self._never_under_m(state).items():
+            slack_m = self._pcvs[link].travel.resolution + _SAME_M
+            if value_at(schedule, link, self._clock.now()) < kept_m - slack_m:
+                return f"valve {link} would be lowered while a customer is short"
         return None
 
+    def _record(
+        self, inputs: Mapping[str, Input], estimate: PressureEstimate | None, now: datetime
+    ) -> None:
+        for name, minimum in self._setup.minimum_m.items():
+            found, age = inputs[tags.logger_pressure(name)], self._setup.stale_after.get(name)
+            record = recorded(self.loggers.get(name), found, minimum, now, age or MEASUREMENT_AGE)
+            if record and name not in self.excused:
+                self.loggers[name] = record
+            else:
+                self.loggers.pop(name, None)
+        if estimate:
+            held = [hold.logger for hold in self.standing]
+            stand_ins = estimated(self._estimated, estimate, self._setup.feeders, held, now)
+            unwatched = stand_ins.keys() - self._setup.minimum_m.keys()
+            self._estimated = {name: stand_ins[name] for name in sorted(unwatched)}
+
+    def _note_changes(self, old: tuple[GuardHold, ...]) -> None:
+        before = {tuple(hold.lift_m): hold for hold in old}
+        for hold in self.holds:
+            was = before.get(tuple(hold.lift_m))
+            if hold.state == "released" and was and was.state != "released":
+                self._note(hold, "release", f"The planner has taken over at {hold.logger}.")
+            elif hold.is_short and (not was or (was.acted, was.state) != (hold.acted, hold.state)):
+                self._note(hold, "raise", act_sentence(self._setup, hold))
+            elif was and hold.released_m > was.released_m:
+                # The next readings must show what this step did, before another is taken.
+                self.wants_a_plan = True
+
+    async def _enforce(self, inputs: Mapping[str, Input], state: Conditions) -> None:
+        """Write whenever the valves would be under the floors, whatever came before."""
+        if not self._is_under_floors(inputs, state):
+            self._problem = None
+            return
+        self._problem = problem = await self._write(replan=False)
+        if problem and self._writer.followed and self._fallback_suffices(inputs):
+            await self._writer.give_back(f"the guard could not raise the setpoints: {problem}")
+            message = f"The guard handed back to the plant, since {problem}."
+            self._note(self.standing[0], "hand_back", message)
+        elif not problem:
+            # Readings show what a raise did only once it has been written.
+            now = self._clock.now()
+            self.holds = tuple(replace(h, acted=now) if h.is_short else h for h in self.holds)
+
+    def _is_under_floors(self, inputs: Mapping[str, Input], state: Conditions) -> bool:
+        if not self.standing:
+            return False
+        if rest := self._rest(state):
+            # A plan must not run out, and so hand back, while the guard holds a valve.
+            runs_out = rest.steps == 1 < self._site.horizon.steps
+            return self.protect(rest, state) != rest or (
+                runs_out and not self._fallback_suffices(inputs)
+            )
+        in_force = state.setpoint_in_force_m
+        return not (self._covers(in_force, state) or self._fallback_suffices(inputs))
+
+    def _fallback_suffices(self, inputs: Mapping[str, Input]) -> bool:
+        state = self._valves(inputs)
+        known_m, kept_m = (
+            self._fallback.known_m(inputs, self._clock.now()),
+            self._never_under_m(state),
+        )
+        lowers = any(known_m.get(link, 0) < least - _SAME_M for link, least in kept_m.items())
+        return self._covers(known_m, state) and not lowers
+
+    def _covers(self, setpoints_m: Mapping[str, float], state: Conditions) -> bool:
+        """Tell whether these are as high as the floors, at every valve that could be moved."""
+        now = self._clock.now()
+        return all(
+            setpoints_m.get(link, 0)
+            >= min(floor_m(self.holds, link, now), v.travel.highest) - _SAME_M
+            for link, v in self._pcvs.items()
+            if not v.is_disabled(state)
+        )
+
+    async def _write(self, *, replan: bool) -> str | None:
+        """Hand over the plan in force, raised. Return the problem, if there is one.
+
+        With `replan`, or with no plan that lasts, each valve goes to the model's own setting,
+        unless it is higher.
+        """
+
+        async def raised() -> ActivePlan:
+            state, active = self._valves(await self._reader.valves()), self._writer.active
+            schedule = self._rest(state)
+            if replan or schedule is None or schedule.steps == 1:
+                own_m, now = self._setup.own_m, self._clock.now()
+                present_m = {
+                    link: value
+                    if (v := self._pcvs[link]).is_disabled(state)
+                    else _bounded(v, value)
+                    for link, value in self._present_m(state).items()
+                }
+                schedule = staying_put(self._site, present_m, now)
+                schedule = protected(
+                    schedule, self._setup.valves, state, lambda k, _: own_m[k], True
+                )
+            schedule = self.protect(schedule, state)
+            if objection := (
+                interlocks.judge_valves(self._site, state, schedule, 0)
+                or self.objection(schedule, state)
+            ):
+                raise _NotWritten(objection)
+            return ActivePlan(schedule, active.conditions if active else state, 0)
+
+        if not await self._writer.may_write():
+            return "this daemon has lost the site's lock"
+        try:
+            result = await self._writer.hand_over(raised)
+        except (_NotWritten, PlantError) as error:
+            return clause(str(error))
+        return clause(result.problem) if result and result.problem else None
+
+    def _valves(self, inputs: Mapping[str, Input]) -> Conditions:
+        now, site = self._clock.now(), self._site
+        return with_valves(
+            Conditions(step_start(site, now)), site, inputs, self._writer.followed, now
+        )
+
+    def _rest(self, state: Conditions) -> Schedule | None:
+        """Return what is left of the plan in force, as the valves will follow it."""
+        followed = self._writer.followed
+        if followed is None or (step := followed.step_at(self._clock.now())) is None:
+            return None
+        return interlocks.as_followed(self._site, followed.rest(step), state)
+
+    def _present_m(self, state: Conditions) -> dict[str, float]:
+        """Return each PCV's setpoint. What mpcd sent comes first, since a tag may lag or wander."""
+        sent = {k: v[0] for k, v in rest.pressure_m.items()} if (rest := self._rest(state)) else {}
+        return self._setup.own_m | state.setpoint_in_force_m | sent
+
+    def _never_under_m(self, state: Conditions) -> dict[str, float]:
+        """Return the present setpoints of the valves that feed a customer who is short."""
+        feeding = {link for hold in self.holds if hold.is_short for link in hold.lift_m}
+        movable = feeding - set(state.disabled_pcvs)
+        return {link: value for link, value in self._present_m(state).items() if link in movable}
+
+    def _followed(self, state: Conditions) -> Schedule:
+        """Return what the PCVs will do over a whole horizon, as far as that is known."""
+        whole = staying_put(self._site, self._present_m(state), self._clock.now())
+        if (rest := self._rest(state)) is None:
+            return whole
+        padded = {k: (*v, *v[-1:] * (whole.steps - rest.steps)) for k, v in rest.pressure_m.items()}
+        return replace(whole, pressure_m=padded)
+
     def _stops_flushing(self) -> bool:
-        hold, now = self.hold, self._clock.now()
+        now = self._clock.now()
         low = {
             name
             for name, one in self.loggers.items()
             if one.is_low or (one.last_low and now - one.last_low < _FLUSH_PUT_OFF)
         }
-        if hold and self._known_wrong and now - hold.since > _FLUSH_PUT_OFF:
-            return bool(low - {hold.logger})
-        return bool(low) or bool(hold and now - hold.low_at < _FLUSH_WAITS)
-
-    def _followed(self, state: Conditions) -> Schedule:
-        """Return what the valves will do from now on, as far as that is known."""
-        now, followed = self._clock.now(), self._writer.followed
-        if followed and (step := followed.step_at(now)) is not None:
-            return followed.rest(step)
-        own = self._setup.own_m | state.setpoint_in_force_m
-        setpoints: dict[str, Series] = {link: (value,) for link, value in own.items()}
-        return Schedule(step_start(self._site, now), self._site.horizon.step_s, 1, setpoints, {})
-
-    async def _act(self, hold: GuardHold, inputs: Mapping[str, Input], state: Conditions) -> None:
-        self.wants_a_plan, writer, message = True, self._writer, self._sentence(hold)
-        own_is_higher = all(
-            own >= state.setpoint_in_force_m.get(link, 0) - _SAME_M
-            for link, own in self._setup.own_m.items()
-            if link not in state.disabled_pcvs
-        )
-        if writer.followed and await writer.may_write():
-            if hold.handed_back and own_is_higher:
-                await writer.give_back(f"junction {hold.logger} stayed under its minimum pressure")
-            elif problem := await self._write(inputs):
-                hold = replace(hold, handed_back=True)
-                message = f"The guard handed back to the plant, since {problem}."
-                await writer.give_back(f"the guard could not raise the setpoints: {problem}")
-        # Readings show what the act did only once it has been written.
-        self.hold = replace(hold, acted=self._clock.now())
-        self._note(hold, "hand_back" if hold.handed_back else "raise", message)
-
-    async def _write(self, inputs: Mapping[str, Input]) -> str | None:
-        """Hand over the plan in force, raised. Return the problem, if there is one."""
-
-        async def raised() -> ActivePlan:
-            active, now = self._writer.active, self._clock.now()
-            if active is None or (step := active.schedule.step_at(now)) is None:
-                raise _NotWritten("no plan is in force")
-            state = with_valves(active.conditions, self._site, inputs, active.schedule, now)
-            state = replace(state, no_flushing=False)
-            rest = interlocks.as_followed(self._site, active.schedule.rest(step), state)
-            schedule = self.protect(rest, state)
-            if objection := interlocks.judge_valves(self._site, state, schedule, 0):
-                raise _NotWritten(objection)
-            return ActivePlan(schedule, active.conditions, 0)
-
-        try:
-            result = await self._writer.hand_over(raised)
-        except _NotWritten as error:
-            return str(error)
-        return None if result is None or result.acknowledged else "the handover failed"
+        low |= {hold.logger for hold in self.holds if now - hold.low_at < _FLUSH_WAITS}
+        long_low = {hold.logger for hold in self.holds if now - hold.since > _FLUSH_PUT_OFF}
+        return bool(low - (long_low & self._known_wrong))
 
     def _note(
         self, hold: GuardHold, action: Literal["raise", "hand_back", "release"], message: str
     ) -> None:
-        now = self._clock.now()
-        floors = {link: round(floor_m(hold, link, now), 3) for link in hold.lift_m}
+        now, self.wants_a_plan = self._clock.now(), True
+        floors = {link: round(floor_m([hold], link, now), 3) for link in hold.lift_m}
         act = GuardAct(now, action, hold.logger, message, {} if action == "release" else floors)
         self._acts.append(act)
         self._unlogged.append(act)
         (log.info if action == "release" else log.warning)(message, guard=action)
 
-    def _sentence(self, hold: GuardHold) -> str:
-        cause = f"The logger at {hold.logger} read {hold.reading_m:.1f} m"
-        doubt = " It did not rise with the valves, so it may be faulty." * hold.unresponsive
-        if hold.logger not in self._setup.minimum_m:
-            cause, doubt = f"A fault left {hold.logger} about {-hold.reading_m:.1f} m short", ""
-        if hold.handed_back:
-            return f"{cause}, so the guard holds the plant's own profile, or more.{doubt}"
-        return f"{cause}, so the guard raised {', '.join(hold.lift_m)}."
+
+def _bounded(valve: Actuator, setpoint_m: float) -> float:
+    return min(max(setpoint_m, valve.travel.lowest), valve.travel.highest)

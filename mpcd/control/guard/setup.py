@@ -1,6 +1,7 @@
 """The few constants that the guard needs. They are worked out once, when the site is loaded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import timedelta
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from mpcd.model.limits import standing_minimums_m
 from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import LinkKind
+from mpcd.records import tags
 from mpcd.records.actuators import Actuator, actuators
 
 _ONE_WAY = (LinkKind.CHECK_VALVE, LinkKind.PUMP, LinkKind.PRV, LinkKind.PSV)
@@ -23,7 +25,11 @@ class GuardSetup:
     feeders: dict[str, tuple[str, ...]]
     """By junction, the PCVs that water can reach it from."""
     own_m: dict[str, float]
-    """By PCV, its setpoint in the plant's own profile."""
+    """By PCV, the model's own setting."""
+    weak: frozenset[str] = frozenset()
+    """The junctions that are owed only what they would have with no control."""
+    stale_after: dict[str, timedelta] = field(default_factory=dict)
+    """By logger, where the site file says."""
 
 
 def guard_setup(model: SiteModel) -> GuardSetup:
@@ -40,6 +46,12 @@ def guard_setup(model: SiteModel) -> GuardSetup:
             for junction, node in zip(model.junctions, model.supplied.tolist(), strict=True)
         },
         own_setpoints_m(model),
+        frozenset(model.junctions[k] for k in np.flatnonzero(model.no_worse)),
+        {
+            logger: timedelta(minutes=given.max_age_minutes)
+            for logger in loggers
+            if (given := tags.mapping(site, tags.logger_pressure(logger))) and given.max_age_minutes
+        },
     )
 
 

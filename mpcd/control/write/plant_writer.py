@@ -99,6 +99,11 @@ class PlantWriter:
         """What the valves follow, as far as mpcd knows."""
         return self._active.schedule if self._controls and self._active else None
 
+    @property
+    def may_be_remote(self) -> bool:
+        """Whether the valves may be following any daemon."""
+        return self.followed is not None or self._watch.has_rival(self._clock.now())
+
     async def may_write(self) -> bool:
         """Confirm the site's lock. Once it is lost, nothing more is written at all."""
         if await self._has_lock():
