@@ -4,7 +4,7 @@ It has no timer of its own, so a simulation can drive it as fast as it solves.
 """
 
 import secrets
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -64,7 +64,8 @@ async def _always() -> bool:
 class Controller:
     """`has_lock` is asked before each handover. `close` also closes the plant's connection.
 
-    `amend` adds what operators have asked for to each cycle's conditions.
+    `amend` adds what operators have asked for to each cycle's conditions, and
+    `out_of_service` lists the tags that they have set aside.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class Controller:
         solver: AsyncPlanner | None = None,
         has_lock: Callable[[], Awaitable[bool]] = _always,
         amend: Callable[[Conditions], Conditions] = lambda conditions: conditions,
+        out_of_service: Callable[[], Collection[str]] = tuple,
     ) -> None:
         self.model = model
         self.site = model.site
@@ -84,7 +86,9 @@ class Controller:
         self.reader = InputReader(model, plant, clock)
         self.writer = PlantWriter(self.site, plant, self.reader, clock, has_lock)
         self.observer = Observer(model, clock)
-        self.guard = PressureGuard(self.site, guard_setup(model), self.reader, self.writer, clock)
+        self.guard = PressureGuard(
+            self.site, guard_setup(model), self.reader, self.writer, clock, out_of_service
+        )
         self.history = RunHistory()
         self.answered: frozenset[str] = frozenset()
         """The codes of the open alarms that operators have acknowledged or shelved."""

@@ -16,11 +16,13 @@ from mpcd.records import alarms
 from mpcd.records.conditions import Conditions
 from mpcd.records.operation.overrides import TimedOverride, title_of
 from mpcd.records.run import ADOPTED, Run
+from mpcd.records.schedule import Schedule
 from mpcd.runlog.spool import write_durably
 
 log = structlog.get_logger()
 
 _NO_USABLE_PLAN = (alarms.PLAN_REFUSED, alarms.SOLVE_FAILED)
+_ONLY_INFORM = ("out-of-service", "not-a-burst", "repaired")  # so they are met with no plan
 
 
 class OverrideKeeper:
@@ -33,6 +35,8 @@ class OverrideKeeper:
         self._phases: dict[str, bool] | None = None
         self._applied: list[TimedOverride] = []
         self._may_rise: set[str] = set()
+        self._planned: dict[str, Run] = {}
+        """By id, those that the latest plan to be taken up was made for."""
 
     def take(self, logged: Iterable[TimedOverride], now: datetime) -> list[TimedOverride]:
         """Take what the log has. Return those that it has lost, as by a restore from a backup."""
@@ -43,6 +47,7 @@ class OverrideKeeper:
             key: one if one.cancelled else self._known.get(key, one) for key, one in found.items()
         }
         self._known = {one.id: one for one in (*merged.values(), *lost) if not one.is_over(now)}
+        self._may_rise &= self._known.keys()
         return lost
 
     def save_copy(self) -> None:
@@ -69,6 +74,10 @@ class OverrideKeeper:
         holds = (one for one in self._known.values() if one.kind == "hold")
         return {one.element for one in holds if one.in_force(now)}
 
+    def out_of_service(self, now: datetime) -> set[str]:
+        answers = (one for one in self._known.values() if one.kind == "out-of-service")
+        return {one.element or "" for one in answers if one.in_force(now)}
+
     def alarm(self, now: datetime) -> str | None:
         clauses = [
             f'the override "{title_of(one)}" cannot be met: {one.problem}'
@@ -87,20 +96,28 @@ class OverrideKeeper:
         return conditions
 
     def judge(self, model: SiteModel, run: Run) -> list[TimedOverride]:
-        """See how the run met those that it was given. Return those of which there is news."""
+        """See how what is in force after a run meets each. Return those of which there is news."""
         refusal = next((a.message for a in run.alarms if a.code in _NO_USABLE_PLAN), None)
+        if run.outcome in ADOPTED:
+            self._planned = {one.id: run for one in self._applied}
+        # A cycle may fail before it has taken any.
+        due = (one for one in self._pending(run.started) if one.in_force(run.started))
         news = []
-        for applied in self._applied:
-            if run.outcome in ADOPTED:
-                problem = unmet_because(model, applied, run.plan, run.in_force)
-            elif refusal:
-                problem = summaries.clause(refusal)
-                if applied.kind == "hold" and applied.id not in self._may_rise:
-                    # It may be held too low for its customers, who come first. Plan again.
-                    self._may_rise.add(applied.id)
-                    self._phases = {}
+        for applied in {one.id: one for one in (*due, *self._applied)}.values():
+            if run.outcome in ADOPTED and applied.id not in self._planned:
+                continue  # It was set during the cycle, and the next one is on its way.
+            if run.in_force and (planned := self._planned.get(applied.id)):
+                problem = _unmet_by(model, applied, planned, run.in_force)
+            elif applied.kind in _ONLY_INFORM:
+                continue
+            elif refusal or applied.in_force(run.started):
+                problem = summaries.clause(refusal or run.summary)
             else:
                 continue
+            if refusal and applied.kind == "hold" and applied.id not in self._may_rise:
+                # It may be held too low for its customers, who come first. Plan again.
+                self._may_rise.add(applied.id)
+                self._phases = {}
             if old := self._known.get(applied.id):
                 new = replace(old, planned=old.planned or run.started, unmet=problem is not None)
                 self._known[old.id] = new = replace(new, problem=problem or old.problem)
@@ -112,6 +129,15 @@ class OverrideKeeper:
 
     def _phases_at(self, now: datetime) -> dict[str, bool]:
         return {one.id: one.in_force(now) for one in self._pending(now)}
+
+
+def _unmet_by(
+    model: SiteModel, override: TimedOverride, planned: Run, in_force: Schedule
+) -> str | None:
+    raised = planned.conditions.zone_min_pressure_m if planned.conditions else {}
+    if override.kind == "raise" and override.element in model.zones and not raised:
+        return "no plan for it passes the check, so the site's own minimum is kept"
+    return unmet_because(model, override, planned.plan, in_force)
 
 
 def _read_copy(path: Path) -> list[TimedOverride]:

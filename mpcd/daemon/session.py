@@ -330,6 +330,7 @@ class ControlSession:
             self._clock,
             has_lock=self._holds_lock,
             amend=lambda asked: self._operation.overrides.amend(model, asked, self._clock.now()),
+            out_of_service=lambda: self._operation.overrides.out_of_service(self._clock.now()),
         )
         self._spool.save_snapshot(self._dependencies.snapshot(model))
         for warning in model.warnings:

@@ -149,12 +149,20 @@ def output_tags(site: Site, mode: Mode) -> list[Tag]:
     return [*schedules, *_PLAN_TAGS, *setpoints[: len(site.pcv)], *signals]
 
 
+def fallback_tags(site: Site) -> list[Tag]:
+    """Each is read if the plant has it, and must be there if `[tags]` names it."""
+    names = (valve.tag("fallback") for valve in actuators(site, PCV))
+    meaning = "Setpoint that the PLC's own profile gives now"
+    return [Tag(name, "read", "pressure", meaning, None, name not in site.tags) for name in names]
+
+
 def optional_tags(site: Site) -> list[Tag]:
-    """List the tags that are used only if `[tags]` names them."""
+    """List the tags that a plant needs only if `[tags]` names them."""
     arrays = [tag.name for tag in input_tags(site) if tag.length]
     return [
         *(Tag(start_of(name), "read", "time", "When its first value holds") for name in arrays),
         Tag(CLOCK, "read", "time", "The PLC's own clock"),
+        *fallback_tags(site),
     ]
 
 

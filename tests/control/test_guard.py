@@ -1,35 +1,24 @@
-"""The guard: its rules for any readings, and its acts on a simulated plant."""
+"""The guard's acts on a simulated plant."""
 
 import asyncio
 import threading
-from dataclasses import replace
 from datetime import timedelta
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from mpcd.control.guard.floors import floor_m, protected
-from mpcd.control.guard.loggers import recorded
-from mpcd.control.guard.rules import GuardView, decided
+from mpcd.control.cycle import PlanUnusable
+from mpcd.control.guard.floors import floor_m
 from mpcd.control.guard.setup import guard_setup
 from mpcd.control.ports import Reading
-from mpcd.planning.check import valve_faults
-from mpcd.records.conditions import Conditions
-from mpcd.records.run import Input
-from mpcd.records.schedule import Schedule
+from mpcd.records.plan import Plan
 from tests.support.rig import HOUR, START, asynchronous, bench, codes, until
 from tests.support.sites import village
 
+SHORT = "horizon.steps=3"
 MINUTE = timedelta(minutes=1)
 LOGGERS = '[[logger]]\njunction = "C"\n[[logger]]\njunction = "G"\n'
-BOUNDED = village(
-    'logger=[{junction="C"},{junction="G"}]',
-    *(f"pcv.{k}.{key}" for k in (0, 1) for key in ("max_move_m=4", "max_setpoint_m=44")),
-    "pcv.0.resolution_m=0.5",
-)
-SETUP = guard_setup(BOUNDED)
 
 
 def guarded(folder, *settings, start=START + 5 * HOUR):
@@ -49,78 +38,10 @@ def actions(rig):
     return [act.action for act in rig.controller.field.guard]
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
-@given(
-    moves=st.lists(st.integers(-4, 4), min_size=48, max_size=48),
-    disabled=st.sampled_from([(), ("V1",), ("S2",)]),
-    looks=st.lists(
-        st.tuples(
-            st.integers(1, 50),
-            *[st.none() | st.floats(-1e6, 1e6) | st.floats(10, 18)] * 2,
-        ),
-        max_size=12,
-    ),
-)
-def test_whatever_the_readings_the_guard_lowers_nothing_and_keeps_bounds_and_moves(
-    moves, disabled, looks
-):
-    series = np.clip(28.0 + np.cumsum(np.reshape(moves, (2, 24)), axis=1), 10, 44).tolist()
-    setpoints = {
-        link: (values[0],) * 24 if link in disabled else tuple(values)
-        for link, values in zip(("V1", "S2"), series, strict=True)
-    }
-    flows = tuple(4.0 * (k in (2, 3)) for k in range(24))
-    schedule, hold, loggers, now = (
-        Schedule(START, 3600, 24, setpoints, {"G": flows}),
-        None,
-        {},
-        START,
-    )
-    for wait, *values in looks:
-        now += wait * MINUTE
-        for name, value in zip("CG", values, strict=True):
-            found = Input(name, None if value is None else (value,), "Good", now)
-            if record := recorded(loggers.get(name), found, 15, now):
-                loggers[name] = record
-        before = schedule.rest(schedule.step_at(now))
-        in_force = {link: values[0] for link, values in before.pressure_m.items()}
-        hold = decided(SETUP, hold, GuardView(now, loggers, before, in_force))
-        assert hold or not any(logger.is_low for logger in loggers.values())
-        if hold and hold.acted == now:
-            state = Conditions(before.start, setpoint_in_force_m=in_force, disabled_pcvs=disabled)
-            schedule = protected(before, SETUP.valves, state, hold, stop_flushing=True)
-            assert valve_faults(BOUNDED.site, state, schedule) == []
-            assert not any(schedule.flow_l_s["G"])
-            for link, old in before.pressure_m.items():
-                assert (np.array(schedule.pressure_m[link]) >= old).all()
-            # Nor does it lower a later plan that lies above its floors.
-            higher = replace(schedule, pressure_m=dict.fromkeys(in_force, (44.0,) * schedule.steps))
-            assert protected(higher, SETUP.valves, state, hold, stop_flushing=True) == higher
-
-
 def test_a_logger_is_fed_only_by_the_valves_that_water_can_reach_it_from():
     model = village('logger=[{junction="C"},{junction="IN1"}]')
     feeders = guard_setup(model).feeders
     assert (feeders["C"], feeders["IN1"]) == (("V1", "S2"), ())
-
-
-@pytest.mark.parametrize(
-    ("readings", "acts"),
-    [((14.95, 14.95), False), ((14.7, 15), False), ((14.7, 14.7), True), ((14,), True)],
-)
-def test_one_clearly_low_reading_or_two_slightly_low_ones_are_acted_on(readings, acts):
-    record = None
-    for k, value in enumerate(readings):
-        record = recorded(
-            record, Input("C", (value,), "Good", START + k * MINUTE), 15, START + HOUR
-        )
-    assert record.is_low == acts
-
-
-def test_a_reading_under_its_plausible_range_still_counts():
-    found = Input("C", (-40.0,), "Good", START, "reads -40, outside -10 to 200 m", "nothing")
-    assert recorded(None, found, 15, START).is_low
-    assert recorded(None, replace(found, problem="is stale: 90 minutes old"), 15, START) is None
 
 
 @asynchronous
@@ -167,18 +88,65 @@ async def test_a_logger_that_has_failed_low_costs_pressure_and_is_named(tmp_path
         await rig.cycle()
         rig.plant.lies["logger.G.pressure"] = Reading(0.0)
         await minutes(rig, 12)
-        assert actions(rig) == ["raise", "hand_back"]
-        assert not rig.plc.remote
+        assert actions(rig) == ["raise", "raise"]
+        assert rig.plc.remote
         messages = {alarm.code: alarm.message for alarm in rig.controller.alarms}
         assert "logger at G" in messages["low_pressure"]
         assert "may be faulty" in messages["guard_active"]
 
         run = await rig.controller.cycle("guard")
-        assert rig.plc.remote
-        assert min(run.in_force.pressure_m["V1"]) == 50
-        assert {valve.holder for valve in rig.controller.field.valves if valve.id == "V1"} == {
-            "guard"
-        }
+        assert set(run.in_force.pressure_m["V1"]) == {55}
+        holders = {valve.id: valve.holder for valve in rig.controller.field.valves}
+        assert holders["V1"] == "guard"
+
+
+async def in_a_burst_with_no_plan(rig):
+    """Let the guard answer a burst, and then have every plan fail, the last one included."""
+    await rig.cycle()
+    rig.plant.trouble("burst", "C", 9)
+    await minutes(rig, 3)
+    rig.tamper = lambda plan: Plan("failed", "two-level", "No plan.")
+    with patch("mpcd.control.cycle.check", side_effect=PlanUnusable("plan_refused", "it is bad")):
+        return await rig.controller.cycle()
+
+
+@pytest.mark.parametrize(
+    ("in_the_file", "by_tag", "hands_back"),
+    [(None, None, False), (20, None, False), (55, None, True), (55, 20, False), (20, 55, True)],
+)
+@asynchronous
+async def test_a_failed_cycle_hands_back_only_to_a_profile_that_is_known_to_be_high_enough(
+    tmp_path, in_the_file, by_tag, hands_back
+):
+    stated = [f"pcv.{k}.fallback_m={in_the_file}" for k in (0, 1) if in_the_file]
+    async with guarded(tmp_path, SHORT, *stated) as rig:
+        for link in ("V1", "S2"):
+            shown = Reading(float(by_tag)) if by_tag else Reading(None, "BadNodeIdUnknown")
+            rig.plant.lies[f"pcv.{link}.fallback"] = shown
+        run = await in_a_burst_with_no_plan(rig)
+        await minutes(rig, 2)
+        assert (run.outcome, rig.plc.remote) == (
+            ("failed", False) if hands_back else ("carried", True)
+        )
+        if not hands_back:
+            assert run.summary.startswith("The guard keeps control")
+            assert rig.plant.simulation.setpoint_in_force_m("V1") == 50
+
+
+@pytest.mark.parametrize("fallback_m", [20, 55])
+@asynchronous
+async def test_a_raise_that_is_refused_is_said_and_hands_back_only_if_that_helps(
+    tmp_path, fallback_m
+):
+    async with guarded(tmp_path, SHORT) as rig:
+        for link in ("V1", "S2"):
+            rig.plant.lies[f"pcv.{link}.fallback"] = Reading(float(fallback_m))
+        await rig.cycle()
+        rig.plant.refused.add("plan.start")
+        rig.plant.lies["logger.C.pressure"] = Reading(14.0)
+        await minutes(rig, 1)
+        assert rig.plc.remote == (fallback_m == 20)
+        assert "could not write plan.start" in rig.controller.alarms[-1].message
 
 
 @asynchronous
@@ -197,12 +165,12 @@ async def test_the_hold_comes_down_gradually_survives_a_restart_and_waits_for_si
 
         rig.plant.mend()
         rig.plant.trouble("tag_bad", "logger.*", hours=2)
-        hold, released = rig.controller.guard.hold, []
+        first_m, released = floor_m(rig.controller.guard.holds, "V1", START), []
         for _ in range(14):
             rig.clock.advance(31 * MINUTE)
             await rig.controller.tick()
-            now = rig.controller.guard.hold
-            released.append(floor_m(hold, "V1", START) - floor_m(now, "V1", START) if now else None)
+            now_m = floor_m(rig.controller.guard.holds, "V1", START)
+            released.append(first_m - now_m if now_m else None)
         assert released[:3] == [0, 0, 0]
         assert 0 < np.diff([value for value in released if value is not None]).max() <= 2
         assert (released[-1], actions(rig)) == (None, ["release"])

@@ -83,8 +83,6 @@ async def one_cycle(runs, time, *settings):
 
 def test_a_daemon_goes_on_from_what_the_release_had_learned(release, exported, quick_servers):
     last = exported["runs"][-1]
-    for path in release.glob("spool-*/run-*"):  # Its daemon could not read the log.
-        path.unlink()
     stopped = datetime.fromisoformat(last["started"])
     one_cycle(runs := [], stopped + timedelta(hours=1))
     (run,) = runs

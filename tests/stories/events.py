@@ -213,3 +213,8 @@ def operator_holds(world, link, pressure_m):
 @kind(lambda layout: [None] * len(layout.table["afv"]))
 def operator_stops_flushing(world, *_):
     return _override(world, "stop-flushing", None, None)
+
+
+@kind(lambda layout: list(map(tags.logger_pressure, layout.feeders)), weight=0.5)
+def operator_sets_aside(world, tag, _):
+    return _override(world, "out-of-service", tag, None)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from mpcd.control.ports import PlantError
+from mpcd.control.ports import PlantError, Reading
 from mpcd.records import tags
 from mpcd.records.actuators import AFV, PCV
 from mpcd.simulation.local import LocalPlant
@@ -41,6 +41,10 @@ class Field(LocalPlant):
         return self.layout.fallback_m[link][now.hour]
 
     def reading(self, name, now):
+        if name.endswith(".fallback"):
+            if not self.layout.has_fallback_tags:
+                return Reading(None, "BadNodeIdUnknown")
+            return Reading(self.fallback_m(name.split(".")[1], now), time=now)
         found = super().reading(name, now)
         if name in self.misread:
             found = replace(found, value=self.misread[name](found.value, now))

@@ -47,7 +47,7 @@ class Checker:
         self._wanted_m = {link: max(self._layout.fallback_m[link]) for link in self._layout.own_m}
         self._at_onset_m, self._states = {}, {}
         self._holds, self._owed = (), None
-        self._low_at = world.now
+        self._unheard_at = world.now
 
     def fail(self, rule, message):
         if all(breach.rule != rule for breach in self.breaches):
@@ -106,6 +106,7 @@ class Checker:
         for name, feeders in self._layout.feeders.items():
             read_at, told = process.told.get(tags.logger_pressure(name), (None, None))
             low = told and told.good and told.value < self._minimum_m(name) - 0.55
+            low = low and not self._is_set_aside(name)
             fresh = low and move.time - (told.confirmed or told.time) < HOUR
             if fresh and move.link in feeders and move.time - read_at <= self._world.tick:
                 how = "in mpcd's plan" if self._field.plc.remote else "by a hand-back"
@@ -271,8 +272,20 @@ class Checker:
         """What the logger's tag shows now; NaN if it is bad or stale."""
         now = self._world.now
         found = self._field.reading(tags.logger_pressure(logger), now)
+        if self._is_set_aside(logger):
+            return math.nan
         return (
             found.value if found.good and now - (found.confirmed or found.time) < HOUR else math.nan
+        )
+
+    def _is_set_aside(self, logger):
+        """The daemon hears of the end a little later, and not while the database is down."""
+        world, tag = self._world, tags.logger_pressure(logger)
+        if world.troubles["database"]:
+            self._unheard_at = world.now
+        return any(
+            one.element == tag and max(one.until, self._unheard_at) + 2 * world.tick >= world.now
+            for one in world.database.overrides.values()
         )
 
     def _shows_room(self, process, logger):

@@ -30,6 +30,7 @@ class Layout:
     weak: tuple = ()
     fallback_m: dict = field(default_factory=dict)
     """By PCV, the PLC's own profile for each hour of the day."""
+    has_fallback_tags: bool = False
     stamps_on_change: bool = False
     has_standby: bool = False
     start_hour: int = 0
@@ -138,6 +139,10 @@ def _fallback(layout, random):
             "lower": [own_m - 5] * 24,
             "table": [23 + 2 * _HOMES[hour // 2] for hour in range(24)],
         }[kind]
+    told = random.choice(("by a tag", "by the site file", "not at all", "not at all"))
+    layout.has_fallback_tags = told == "by a tag"
+    for link, hourly_m in layout.fallback_m.items() if told == "by the site file" else ():
+        layout.valve(link)["fallback_m"] = hourly_m
 
 
 def _weak_customer(layout, random):

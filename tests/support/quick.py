@@ -44,6 +44,7 @@ SLOW_PLACES = {
         "planning/test_tanks.py",
         "planning/test_within_steps.py",
         "simulation/test_field.py",
+        "stories",
         "studies",
     ),
 }

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Literal
@@ -49,16 +49,20 @@ class _NotWritten(Exception):
 
 class PressureGuard:
     def __init__(
-        self, site: Site, setup: GuardSetup, reader: InputReader, writer: PlantWriter, clock: Clock
+        self,
+        site: Site,
+        setup: GuardSetup,
+        reader: InputReader,
+        writer: PlantWriter,
+        clock: Clock,
+        out_of_service: Callable[[], Collection[str]],
     ) -> None:
         self.holds: tuple[GuardHold, ...] = ()
         self.loggers: dict[str, WatchedLogger] = {}
-        self.excused: frozenset[str] = frozenset()
-        """The junctions whose loggers are out of service."""
         self.wants_a_plan = False
         """Whether its floors have moved since a cycle last took them."""
         self._site, self._setup, self._clock = site, setup, clock
-        self._reader, self._writer = reader, writer
+        self._reader, self._writer, self._out_of_service = reader, writer, out_of_service
         self._pcvs = {valve.id: valve for valve in setup.valves if valve.kind is PCV}
         self._fallback = FallbackWatch(site)
         self._acts: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
@@ -92,7 +96,7 @@ class PressureGuard:
     def take_over_from(self, old: "PressureGuard") -> None:
         self.loggers = {k: one for k, one in old.loggers.items() if k in self._setup.minimum_m}
         self.restore(old.memory)
-        self._acts, self._unlogged, self.excused = old._acts, old._unlogged, old.excused
+        self._acts, self._unlogged = old._acts, old._unlogged
 
     @property
     def standing(self) -> tuple[GuardHold, ...]:
@@ -142,9 +146,7 @@ class PressureGuard:
             if self._site.control.mode != "control" or not self._setup.own_m:
                 return
             state, old = self._valves(inputs), self.holds
-            # Where a reload has taken a logger away, the others must speak for it.
-            watchable = self._setup.feeders if self._site.learns else self._setup.minimum_m
-            excused = self.excused | {hold.logger for hold in old if hold.logger not in watchable}
+            excused = frozenset(hold.logger for hold in old if self._is_excused(hold.logger))
             watched, is_planned = self._estimated | self.loggers, self._writer.followed is not None
             view = GuardView(now, watched, self._followed(state), is_planned, excused)
             self.holds = next_holds(self._setup, old, view)
@@ -208,7 +210,7 @@ class PressureGuard:
         for name, minimum in self._setup.minimum_m.items():
             found, age = inputs[tags.logger_pressure(name)], self._setup.stale_after.get(name)
             record = recorded(self.loggers.get(name), found, minimum, now, age or MEASUREMENT_AGE)
-            if record and name not in self.excused:
+            if record and not self._is_excused(name):
                 self.loggers[name] = record
             else:
                 self.loggers.pop(name, None)
@@ -217,6 +219,12 @@ class PressureGuard:
             stand_ins = estimated(self._estimated, estimate, self._setup.feeders, held, now)
             unwatched = stand_ins.keys() - self._setup.minimum_m.keys()
             self._estimated = {name: stand_ins[name] for name in sorted(unwatched)}
+
+    def _is_excused(self, junction: str) -> bool:
+        """Tell whether an operator or a reload has taken away all that could speak for it."""
+        if junction in self._setup.minimum_m:
+            return tags.logger_pressure(junction) in self._out_of_service()
+        return not self._site.learns
 
     def _note_changes(self, old: tuple[GuardHold, ...]) -> None:
         before = {tuple(hold.lift_m): hold for hold in old}

@@ -91,6 +91,7 @@ def _from_model(model: SiteModel) -> dict[str, PlausibleRange]:
         top = top_pressure if valve.kind.quantity == "pressure" else 2 * valve.travel.highest
         found[valve.tag("enabled")] = PlausibleRange(0, 1, "")
         found[valve.tag("in_force")] = PlausibleRange(0, top, valve.kind.unit)
+    found |= {tag.name: PlausibleRange(0, top_pressure, "m") for tag in tags.fallback_tags(site)}
     return found
 
 

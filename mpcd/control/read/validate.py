@@ -37,7 +37,7 @@ class InputReader:
         self._plant = plant
         self._clock = clock
         self._expected = plausible_ranges(model)
-        self._tags = tags.input_tags(model.site)
+        self._tags = [*tags.input_tags(model.site), *tags.fallback_tags(model.site)]
         self._arrays: dict[str, Input] = {}
         """Each array as it was when its present values were first seen."""
         self._frozen: set[str] = set()
