@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from typing import Literal
 
 from mpcd.control.clock import FastClock, SystemClock
+from mpcd.control.guard.fallback import shortfall_on_fallback, shown_fallback_m
 from mpcd.control.ports import PlantError
 from mpcd.control.read.validate import InputReader
 from mpcd.control.summaries import sentence
@@ -20,7 +21,7 @@ from mpcd.errors import MpcdError
 from mpcd.feedback.start_file import first_knowledge
 from mpcd.model.metered_zones import meter_warnings, zone_warnings
 from mpcd.model.site_model import SiteModel, load_model
-from mpcd.records.tags import ACTIVE, all_tags, input_tags
+from mpcd.records.tags import ACTIVE, HEARTBEAT, all_tags, input_tags
 from mpcd.runlog.writer import probe
 from mpcd.site.load import load_site
 from mpcd.site.schema import Site
@@ -151,6 +152,7 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
         servers = [*await plant.call(_connection), *await _partners(site, plant.url)]
         clock, skew = await _server_clock(site, plant)
         inputs = await InputReader(model, plant, clock).some("") if model else {}
+        is_local = await _plc_has_control(site, plant)
     except PlantError as error:
         skipped = Finding("tags", "skipped", "They need a connection.")
         return [Finding("server", "problem", str(error)), skipped]
@@ -161,7 +163,30 @@ async def _plant(site: Site, model: SiteModel | None) -> list[Finding]:
     for name, found in inputs.items():
         if found.problem and not faults[name]:
             faults[name] = [f"the value {found.problem}."]
-    return [*servers, *skew, *_tag_findings(site, faults), *_doubt_findings(faults, warnings)]
+    found_in_tags = [*_tag_findings(site, faults), *_doubt_findings(faults, warnings)]
+    fallback = _fallback(model, shown_fallback_m(site, inputs, is_local), clock) if model else []
+    return [*servers, *skew, *found_in_tags, *fallback]
+
+
+async def _plc_has_control(site: Site, plant: OpcUaPlant) -> bool:
+    if site.control.mode != "control":
+        return True
+    sign = ACTIVE if site.control.handover == "schedule" else HEARTBEAT
+    return (await plant.read([sign]))[sign].value == 0
+
+
+def _fallback(model: SiteModel, shown_m: dict[str, float], clock: FastClock) -> list[Finding]:
+    if not model.site.pcv:
+        return []
+    steps, short = shortfall_on_fallback(model, shown_m, clock.now())
+    remedy = "To check a whole day, give each [[pcv]] its fallback_m."
+    if short:
+        message = f"The PLC's own profile would leave {short}. Raise it: it runs when mpcd cannot."
+        return [Finding("fallback", "warning", message)]
+    if not steps:
+        return [Finding("fallback", "skipped", f"The PLC's own profile is not known. {remedy}")]
+    when = "all day." if steps > 1 else f"now. {remedy}"
+    return [Finding("fallback", "ok", f"The PLC's own profile supplies every customer {when}")]
 
 
 async def _connection(session: Session) -> list[Finding]:

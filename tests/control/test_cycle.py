@@ -338,3 +338,18 @@ async def test_a_killed_run_is_closed_even_if_the_log_is_locked_at_the_next_star
             assert (await site.cycle()).outcome == "ok"
         await site.cycle(HOUR)
         assert site.log.recent(9)[-1].summary == "mpcd was killed or lost power while planning."
+
+
+@pytest.mark.parametrize(("enabled", "outcome"), [(None, "degraded"), (False, "relaxed")])
+@asynchronous
+async def test_valves_that_cannot_be_read_are_feared_shut_only_if_someone_has_disabled_them(
+    tmp_path, enabled, outcome
+):
+    bad = Reading(None, "BadNoCommunication")
+    async with bench(tmp_path, "horizon.steps=1", "limits.max_range_m=inf") as site:
+        await site.cycle()
+        for link in ("V1", "S2"):
+            site.plant.lies[f"pcv.{link}.in_force"] = bad
+            site.plant.lies[f"pcv.{link}.enabled"] = bad if enabled is None else Reading(enabled)
+        run = await site.cycle()
+    assert run.outcome == outcome, run.summary

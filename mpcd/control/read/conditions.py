@@ -78,9 +78,11 @@ def with_valves(
     values, disabled, unread = {}, {}, []
     for valve in actuators(site):
         value, safe = good_number(inputs[valve.tag("in_force")]), valve.kind.safe_value
-        if value is None:
+        enabled = good_number(inputs[valve.tag("enabled")])
+        # With both tags bad the telemetry is down, and nothing says that anyone has moved a PCV.
+        if value is None and (enabled is not None or safe is not None):
             unread.append(valve.label)
-        if not good_number(inputs[valve.tag("enabled")]) or (value is None and safe is not None):
+        if not enabled or (value is None and safe is not None):
             disabled[valve] = True
         if value is None:
             sent = valve.series(in_force)[step:] if in_force and step is not None else ()
