@@ -8,6 +8,7 @@ from functools import partial
 
 from mpcd.control.ports import Reading, Value
 from mpcd.control.read.plausible_ranges import plausible_ranges
+from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.network.codes import LinkKind
 from mpcd.records import tags
@@ -130,6 +131,11 @@ def _wired(network: SimulatedNetwork) -> dict[str, Callable[[], Value]]:
         **{tags.forecast(zone.name): partial(demand, zone.name) for zone in site.zones},
         **{tags.source_head(source.node): partial(head, source.node) for source in site.source},
         **{tags.tank_level(t.node): partial(network.tank_level_m, t.node) for t in site.tank},
+        **{
+            tag: partial(float, own_setpoints_m(network.model)[valve.link])
+            for valve in site.pcv
+            if (tag := tags.pcv(valve.link, "fallback")) in site.tags
+        },
         **{valve.tag("in_force"): partial(network.in_force, valve) for valve in actuators(site)},
     }
 

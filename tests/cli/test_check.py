@@ -67,6 +67,25 @@ async def test_check_passes_a_sound_site_and_writes_nothing(file):
     assert "warning" not in result.stdout
 
 
+@pytest.mark.parametrize(
+    ("setting", "level", "said"),
+    [
+        ('tags={"pcv.V1.fallback"="V1.own"}', "ok", "supplies every customer now"),
+        ("pcv.0.fallback_m=50", "ok", "supplies every customer all day"),
+        (f"pcv.0.fallback_m={[50] * 7 + [10, 10] + [50] * 15}", "warning", "leave junction C"),
+    ],
+)
+@asynchronous
+async def test_check_says_where_the_fallback_would_leave_a_customer_short(
+    file, setting, level, said
+):
+    settings = (setting, "pcv.1.fallback_m=10") if level == "warning" else (setting,)
+    async with served(load_site(file, settings), SystemClock()) as (server, _):
+        code, messages = await asyncio.to_thread(check, file, f"opcua.url={server.url}", *settings)
+    assert code == 0
+    assert_mentions([one for one in messages[level] if one.startswith("fallback")], said)
+
+
 @asynchronous
 async def test_check_reports_every_problem_at_once(file):
     async with served(load_site(file), SystemClock()) as (server, _):

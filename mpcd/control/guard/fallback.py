@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from mpcd.control.guard.floors import staying_put
+from mpcd.control.read.validate import good_number
 from mpcd.control.summaries import when
 from mpcd.model.limits import is_broken, minimums_m
 from mpcd.model.own_profile import own_setpoints_m
@@ -13,13 +14,12 @@ from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start, step_times
 from mpcd.network.demands import DAY_S
-from mpcd.records.conditions import Conditions
-from mpcd.records.limits import MIN_PRESSURE
-from mpcd.records.schedule import Schedule
-from mpcd.control.read.validate import good_number
 from mpcd.records import tags
+from mpcd.records.conditions import Conditions
 from mpcd.records.guard import SeenFallback
+from mpcd.records.limits import MIN_PRESSURE
 from mpcd.records.run import Input
+from mpcd.records.schedule import Schedule
 from mpcd.site.schema import Site
 
 _TRUSTED_FOR = timedelta(days=7)  # someone may have loaded another profile since
