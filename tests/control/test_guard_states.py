@@ -156,12 +156,12 @@ def test_a_weak_customer_holds_nothing_up_and_a_hold_that_stalls_is_an_alarm(wea
     assert (found, alarmed) == (state, [False] * 11 + [not weak] * 2)
 
 
-def test_the_hold_of_a_logger_that_is_out_of_service_eases_on_the_word_of_the_others():
+def test_the_hold_of_a_logger_that_is_out_of_service_eases_as_far_as_the_others_allow():
     machine = Machine()
     machine.look(C=-40)
     machine.loggers, machine.inputs, machine.view = {}, {}, {"excused": frozenset("C")}
-    assert [machine.look(30) for _ in range(3)] == [("easing", 55)] * 3
-    assert machine.look(30, G=20) == ("easing", 53)
+    assert [machine.look(30) for _ in range(2)] == [("easing", 55), ("easing", 53)]
+    assert machine.look(30, G=16) == ("easing", 52.5)
 
 
 @pytest.mark.parametrize(

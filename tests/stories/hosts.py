@@ -106,6 +106,8 @@ class Process:
         self.daemon.stop()
 
     def kill(self):
+        if self.spool:
+            self.spool.write_to_disk()
         self.killed = True
         self.release()
         self.stop()
@@ -140,15 +142,21 @@ class _SteppedSpool(Spool):
 
     def deliver(self):
         if not self._process.killed:
+            self.write_to_disk()
             self._note(self._deliver())
+
+    def write_to_disk(self):
+        """Put off until it could matter, since each run is saved four times within one tick."""
+        for name, record in list(self._waiting.items()):
+            if record is not None and not self._process.killed:
+                super()._keep(name, record)
 
     def close(self, patience_s=0):
         super().close(patience_s)
         self._process.spool = None
 
     def _keep(self, name, record):
-        if not self._process.killed:
-            super()._keep(name, record)
+        self._waiting[name] = record
 
 
 class _Scheduler:

@@ -290,7 +290,7 @@ class Checker:
 
     def _shows_room(self, process, logger):
         read_at, told = process.told.get(tags.logger_pressure(logger), (None, None))
-        return bool(
+        return self._is_set_aside(logger) or bool(
             told
             and told.good
             and told.value > self._minimum_m(logger) - 0.15

@@ -27,6 +27,7 @@ _STAYS_RECOVERED = timedelta(minutes=15)
 _EASED_EVERY = timedelta(minutes=30)
 _LEAST_STEP_M, _LARGEST_STEP_M = 0.25, 2.0
 _ROOM_KEPT_M = 0.5
+_AMPLE_ROOM_M = _ROOM_KEPT_M + _LARGEST_STEP_M
 _REMEMBERED = timedelta(days=1)  # for this long, the range limit may keep a plan up after a hold
 
 
@@ -41,7 +42,7 @@ class GuardView:
     is_planned: bool = True
     """Whether that is this daemon's plan. If not, another daemon's guard may have set it."""
     excused: frozenset[str] = frozenset()
-    """The loggers that are out of service. None of them is among `loggers`."""
+    """The loggers that are out of service. An operator has said that their lows were false."""
 
 
 def next_holds(
@@ -154,14 +155,12 @@ def _eased(setup: GuardSetup, hold: GuardHold, view: GuardView) -> GuardHold:
         for name, one in view.loggers.items()
         if one.is_live and hold.lift_m.keys() & setup.feeders[name]
     }
-    witnesses = [
-        one for name, one in fed.items() if name == hold.logger or hold.logger in view.excused
-    ]
-    if not witnesses:
+    own, is_excused = fed.get(hold.logger), hold.logger in view.excused
+    if own is None and not is_excused:
         return replace(hold, reviewed=view.now)
-    rooms = [_room_m(setup, hold, name, one) for name, one in fed.items()]
+    rooms = [_AMPLE_ROOM_M, *(_room_m(setup, hold, name, one) for name, one in fed.items())]
     room = min(rooms if hold.least_room_m is None else [*rooms, hold.least_room_m])
-    is_fresh = any(one.confirmed > hold.reviewed for one in witnesses)
+    is_fresh = own is None or own.confirmed > hold.reviewed
     if abs(view.now - hold.reviewed) < _EASED_EVERY or not is_fresh:
         # The clock may have been set back, and no stamp would then ever be later.
         return replace(hold, least_room_m=room, reviewed=min(hold.reviewed, view.now))
@@ -174,7 +173,7 @@ def _room_m(setup: GuardSetup, hold: GuardHold, name: str, logger: WatchedLogger
     """A weak customer never has room to spare, so its logger objects only once it is under."""
     if name not in setup.weak or logger.under_since:
         return logger.room_m
-    return logger.room_m + NOISE_M if name == hold.logger else _ROOM_KEPT_M + _LARGEST_STEP_M
+    return logger.room_m + NOISE_M if name == hold.logger else _AMPLE_ROOM_M
 
 
 def _ceilings(setup: GuardSetup, hold: GuardHold, view: GuardView) -> dict[str, Series]:
