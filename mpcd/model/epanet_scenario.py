@@ -43,6 +43,7 @@ def open_scenario(
 ) -> Iterator[Project]:
     load = boundary_conditions(model, conditions, steps)
     with open_as_it_stands(model.site, model.inp) as project:
+        project.call("setoption", Option.EMITTER_BACKFLOW, 0.0)  # a leak is no supply
         periods = _set_times(project, model, load)
         _set_resistances(project, model)
         _set_demands(project, model, load, periods)
@@ -59,8 +60,10 @@ def open_scenario(
             prvs, _ = fit_pcvs(model.site, project)
             for valve, prv, droop in zip(model.site.pcv, prvs, model.droop_m, strict=True):
                 link = project.integer("getlinkindex", prv)
-                for step, setpoint in enumerate(schedule.pressure_m[valve.link]):
-                    set_at(project, link, float(setpoint - droop), step * schedule.step_s)
+                setpoints = np.array(schedule.pressure_m[valve.link]) - droop
+                # Each control makes EPANET find the valve's state anew, so none repeats the last.
+                for step in np.flatnonzero(np.diff(setpoints, prepend=np.inf)).tolist():
+                    set_at(project, link, float(setpoints[step]), step * schedule.step_s)
         else:
             _hand_back(project, model, conditions)
         fit_limiters(project, metered_valves(model.site))

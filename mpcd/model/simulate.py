@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -188,6 +188,8 @@ def _solve(project: Project, model: SiteModel, network: Network) -> EventState:
     seconds = _balance(project)
     heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
     states = _link_states(project, model, network, flows) if model.has_tanks_or_controls else None
+    if states and model.tanks:
+        states = replace(states, one_way=_find_one_way_links(project, network, heads))
     flows, area = flows[: len(model.links)], model.network.flow_at_1_m_s
     return EventState(
         HydraulicEvent(seconds, heads[network.junction_count :].copy(), states),
@@ -196,6 +198,16 @@ def _solve(project: Project, model: SiteModel, network: Network) -> EventState:
         np.abs(flows) / np.where(area > 0, area, np.inf),
         balanced=project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE,
     )
+
+
+def _find_one_way_links(project: Project, network: Network, heads: Floats) -> Floats:
+    """A full or empty tank closes a pipe only against the way that the heads now push."""
+    closed = project.link_values(Link.STATE) == LinkState.CLOSED_BY_TANK
+    one_way = np.zeros(len(closed))
+    pipes = np.flatnonzero(closed & (network.link_kind == LinkKind.PIPE))
+    starts, ends = network.link_ends[pipes].T
+    one_way[pipes] = np.sign(heads[ends] - heads[starts])
+    return one_way
 
 
 def _begin(project: Project) -> None:

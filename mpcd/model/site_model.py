@@ -21,7 +21,7 @@ from mpcd.network.epanet.read import (
     read_demands,
     read_network,
     read_patterns,
-    read_refill_levels,
+    read_switch_levels,
 )
 from mpcd.network.epanet.tidy_inp import tidy
 from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
@@ -49,9 +49,16 @@ class TankLevels:
     depth_m: Floats
     """From empty to full."""
     reserve_m: Floats
-    refill_m: Floats
-    """The lowest level at which one of the model's controls acts; NaN if none watches the tank."""
+    switch_m: tuple[Floats, ...]
+    """The levels at which the model's controls act."""
     empty_m: Floats
+    area_m2: Floats
+    """The mean, if the tank has a volume curve."""
+
+    @property
+    def refill_m(self) -> Floats:
+        """The lowest level at which a control acts; NaN if none watches the tank."""
+        return np.array([min(levels, default=np.nan) for levels in self.switch_m])
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,9 +289,11 @@ def _tank_levels(site: Site, project: Project, network: Network) -> TankLevels:
                 "Give a level above its floor, not a head."
             )
         reserve[chosen] = entry.level_m
-    refill = read_refill_levels(project, [valve.link for valve in site.pcv])
+    by_node = read_switch_levels(project, [valve.link for valve in site.pcv])
+    switches = tuple(np.array(by_node.get(node, ())) for node in np.flatnonzero(tanks).tolist())
+    area = np.pi / 4 * project.node_values(Node.DIAMETER)[tanks] ** 2
     initial, empty = (project.node_values(code)[tanks] for code in (Node.LEVEL, Node.MIN_LEVEL))
-    return TankLevels(initial, full - empty, reserve, refill[tanks], empty)
+    return TankLevels(initial, full - empty, reserve, switches, empty, area)
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:

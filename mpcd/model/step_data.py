@@ -80,7 +80,8 @@ def build_events(
         [event.states for event in events],
         shut_links(model, conditions, count)[steps],
     )
-    return tuple(map(StepEvent, steps.tolist(), hydraulics))
+    shares = seconds / model.site.horizon.step_s - steps
+    return tuple(map(StepEvent, steps.tolist(), hydraulics, shares.tolist()))
 
 
 def _demands(
@@ -108,8 +109,11 @@ def _steady_states(
     steps = []
     for demand, heads, ran, held in zip(demands, fixed_heads, link_states, shut, strict=False):
         states = fitted_states(model, ran) if ran else network.initial
-        states = LinkStates(states.closed | held, states.setting)
-        key = states.closed.tobytes() + states.setting.tobytes()
+        one_way = np.zeros(len(held))
+        if ran:
+            one_way[: len(ran.closed)] = ran.one_way
+        states = LinkStates(states.closed | held, states.setting, one_way * ~held)
+        key = states.closed.tobytes() + states.setting.tobytes() + one_way[~held].tobytes()
         if key not in built:
             built[key] = (
                 build_laws(network, graph, states, pcvs),

@@ -42,6 +42,7 @@ class Node(IntEnum):
     EMITTER = 3
     LEVEL = 8
     HEAD = 10
+    DIAMETER = 17
     VOLUME_CURVE = 19
     MIN_LEVEL = 20
     MAX_LEVEL = 21
@@ -71,6 +72,7 @@ class Link(IntEnum):
 class LinkState(IntEnum):
     """What `Link.STATE` gives during a run. Lower values are kinds of closed."""
 
+    CLOSED_BY_TANK = 1
     CLOSED = 2
     OPEN = 3
 

@@ -15,6 +15,8 @@ class LinkStates:
 
     closed: Bools
     setting: Floats
+    one_way: Floats | float = 0.0
+    """For a link that only a full or empty tank has closed: the sign of the flow it would pass."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,6 @@ class Network:
     viscosity: float
     """Relative to water at 20 °C."""
     emitter_exponent: float
-    emitter_backflow: bool
     pressure_demand: PressureDemand | None
 
     @cached_property

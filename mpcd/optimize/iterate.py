@@ -1,17 +1,19 @@
 """A plan in the making: every step's controls and state, linearised, and how good it is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpcd.arrays import Bools, Floats, Ints
+from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.network.hydraulics.nodal import ACTIVE
 from mpcd.optimize.problem import TOLERANCE, LimitKind, Problem
 from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
+_STILL_M = 1e-5  # a smaller change in a level is no reason to solve again
 _WIDE_OPEN_M = 2e-3  # of throttling
 _ALIKE = 0.3  # of a move, by which another may differ
 _RESPONDS = 0.05  # a head's rise for each metre of a setpoint
@@ -26,11 +28,13 @@ class Candidate:
     objective: float
     penalty: float
     violation: float
-    """The largest breach of any limit."""
+    """The largest breach of any limit on pressure or velocity."""
     breaching: Bools
     """The steps that break a limit of their own. The range within the horizon is no one step's."""
     at_starts: Problem
-    """The problem with no events, and limits tightened by what happens in them here."""
+    """The problem with the tanks as they are here, and tighter limits in place of its events."""
+    rise_m: Floats
+    """Of the problem's tanks over their run, as [step boundary, tank]."""
 
     @property
     def merit(self) -> float:
@@ -50,6 +54,13 @@ class Iterate:
         self._event_points: dict[int, StepLinearisation] = {}
         self._events_of = [np.flatnonzero(problem.step_of == k)[1:] for k in range(len(controls))]
         self._moves = 0
+        self.steps = list(problem.steps)
+        """With the tanks at the levels that these controls lead to."""
+        self.rise_m = np.zeros(
+            (len(controls) + 1, len(problem.tanks.indexes) if problem.tanks else 0)
+        )
+        self.remembers = np.ones(self.rise_m[1:].shape, dtype=bool)
+        """As [step, tank]: whether the level at the step's end depends on what came before."""
         state = None
         states = []
         for hydraulic, own in zip(problem.steps, self.controls, strict=True):
@@ -78,7 +89,14 @@ class Iterate:
         moves = controls - self.controls
         self.controls[changed] = controls[changed]
         predicted: dict[int, State] = {}
-        for step in np.flatnonzero(changed).tolist():
+        before_m = self.rise_m.copy()
+        for step in range(len(changed)):
+            if (
+                not changed[step]
+                and np.abs(self.rise_m[step] - before_m[step]).max(initial=0) < _STILL_M
+            ):
+                self.rise_m[step] = before_m[step]
+                continue
             guess = guesses[step] if guesses else self.points[step].predict(controls[step])
             last, predicted = predicted.get(step - 1), {} if guesses else {step: guess}
             if last and _alike(moves[step], moves[step - 1]):
@@ -100,19 +118,25 @@ class Iterate:
         instants = np.append(step, self._events_of[step])
         return int(instants[(sign * self.instant_outputs[instants, output]).argmin()])
 
-    def predict(self, change: Floats) -> Floats:
-        """Return each instant's outputs after a change in the controls, to first order."""
+    def predict(self, change: Floats, rise_m: Floats) -> Floats:
+        """Return each instant's outputs after changes in controls and levels, to first order."""
         predicted = self.instant_outputs.copy()
         for instant, (row, own) in enumerate(
             zip(predicted, change[self.problem.step_of], strict=True)
         ):
             point = self.point_at(instant)
             row += own[: len(point.gradient)] @ point.jacobian
+        for step, point in enumerate(self.points):
+            if point.by_level:  # which stands for the step's events too
+                instants = np.append(step, self._events_of[step])
+                at_start, at_end = rise_m[step : step + 2] @ point.by_level.jacobian
+                shares = self.problem.share_of[instants, None]
+                predicted[instants] += at_start + shares * (at_end - at_start)
         return predicted
 
     def _may_engage(self, step: int) -> bool:
         """Tell whether an idle PCV could come to regulate with no change in its step's controls."""
-        point, hydraulic = self.points[step], self.problem.steps[step]
+        point, hydraulic = self.points[step], self.steps[step]
         if point.regulating.all():
             return False
         follows_neighbours = np.isfinite(self.problem.max_move)
@@ -120,8 +144,12 @@ class Iterate:
         return bool((~point.regulating & (follows_neighbours | either_way)).any())
 
     def _evaluate(self, step: int, guess: State) -> StepLinearisation:
-        problem, hydraulic = self.problem, self.problem.steps[step]
+        problem, tanks = self.problem, self.problem.tanks
+        hydraulic = self.steps[step] = self._with_levels(problem.steps[step], step, 0.0)
         state = self.model.solve(hydraulic, self.controls[step], guess)
+        if tanks:
+            after = tanks.advance(step, self.rise_m[step], state.flows)
+            self.rise_m[step + 1], self.remembers[step] = after
         reach = problem.reach(self.controls, step)
         controls, regulating = self.model.engage(
             hydraulic, self.controls[step], state, reach, shut=self._moves % 2 == 1
@@ -133,14 +161,22 @@ class Iterate:
                 regulating &= ~needed[: len(regulating)]
                 self._evaluate_events(step, controls, state)
         objective = problem.objectives[step]
-        point, _ = self.model.linearise(hydraulic, objective, controls, state, regulating)
+        links = tanks.run.links if tanks else None
+        point, _ = self.model.linearise(hydraulic, objective, controls, state, regulating, links)
         self.controls[step], self.outputs[step] = controls, point.outputs
         return point
+
+    def _with_levels(self, hydraulic: Step, step: int, share: float) -> Step:
+        if not (tanks := self.problem.tanks):
+            return hydraulic
+        at_start, at_end = self.rise_m[step : step + 2]
+        return tanks.run.links.raise_levels(hydraulic, at_start + share * (at_end - at_start))
 
     def _evaluate_events(self, step: int, controls: Floats, start: State) -> None:
         problem = self.problem
         for instant in self._events_of[step].tolist():
-            hydraulic = problem.events[instant - len(problem.steps)].hydraulics
+            event = problem.events[instant - len(problem.steps)]
+            hydraulic = self._with_levels(event.hydraulics, step, event.share)
             last = self._event_points.get(instant)
             state = self.model.solve(hydraulic, controls, last.predict(controls) if last else start)
             regulating = state.status[problem.layout.pcvs] == ACTIVE
@@ -155,7 +191,7 @@ class Iterate:
         Their setpoints must be free to stand above what the valves deliver at the start.
         """
         layout, needed = self.problem.layout, np.zeros(self.controls.shape[1], dtype=bool)
-        wide_open = self.model.throttling(self.problem.steps[step], start) < _WIDE_OPEN_M
+        wide_open = self.model.throttling(self.steps[step], start) < _WIDE_OPEN_M
         if not wide_open.any():
             return needed
         for instant in self._events_of[step].tolist():
@@ -180,6 +216,11 @@ class Iterate:
                 penalty += price * float((worst[worst > 0] - TOLERANCE).sum())
                 breaching[steps] |= len(excess) == len(self.instant_outputs)
             violation = max(violation, float(by_instant.max()))
+        at_starts = self.problem.without_events(self.instant_outputs)
+        if tanks := self.problem.tanks:
+            too_low = np.maximum(tanks.least_rise_m - self.rise_m - TOLERANCE, 0)
+            penalty += LimitKind.TANK.price * float(too_low.sum())
+            at_starts = replace(at_starts, steps=tuple(self.steps), tanks=None)
         return Candidate(
             self.controls.copy(),
             tuple(point.state for point in self.points),
@@ -187,7 +228,8 @@ class Iterate:
             penalty,
             violation,
             breaching,
-            self.problem.without_events(self.instant_outputs),
+            at_starts,
+            self.rise_m.copy(),
         )
 
     def _excesses(self) -> list[tuple[float, Floats, slice]]:

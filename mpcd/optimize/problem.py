@@ -22,6 +22,7 @@ from mpcd.network.hydraulics.skeleton import Skeleton
 from mpcd.optimize.budget import FlushBudget
 from mpcd.optimize.objectives import Objective
 from mpcd.optimize.range_limit import RangeLimit
+from mpcd.optimize.tanks import Tanks
 
 TOLERANCE = 1e-3
 """By how much a limit may be missed and still count as kept, in its own unit."""
@@ -34,6 +35,7 @@ class LimitKind(Enum):
     """A margin against rare errors."""
     RANGE = auto()
     VELOCITY = auto()
+    TANK = auto()
     PRESSURE = auto()
     WORSENING = auto()
     """A junction under its minimum is no lower than with no control."""
@@ -48,6 +50,7 @@ _PRICES = {
     LimitKind.CAUTION: 1e2,
     LimitKind.RANGE: 1e3,
     LimitKind.VELOCITY: 1e5,
+    LimitKind.TANK: 3e5,
     LimitKind.PRESSURE: 1e6,
     LimitKind.WORSENING: 1e8,
 }
@@ -124,6 +127,8 @@ class StepEvent:
 
     step: int
     hydraulics: Step
+    share: float = 0.0
+    """How much of the step has passed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,11 +146,17 @@ class Problem:
     band: RangeLimit | None
     events: tuple[StepEvent, ...] = ()
     budget: FlushBudget | None = None
+    tanks: Tanks | None = None
 
     @cached_property
     def step_of(self) -> Ints:
         """The step of each instant."""
         return np.array([*range(len(self.steps)), *(event.step for event in self.events)])
+
+    @cached_property
+    def share_of(self) -> Floats:
+        """How much of its step has passed at each instant."""
+        return np.append(np.zeros(len(self.steps)), [event.share for event in self.events])
 
     @cached_property
     def instant_limits(self) -> tuple[Limit, ...]:

@@ -10,11 +10,12 @@ from mpcd.optimize.context import Progress, SolveContext
 from mpcd.optimize.iterate import Candidate, Iterate
 from mpcd.optimize.methods import admm
 from mpcd.optimize.methods.multistart import explore
+from mpcd.optimize.methods.scan import scan_setpoints
 from mpcd.optimize.methods.step_updates import StepUpdates
 from mpcd.optimize.nlp.tasks import attainable_limits
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.range_limit import RangeLimit
-from mpcd.optimize.slp.duals import Reasons, event_prices, range_duals, reasons, seeds_from_duals
+from mpcd.optimize.slp.duals import Reasons, control_prices, range_duals, reasons, seeds_from_duals
 from mpcd.optimize.slp.loop import ROUGH, improve, settled_steps
 from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import first_radius
@@ -25,7 +26,7 @@ from mpcd.optimize.workers.port import OutOfTime, WorkersLost
 _PENALTY_TIMES_JUNCTIONS = 27.0
 # From the start stage's optimum ADMM ends at once, unless a valve at a kink keeps it cycling.
 _AFTER_A_START = 5
-_WITH_EVENTS = 2  # what stands for them in the subproblems holds only near that optimum
+_WITH_EVENTS = 2  # or tanks: what stands for them in the subproblems holds only near that optimum
 _EXCESS_IN_TOLERANCES = 5  # over the range at any one junction
 # The penalty only grows in a solve. Carried without a bound, it would come to freeze the plan.
 _MOST_CARRIED_GROWTH = 10
@@ -73,7 +74,9 @@ class Solution:
 def solve(
     problem: Problem, settings: Settings, start: Start | None, context: SolveContext
 ) -> Solution:
-    iterate = Iterate(problem, start.controls if start else _no_control(problem))
+    # Open valves could fill the tanks, and so lie far from the run that describes them.
+    cold = problem.tanks.run.controls if problem.tanks else _no_control(problem)
+    iterate = Iterate(problem, start.controls if start else cold)
     no_duals = np.zeros((len(problem.steps), problem.layout.heads.stop))
     solution = Solution(iterate.best, start.duals if start else no_duals)
     try:
@@ -101,8 +104,9 @@ def solve(
                     solution.penalty,
                 )
                 _run_admm(iterate, context, settings, again, solution, started)
-        if settings.start and problem.events and iterate.current.merit > iterate.best.merit:
-            iterate.return_to_best()  # the method has broken a limit at an event, unawares
+        is_worse = iterate.current.merit > iterate.best.merit
+        if settings.start and is_worse and (problem.events or problem.tanks):
+            iterate.return_to_best()  # the method has broken a limit that it does not see
         if settings.finish:
             context.announce("finish", 0, iterate.current)
             if iterate.current is not finished or iterate.current is not iterate.best:
@@ -140,7 +144,26 @@ def _start(
         explore(iterate, context, unexplored, settings.cleaning_starts)
         context.announce("cleaning", settings.cleaning_starts, iterate.current)
         radius = first_radius(problem, 0.05, 0.02)
-    return improve(iterate, context, "start", radius, seeds)
+    return _try_other_optima(iterate, context, improve(iterate, context, "start", radius, seeds))
+
+
+def _try_other_optima(iterate: Iterate, context: SolveContext, last: Proposal) -> Proposal:
+    """Descend from what a scan finds, and let each step keep its better optimum."""
+    problem, near = iterate.problem, iterate.current
+    # With tanks, a step's own objective says too little of what its setpoints cost.
+    if problem.tanks or (controls := scan_setpoints(iterate)) is None:
+        return last
+    near_objectives = np.array([point.objective for point in iterate.points])
+    iterate.move_to(controls)
+    seeds = improve(iterate, context, "start", first_radius(problem, 0.05, 0.02), last.rows).rows
+    far = iterate.current
+    is_lower = np.array([point.objective for point in iterate.points]) < near_objectives
+    if not (stays := ~far.breaching & (is_lower | near.breaching)).all():
+        states = [(far if own else near).states[k] for k, own in enumerate(stays)]
+        iterate.move_to(np.where(stays[:, None], far.controls, near.controls), states)
+        seeds = improve(iterate, context, "start", first_radius(problem, 0.05, 0.02), seeds).rows
+    iterate.return_to_best()
+    return improve(iterate, context, "start", first_radius(problem, 0.005, 0.005), seeds)
 
 
 def _run_admm(
@@ -167,7 +190,7 @@ def _run_admm(
     )
     limits = [attainable_limits(iterate, step, opened) for step in range(len(heads))]
     warm = settings.start or start is not None
-    prices = event_prices(iterate, started) if started else np.zeros_like(iterate.controls)
+    prices = control_prices(iterate, started) if started else np.zeros_like(iterate.controls)
     settled = settled_steps(iterate, started) if started else np.zeros(len(heads), dtype=bool)
     steps = StepUpdates(
         iterate, context, limits, warm, to_search, settings.cleaning_starts, prices, settled
@@ -180,7 +203,7 @@ def _run_admm(
     if settled.all():
         most = 1
     elif settings.start:
-        most = min(most, _WITH_EVENTS if iterate.problem.events else _AFTER_A_START)
+        most = min(most, _WITH_EVENTS if iterate.problem is not problem else _AFTER_A_START)
     converged, violation = False, 0.0
     for done in islice(admm.until_converged(iterations, band, settings.tolerance_m, excess), most):
         solution.iterations += 1

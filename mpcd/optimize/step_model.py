@@ -19,6 +19,7 @@ from mpcd.optimize.objectives import (
     StepQuantities,
 )
 from mpcd.optimize.problem import Layout
+from mpcd.optimize.tanks import InflowRates, LevelRates, TankLinks
 
 _NEGLIGIBLE = 2e-3  # a flow in L/s, or a throttling in metres
 
@@ -37,6 +38,7 @@ class StepLinearisation:
     jacobian: Floats
     """As [control, output]."""
     rates: SkeletonRates
+    by_level: LevelRates | None = None
 
     def predict(self, controls: Floats) -> State:
         """Return a first-order guess at the state for other controls."""
@@ -101,11 +103,17 @@ class StepModel:
         return no_flow & (np.abs(self.valve_drop(step, state)) < _NEGLIGIBLE)
 
     def linearise(
-        self, step: Step, objective: Objective, controls: Floats, state: State, regulating: Bools
+        self,
+        step: Step,
+        objective: Objective,
+        controls: Floats,
+        state: State,
+        regulating: Bools,
+        tanks: TankLinks | None = None,
     ) -> tuple[StepLinearisation, Sensitivity]:
+        """With `tanks`, differentiate by their levels too."""
         layout, pcvs = self.layout, self.layout.pcvs
-        flushing = objective.flushes * len(self.hydraulics.flushed)
-        first = sensitivity(self.hydraulics, step, state, regulating, flushing)
+        first = self._differentiate(step, objective, state, regulating, tanks)
         throttling = self.valve_drop(step, state) - first.loss[pcvs]
         valve_flow_rates = first.flow_rates(pcvs)
         throttling_rates = first.heads[:, self._inlets] * self._fed_by_junction
@@ -125,6 +133,12 @@ class StepModel:
         if slopes.velocities is not None:
             gradient += first.flow_rates(layout.pipes, self._speed_per_flow) @ slopes.velocities
         speeds = np.abs(at.velocities) if layout.watch_speeds else ()
+        rates, by_level = first.on_skeleton, None
+        if tanks:
+            own = len(gradient) - len(tanks.outwards)
+            by_level = LevelRates(gradient[own:], jacobian[own:], _inflow_rates(first, tanks))
+            gradient, jacobian = gradient[:own], jacobian[:own]
+            rates = SkeletonRates(rates.skeleton, rates.heads[:own], rates.flows[:own])
         point = StepLinearisation(
             controls,
             state,
@@ -133,9 +147,35 @@ class StepModel:
             gradient,
             outputs=np.concatenate([at.heads, speeds, state.flows[pcvs], throttling]),
             jacobian=jacobian,
-            rates=first.on_skeleton,
+            rates=rates,
+            by_level=by_level,
         )
         return point, first
+
+    def find_objective(self, objective: Objective, controls: Floats, state: State) -> float:
+        return objective.value(self._quantities(controls, state))
+
+    def find_limited_outputs(self, state: State) -> Floats:
+        """Return the first outputs, which limits apply to: the heads, and any speeds."""
+        speeds = np.abs(self._velocity(state)) if self.layout.watch_speeds else ()
+        return np.concatenate([state.heads[self.layout.heads], speeds])
+
+    def find_inflow_rates(
+        self, step: Step, objective: Objective, state: State, regulating: Bools, tanks: TankLinks
+    ) -> InflowRates:
+        return _inflow_rates(self._differentiate(step, objective, state, regulating, tanks), tanks)
+
+    def _differentiate(
+        self,
+        step: Step,
+        objective: Objective,
+        state: State,
+        regulating: Bools,
+        tanks: TankLinks | None,
+    ) -> Sensitivity:
+        flushing = objective.flushes * len(self.hydraulics.flushed)
+        drops = (tanks.branches, tanks.outwards) if tanks else None
+        return sensitivity(self.hydraulics, step, state, regulating, flushing, drops)
 
     def hessian(
         self,
@@ -181,3 +221,8 @@ class StepModel:
 
     def _velocity(self, state: State) -> Floats:
         return state.flows.take(self.layout.pipes) / self.layout.flow_at_1_m_s
+
+
+def _inflow_rates(first: Sensitivity, tanks: TankLinks) -> InflowRates:
+    rates = tanks.inflow_l_s(first.flow_rates(tanks.branches))
+    return InflowRates(*np.split(rates, [-len(tanks.outwards)]))

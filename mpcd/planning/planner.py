@@ -18,8 +18,9 @@ from mpcd.optimize.solve import Settings
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.baseline import Baseline, build_baseline
+from mpcd.planning.checked import CheckedSolution
 from mpcd.planning.margins.pressure_cost import pressure_cost_m
-from mpcd.planning.reconcile import CheckedSolution, solve_until_epanet_agrees
+from mpcd.planning.reconcile import solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
 from mpcd.planning.to_schedule import explain_setpoints
 from mpcd.planning.warm_start import shift_warm_start, to_warm_start
@@ -103,7 +104,7 @@ def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
         timed_out=isinstance(solution.interruption, OutOfTime),
         residuals_m=tuple(solution.residuals),
         holds=explain_setpoints(
-            model, baseline.conditions, best.problem, solution, best.blended_for, best.floors
+            model, baseline.conditions, best.problem, solution, best.blended_for
         ),
         tank_level_m={
             tank: tuple(best.run.tank_level_m[:, k].round(4).tolist())
@@ -128,6 +129,8 @@ def _outcome(best: CheckedSolution) -> tuple[Status, str]:
     message = ""
     if stopped:
         message = f"This is the best plan found before {stopped}."
+    elif best.blended_for and best.blended_for.limit == "no_control":
+        message = "No setpoints were found that do better than the model's own."
     elif best.blended_for:
         cause = (
             f"drain tank {best.blended_for.element}"

@@ -1,7 +1,6 @@
-"""A tank's water is no free gain: the levels that a plan owes, and the setpoints that keep them."""
+"""A tank's water is no free gain: the levels that a plan aims to keep, stated for the optimiser."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from datetime import timedelta
 
 import numpy as np
 
@@ -9,77 +8,117 @@ from mpcd.arrays import Bools, Floats
 from mpcd.model.limits import tank_floors_m
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
-from mpcd.network.hydraulics.graph import components
+from mpcd.model.timeline import model_seconds
+from mpcd.network.demands import DAY_S
+from mpcd.optimize.problem import Problem
+from mpcd.optimize.step_model import StepModel
+from mpcd.optimize.tanks import TankLinks, TankRun, Tanks, choose_tanks
+from mpcd.planning.baseline import Baseline
 
-_AIM_M = (
-    0.01  # of shortfall, inside the check's tolerance so that solving again does not cross that
-)
+_ALLOWED_SHORT_M = 0.005  # of the check's tolerance; the rest is for the optimiser's own error
 _LAST_SHARE = 0.1  # of its working depth, where a tank may draw air
-_CUT_PRECISION_M = 0.02
-_MOST_TRIES = 12
-
-
-@dataclass(frozen=True, eq=False)
-class TankFloors:
-    """The least setpoints that hold the tanks up, as [step, PCV], and the tank each is for."""
-
-    setpoint_m: Floats
-    tanks: dict[int, str]
+_OVER_LAST_SHARE_M = 0.05
+_SPENT_SHARE = 0.1  # of its working depth: the storage that a plan may use to lower pressure
+_AT_SWITCH_M = 2e-3  # EPANET stops within a second of a control's level
+_LEAST_EFFECT_M = 2e-3  # on a level, of 1 m on a setpoint all day
 
 
 def drained_tanks(planned: EpanetResults, unchanged: EpanetResults) -> list[int]:
     """List the tanks that the plan nearly empties, and takes lower than no control does."""
-    return list(map(int, np.flatnonzero(planned.tank_reserve < _least_share(unchanged))))
+    least_share = np.minimum(_LAST_SHARE, unchanged.tank_reserve - 0.01)
+    return list(map(int, np.flatnonzero(planned.tank_reserve < least_share)))
 
 
-def _least_share(unchanged: EpanetResults) -> Floats:
-    return np.minimum(_LAST_SHARE, unchanged.tank_reserve - 0.01)
+def level_shortfalls_m(baseline: Baseline, planned: EpanetResults) -> Floats:
+    """Return how far each tank falls under the levels that plans aim for."""
+    short = _find_floors_m(baseline, planned) - _levels_at_boundaries(planned)
+    return np.asarray(short.max(axis=0, initial=0))
 
 
-def to_make_up_m(model: SiteModel, planned: EpanetResults, unchanged: EpanetResults) -> Floats:
-    """Return how much higher a plan should leave each tank.
+def follow_tanks(
+    baseline: Baseline, problem: Problem, run: EpanetResults, controls: Floats
+) -> Tanks | None:
+    """Describe the tanks that the controls can move. `run` is EPANET's, under `controls`."""
+    model, levels = baseline.model, baseline.model.tank_levels
+    if not model.tanks:
+        return None
+    found = TankRun(
+        controls,
+        _find_links(model),
+        model.site.horizon.step_s / 1000 / levels.area_m2,
+        _levels_at_boundaries(run),
+        _find_floors_m(baseline, run),
+        levels.empty_m + levels.depth_m,
+        _find_switches(model, run),
+    )
+    solver, state, inflows, rates = StepModel(problem.layout, 1e-5), None, [], []
+    anywhere = np.full(controls.shape[1], -np.inf), np.full(controls.shape[1], np.inf)
+    for step, objective, own in zip(problem.steps, problem.objectives, controls, strict=True):
+        state = solver.solve(step, own, state)
+        _, regulating = solver.engage(step, own, state, anywhere, shut=False)
+        inflows.append(found.links.inflow_l_s(state.flows[found.links.branches]))
+        rates.append(solver.find_inflow_rates(step, objective, state, regulating, found.links))
+    return choose_tanks(found, np.array(inflows), rates, _LEAST_EFFECT_M)
 
-    One that starts under the model's initial level is owed that level. Otherwise each day's errors
-    would become the next day's start, and the tank would creep down.
+
+def _find_floors_m(baseline: Baseline, run: EpanetResults) -> Floats:
+    """Return the least levels as [step boundary, tank]. None is over what no control gives.
+
+    Besides the limits, a tank that no level control refills keeps most of its storage, and is back
+    at the model's initial level once a day, at the model's time zero. A plan that owed that level
+    only at its horizon's end would put the refill off at every cycle.
     """
-    start = np.maximum(planned.tank_course_m[0], model.tank_levels.initial_m)
-    floors = tank_floors_m(model, start, unchanged.tank_end_and_lowest_m)
-    short = (floors - planned.tank_end_and_lowest_m).reshape(2, -1).max(axis=0)
-    drained = (_least_share(unchanged) - planned.tank_reserve) * model.tank_levels.depth_m
-    return np.asarray(np.maximum(short, drained + 2 * _AIM_M * (drained > 0)))
+    model, usual, levels = baseline.model, baseline.no_control, baseline.model.tank_levels
+    start_m = np.maximum(run.tank_course_m[0], levels.initial_m)
+    end_m, reserve_m = tank_floors_m(model, start_m, usual.tank_end_and_lowest_m).reshape(2, -1)
+    floats = np.isnan(levels.refill_m)
+    stored_m = np.maximum(
+        levels.empty_m + _LAST_SHARE * levels.depth_m + _OVER_LAST_SHARE_M,
+        np.where(floats, levels.initial_m - _SPENT_SHARE * levels.depth_m, -np.inf),
+    )
+    always_m = np.maximum(reserve_m, np.minimum(stored_m, usual.tank_course_m.min(axis=0)))
+    floors = always_m + _find_dips_m(model, run)
+    daily_m = np.where(floats, np.minimum(levels.initial_m, _levels_at_boundaries(usual)), -np.inf)
+    new_day = _mark_new_days(baseline, len(floors))
+    floors[new_day] = np.maximum(floors, daily_m)[new_day]
+    floors[-1] = np.maximum(floors[-1], end_m)
+    floors[0] = -np.inf
+    return np.asarray(floors - _ALLOWED_SHORT_M)
 
 
-def short_tanks(model: SiteModel, planned: EpanetResults, unchanged: EpanetResults) -> list[int]:
-    return list(map(int, np.flatnonzero(to_make_up_m(model, planned, unchanged) > _AIM_M)))
+def _mark_new_days(baseline: Baseline, boundaries: int) -> Bools:
+    model, start = baseline.model, baseline.conditions.start
+    step = timedelta(seconds=model.site.horizon.step_s)
+    days = [model_seconds(model, start + k * step) // DAY_S for k in range(boundaries)]
+    return np.diff(days, prepend=days[0]) > 0
 
 
-def feeding_pcvs(model: SiteModel, tank: int) -> Bools:
-    """Mark the PCVs that water passes on its way to a tank."""
-    network = model.fitted
-    prvs = [network.link_index[name] for name in model.prvs]
-    passable = ~network.initial.closed | network.switched
-    passable[prvs] = False
-    district = components(len(network.node_ids), network.link_ends[passable])
-    inlets, outlets = district[network.link_ends[prvs]].T
-    feeds: Bools = outlets == district[network.node_index[model.tanks[tank]]]
-    for _ in prvs:
-        feeds |= np.isin(outlets, inlets[feeds])
-    return feeds
+def _levels_at_boundaries(run: EpanetResults) -> Floats:
+    return np.vstack([run.tank_level_m, run.tank_course_m[-1]])
 
 
-def deepest_cut(most_m: float, shortfall_m: Callable[[float], float]) -> float:
-    """Find how far under no control setpoints may go; 0 if even that leaves a shortfall."""
-    from scipy.optimize import brentq  # slow to load, and few sites need it
+def _find_dips_m(model: SiteModel, run: EpanetResults) -> Floats:
+    """Return how far each tank goes under both ends of the step that ends at each boundary."""
+    ends, dips = _levels_at_boundaries(run), np.zeros((len(run.tank_level_m) + 1, len(model.tanks)))
+    steps = run.tank_seconds[:-1] // model.site.horizon.step_s
+    np.maximum.at(dips, steps + 1, np.minimum(ends[:-1], ends[1:])[steps] - run.tank_course_m[:-1])
+    return dips
 
-    allowed = [0.0]
 
-    def miss(cut_m: float) -> float:
-        short = shortfall_m(cut_m)
-        if short <= _AIM_M:
-            allowed.append(cut_m)
-        # A full tank has a shortfall of exactly 0 over a range of cuts, so that ends no search.
-        return 0.0 if _AIM_M / 10 < short <= _AIM_M else short - _AIM_M / 2
+def _find_switches(model: SiteModel, run: EpanetResults) -> Bools:
+    """Mark the steps in which each tank reaches a control's level, and turns there."""
+    switches = np.zeros(run.tank_level_m.shape, dtype=bool)
+    rates = np.diff(run.tank_course_m, axis=0)
+    steps = (run.tank_seconds[1:-1] - 1) // model.site.horizon.step_s
+    for tank, levels in enumerate(model.tank_levels.switch_m):
+        near = np.abs(run.tank_course_m[1:-1, tank, None] - levels) < _AT_SWITCH_M
+        switches[steps[near.any(axis=1) & (rates[:-1, tank] * rates[1:, tank] < 0)], tank] = True
+    return switches
 
-    if miss(0.0) < 0 < miss(most_m):
-        brentq(miss, 0.0, most_m, xtol=_CUT_PRECISION_M, maxiter=_MOST_TRIES, disp=False)
-    return max(allowed)
+
+def _find_links(model: SiteModel) -> TankLinks:
+    nodes = np.array([model.fitted.node_index[tank] for tank in model.tanks])[:, None]
+    starts, ends = model.fitted.link_ends[model.graph.links].T
+    outwards = (starts == nodes).astype(float) - (ends == nodes)
+    branches = np.flatnonzero(outwards.any(axis=0))
+    return TankLinks(branches, outwards[:, branches])

@@ -6,9 +6,9 @@ from datetime import UTC
 from mpcd.arrays import Floats
 from mpcd.model.site_model import SiteModel
 from mpcd.optimize.problem import Problem
+from mpcd.optimize.slp.duals import HELD_BY_TANK
 from mpcd.optimize.solve import Solution
 from mpcd.planning.formulate import round_up
-from mpcd.planning.tanks import TankFloors
 from mpcd.records.actuators import (
     PCV,
     Actuator,
@@ -44,7 +44,6 @@ def explain_setpoints(
     problem: Problem,
     solution: Solution,
     blended_for: SetpointReason | None,
-    floors: TankFloors | None,
 ) -> dict[str, tuple[SetpointReason, ...]]:
     """Say for each setpoint why it is no lower. `blended_for` overrides the solve's reasons."""
     layout, controls = problem.layout, solution.candidate.controls
@@ -56,14 +55,14 @@ def explain_setpoints(
             return SetpointReason("disabled")
         if blended_for:
             return blended_for
-        if floors and k in floors.tanks and setpoint <= round_up(valve, floors.setpoint_m[step, k]):
-            return SetpointReason("tank", floors.tanks[k])
         if solution.candidate.states[step].flows[layout.pcvs[k]] < _NO_FLOW_L_S:
             return SetpointReason("shut")
         if setpoint <= round_up(valve, valve.travel.lowest):
             return SetpointReason("min_setpoint_m")
         if (step, k) in solution.reasons:
             limit, output = solution.reasons[step, k]
+            if limit == HELD_BY_TANK:
+                return SetpointReason(limit, model.tanks[output])
             if output < layout.heads.stop:
                 return SetpointReason(limit, model.junctions[output])
             branch = layout.pipes[output - layout.speeds.start]

@@ -75,7 +75,7 @@ class SetpointReason:
 
     `limit` is `min_pressure_m`, `max_range_m`, `max_velocity_m_s` (with the junction or pipe as
     `element`), `min_setpoint_m`, `max_move_m`, `shut`, `disabled`, `tank` (with its name),
-    `check`, `cleaning` or `optimum`.
+    `check`, `no_control`, `cleaning` or `optimum`.
     """
 
     limit: str

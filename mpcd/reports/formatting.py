@@ -24,6 +24,7 @@ _HOLDS = {
     "disabled": "disabled by an operator",
     "tank": "held by the level of tank {element}",
     "check": "raised until the plan passed its check in EPANET",
+    "no_control": "as in the model, since no better setpoint was found",
     "cleaning": "set for self-cleaning",
     "optimum": "no limit binds, and lower would gain nothing",
 }

@@ -47,7 +47,7 @@ def test_a_move_goes_no_further_than_where_a_valve_opens_wide_at_the_peak(setpoi
         iterate = Iterate(problem, np.tile([setpoint_m, setpoint_m, 0.0], (2, 1)))
         radius = first_radius(problem, 0.002, 0.002)
         change = propose(iterate, radius, breached=breached).change.controls
-        predicted = iterate.predict(change)
+        predicted = iterate.predict(change, iterate.rise_m)
         iterate.move_to(iterate.controls + change)
         return np.abs(iterate.instant_outputs - predicted)[:, problem.layout.heads].max()
 

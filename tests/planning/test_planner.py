@@ -175,7 +175,7 @@ def test_the_check_finds_what_is_wrong_with_a_schedule(model, plan, change, faul
     assert fault in " ".join(check(model, conditions, replace(plan.schedule, **change)).faults)
 
 
-def test_plan_and_tank_trajectory_are_repeated_until_they_agree():
+def test_a_plan_foresees_how_its_tank_fills():
     filling = TANK.format(diameter=25).replace("T 40", "T 30")
     model = village_with(filling, "limits.max_range_m=inf", "horizon.steps=6")
     plan = plan_of(model)
@@ -183,7 +183,7 @@ def test_plan_and_tank_trajectory_are_repeated_until_they_agree():
     assert (plan.status, plan.message) == ("feasible", "")
     assert plan.tank_level_m["T"] == pytest.approx(run.tank_level_m[:, 0], abs=1e-3)
     assert plan.verdict.performance.pressure_margin_m == pytest.approx(0, abs=0.02)
-    assert next(stage for stage in plan.stages if stage.name == "check").iterations > 1
+    assert next(stage for stage in plan.stages if stage.name == "check").iterations == 1
 
 
 def test_a_schedule_that_nearly_empties_a_tank_has_a_fault(plan):

@@ -61,7 +61,6 @@ def read_network(project: Project) -> Network:
         formula=Formula(int(project.number("getoption", Option.HEADLOSS_FORMULA))),
         viscosity=project.number("getoption", Option.VISCOSITY),
         emitter_exponent=project.number("getoption", Option.EMITTER_EXPONENT),
-        emitter_backflow=bool(project.number("getoption", Option.EMITTER_BACKFLOW)),
         pressure_demand=PressureDemand(*pressure_demand) if pressure_driven else None,
     )
 
@@ -119,12 +118,12 @@ def read_coordinates(project: Project) -> dict[str, tuple[float, float]]:
     return coordinates
 
 
-def read_refill_levels(project: Project, ignored_links: Collection[str]) -> Floats:
-    """Return by node the lowest level at which a simple control acts; NaN where none does."""
-    levels = np.full(len(project.indexes(Count.NODES)), np.nan)
+def read_switch_levels(project: Project, ignored_links: Collection[str]) -> dict[int, list[float]]:
+    """Return by node the levels at which simple controls act."""
+    levels: dict[int, list[float]] = {}
     for control in project.indexes(Count.CONTROLS):
         _, link, _, node, level = project.get("getcontrol", "iidid", control)
         enabled = project.integer("getcontrolenabled", control)
         if node and enabled and project.name("getlinkid", link) not in ignored_links:
-            levels[node - 1] = np.fmin(levels[node - 1], level)
+            levels.setdefault(node - 1, []).append(level)
     return levels

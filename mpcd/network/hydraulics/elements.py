@@ -114,6 +114,8 @@ def build_laws(network: Network, graph: HydraulicGraph, states: LinkStates, pcvs
     lowest[np.isin(graph.end_node[: len(links)], lone) & (kind == LinkKind.CHECK_VALVE)] = -np.inf
     highest = np.where((kind == LinkKind.FCV) & ~np.isnan(setting), setting, np.inf)
     lowest[closed] = highest[closed] = 0
+    one_way = np.broadcast_to(states.one_way, states.closed.shape)[links]
+    lowest[one_way < 0], highest[one_way > 0] = -np.inf, np.inf
 
     for branch in np.flatnonzero(np.isin(kind, (LinkKind.PUMP, LinkKind.GPV, LinkKind.PBV))):
         only, link, value = np.array([branch]), int(links[branch]), setting[branch]
@@ -149,7 +151,7 @@ def build_laws(network: Network, graph: HydraulicGraph, states: LinkStates, pcvs
                 np.full(len(links), 0.1),
             ]
         )
-    lowest = join_outflows(lowest, np.where(outflows.two_way, -np.inf, 0))
+    lowest = join_outflows(lowest, 0.0)
     highest = join_outflows(highest, np.inf)
     bounded = np.flatnonzero(np.isfinite(lowest) | np.isfinite(highest))
     return HeadLoss(

@@ -22,12 +22,14 @@ _ORIFICE = 4.8149766 * 0.3048**0.5 * 1e-3  # EPANET's 0.6 sqrt(2g), in L/s for e
 
 @dataclass(frozen=True, eq=False)
 class Outflows:
-    """Emitters and leaks, then demands that depend on pressure: `coefficient * p ** exponent`."""
+    """Emitters and leaks, then demands that depend on pressure: `coefficient * p ** exponent`.
+
+    None draws water in: a leak under negative pressure is no supply.
+    """
 
     node: Ints
     coefficient: Floats
     exponent: Floats
-    two_way: Bools
     is_demand: Bools
 
 
@@ -111,6 +113,5 @@ def _outflows(network: Network, junctions: Ints, has_demand: Bools) -> Outflows:
         node,
         coefficient=coefficients[kind, node],
         exponent=np.array([exponent for _, exponent in kinds])[kind],
-        two_way=(kind == 0) & network.emitter_backflow,
         is_demand=kind == len(kinds) - 1,
     )

@@ -93,9 +93,11 @@ class Hydraulics:
             error = _largest(misfit, 0.1 * imbalance, held_change)
             if not np.isfinite(error):
                 return None
+            # Rounding grows with the heads, which are huge where demand has no supply.
+            converged = error < self._tolerance * min(max(_largest(heads) / 1e3, 1), 1e4)
             # Valves answer each Newton step at first; if that goes on, only settled flows.
             wait = 1 if iteration < _PATIENCE else 8
-            if error < 1e-3 or iteration > reviewed + wait:
+            if converged or error < 1e-3 or iteration > reviewed + wait:
                 below = regulators.side * shortfall
                 wanted = _review(status, flows[regulators.branch], throttling, below)
                 wanted[pinned] = ACTIVE
@@ -104,8 +106,7 @@ class Hydraulics:
                         heads, flows = before
                     status, reviewed = _without_cycling(status, wanted, tried), iteration
                     continue
-            # Rounding grows with the heads, which are huge where demand has no supply.
-            if error < self._tolerance * min(max(_largest(heads) / 1e3, 1), 1e4):
+            if converged:
                 every_status = np.full(len(every_flow), OPEN)
                 every_status[step.regulators.branch] = status
                 self._solved = every_flow, step.laws, every_loss, every_slope

@@ -52,9 +52,16 @@ class Sensitivity:
 
 
 def sensitivity(
-    hydraulics: Hydraulics, step: Step, state: State, regulating: Bools, flushing: int
+    hydraulics: Hydraulics,
+    step: Step,
+    state: State,
+    regulating: Bools,
+    flushing: int,
+    fixed_drops: tuple[Ints, Floats] | None = None,
 ) -> Sensitivity:
     """Differentiate by every PCV's outlet head, and by the first `flushing` flush flows.
+
+    `fixed_drops` adds further rows: it gives branches, and rows of changes in their fixed drops.
 
     PCVs that are `regulating` count as active, which gives the one-sided derivative of a valve on
     the point of throttling. The others have no effect.
@@ -65,7 +72,8 @@ def sensitivity(
     skeleton, equations = hydraulics.skeleton, hydraulics.reduced
     regulators = hydraulics.on_skeleton(step.regulators)
     factored = equations.factor(regulators, skeleton.run_slopes(slope), status)
-    heads = np.zeros((len(regulating) + flushing, len(skeleton.nodes)))
+    branches, drops = fixed_drops or (np.zeros(0, dtype=np.intp), np.zeros((0, 0)))
+    heads = np.zeros((len(regulating) + flushing + len(drops), len(skeleton.nodes)))
     flows = np.zeros((len(heads), len(skeleton.branches)))
     place = np.cumsum(status == ACTIVE) - 1
     for valve in np.flatnonzero(regulating):
@@ -79,6 +87,12 @@ def sensitivity(
         inflow[skeleton.root[node]] = -1
         heads[row], flows[row] = equations.respond(
             factored, np.zeros(len(skeleton.branches)), inflow, np.zeros(len(factored.held))
+        )
+    for row, change in enumerate(drops, len(regulating) + flushing):
+        misfit = np.zeros(len(skeleton.branches))
+        misfit[skeleton.run[branches]] = change
+        heads[row], flows[row] = equations.respond(
+            factored, misfit, np.zeros(len(skeleton.nodes)), np.zeros(len(factored.held))
         )
     whole = cache(partial(hydraulics.whole.factor, step.regulators, slope, status))
     every_head = skeleton.head_rates(heads, flows, slope)

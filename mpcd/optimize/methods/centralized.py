@@ -31,7 +31,7 @@ def solve_centrally(iterate: Iterate, context: SolveContext, max_iterations: int
         for k, point in enumerate(iterate.points):
             bounds = problem.lower[k], problem.upper_within_budget(iterate.controls, k)
             task = StepTask(
-                problem.steps[k],
+                iterate.steps[k],
                 problem.objectives[k],
                 point.controls,
                 point.state,

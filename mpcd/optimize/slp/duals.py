@@ -8,7 +8,9 @@ from mpcd.optimize.problem import Problem
 from mpcd.optimize.slp.subproblem import Proposal, Rows
 
 Reasons = dict[tuple[int, int], tuple[str, int]]
-"""By step and PCV, the limit that holds the setpoint up most, and its place among the outputs."""
+"""By step and PCV, the limit that holds the setpoint up most, and its output or its tank."""
+
+HELD_BY_TANK = "tank"
 
 _FAINT = 1e-5
 
@@ -24,13 +26,14 @@ def range_duals(problem: Problem, proposal: Proposal) -> Floats:
     return duals
 
 
-def event_prices(iterate: Iterate, proposal: Proposal) -> Floats:
-    """Return prices on the controls that stand for the events, as [step, control].
+def control_prices(iterate: Iterate, proposal: Proposal) -> Floats:
+    """Return prices on the controls that stand for the events and tanks, as [step, control].
 
     A subproblem sees its step's start alone. There a limit answers the controls otherwise than at
     the event where it binds, and without these prices ADMM would walk away from an optimum.
     """
-    problem, prices = iterate.problem, np.zeros_like(iterate.controls)
+    problem = iterate.problem
+    prices: Floats = proposal.tank_prices.by_tank.sum(axis=2)
     signs = [*(limit.sign for limit in problem.limits), 1, -1]
     for sign, rows, duals in zip(signs, proposal.rows, proposal.duals, strict=False):
         for k in np.flatnonzero((duals > _FAINT) & (rows.instants >= len(problem.steps))):
@@ -68,4 +71,10 @@ def reasons(iterate: Iterate, proposal: Proposal) -> Reasons:
             for valve in np.flatnonzero(pull > strongest[step]):
                 strongest[step, valve] = pull[valve]
                 found[step, int(valve)] = name, output
+    if problem.tanks:
+        prices = proposal.tank_prices
+        pulls = -prices.by_tank[:, problem.layout.setpoints] * prices.binds[:, None]
+        for step, valve in np.argwhere(pulls.max(axis=2) > strongest):
+            tank = problem.tanks.indexes[pulls[step, valve].argmax()]
+            found[int(step), int(valve)] = HELD_BY_TANK, int(tank)
     return found

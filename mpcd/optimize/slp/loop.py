@@ -59,6 +59,8 @@ def settled_steps(iterate: Iterate, last: Proposal) -> Bools:
 def _worth_making(iterate: Iterate, proposal: Proposal, tolerance: float) -> Move:
     """Leave out the steps that are done, since solving a step again is most of the work."""
     problem, change = iterate.problem, proposal.change
+    if problem.tanks:  # which carry each step's change to all later ones
+        return change
     moving = (np.abs(proposal.step_gains) > tolerance * iterate.sizes) | iterate.current.breaching
     # The range, the largest moves and the budget tie a step's change to those of the others.
     tied = np.zeros(len(moving), dtype=bool)

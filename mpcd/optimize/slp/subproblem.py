@@ -11,6 +11,7 @@ from mpcd.network.hydraulics.nodal import ACTIVE, OPEN
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import Limit, LimitKind
 from mpcd.optimize.slp.highs import Lp
+from mpcd.optimize.slp.levels import LevelColumns, TankPrices
 from mpcd.optimize.slp.trust_region import Move
 
 Key = TypeVar("Key")
@@ -43,6 +44,7 @@ class Proposal:
     rows: tuple[Rows, ...]
     """Those that bind, or nearly."""
     duals: tuple[Floats, ...]
+    tank_prices: TankPrices
 
     @property
     def gain(self) -> float:
@@ -68,21 +70,23 @@ def propose(
         program.add(family, rows.instants, rows.outputs)
     for _ in range(_MAX_ROUNDS):
         values, duals = program.lp.solve()
-        change = values[program.controls]
-        predicted = iterate.predict(change)
+        change, rise_m = values[program.controls], values[program.levels.columns]
+        predicted = iterate.predict(change, rise_m)
         solved = [(family, family.rows, family.places) for family in program.families]
         if not program.add_broken(values, predicted):
             break
-    near, near_duals, penalty = [], [], 0.0
+    near, near_duals, penalty = [], [], program.levels.find_penalty(values)
     for family, rows, places in solved:
         kept = program.room(family, rows, values, predicted) < _NEAR
         near.append(Rows(rows.instants[kept], rows.outputs[kept]))
         near_duals.append(duals[places[kept]])
         penalty += family.price * sum(values[c] for c in family.slacks.values() if c < len(values))
     gains = -(program.gradient * change).sum(axis=1)
+    gains -= (program.levels.gradient * rise_m)[:-1].sum(axis=1)
     valves = iterate.problem.layout.valves
     flows = np.split(predicted[: len(change), valves] - iterate.outputs[:, valves], 2, axis=1)[0]
-    return Proposal(Move(change, flows), gains, penalty, tuple(near), tuple(near_duals))
+    prices = program.levels.find_prices(duals)
+    return Proposal(Move(change, flows), gains, penalty, tuple(near), tuple(near_duals), prices)
 
 
 class _LimitRows:
@@ -102,6 +106,9 @@ class _Program:
         for row, point in zip(self.gradient, iterate.points, strict=True):
             row[: len(point.gradient)] = point.gradient
         self.controls = self._add_controls(radius)
+        self.levels = LevelColumns(self.lp, iterate, self.controls)
+        self.causes = np.hstack([self.controls, self.levels.columns[:-1], self.levels.columns[1:]])
+        """By step, the columns that its outputs depend on."""
         self._add_valve_rows(radius, shift_cost)
         self._add_move_rows()
         self._add_budget_rows()
@@ -144,13 +151,13 @@ class _Program:
             return np.maximum(iterate.outputs[steps, outputs], 0), rates
 
         throttling, rates = room_and_rates(layout.valves.start + len(layout.pcvs) + valves)
-        self.lp.add_rows(self.controls[steps], rates, -throttling)
+        self.lp.add_rows(self.causes[steps], rates, -throttling)
 
         flow, rates = room_and_rates(layout.valves.start + valves)
         bound = radius.flows[steps, valves]
         cost = shift_cost * iterate.sizes[steps] / bound
         more, less = (self.lp.add_columns(cost, 0, most) for most in (bound, np.fmin(flow, bound)))
-        columns = np.column_stack([self.controls[steps], more, less])
+        columns = np.column_stack([self.causes[steps], more, less])
         rates = np.hstack([rates, np.tile([-1.0, 1.0], (len(steps), 1))])
         self.lp.add_rows(columns, rates, np.zeros(len(steps)), 0)
 
@@ -170,7 +177,7 @@ class _Program:
         events, valves = np.nonzero(status == ACTIVE)
         instants, outputs = chosen[events], layout.valves.start + len(layout.pcvs) + valves
         throttling = np.maximum(iterate.instant_outputs[instants, outputs], 0)
-        columns = self.controls[problem.step_of[instants]]
+        columns = self.causes[problem.step_of[instants]]
         self.lp.add_rows(columns, self._rates(instants, outputs), -throttling - _PAST_OPEN_M)
 
         events, valves = np.nonzero(status == OPEN)
@@ -179,7 +186,7 @@ class _Program:
         unused = np.maximum(iterate.controls[steps, valves] - delivered[events, valves], 0)
         rates = -self._rates(instants, layout.outlets[valves])
         rates[np.arange(len(valves)), valves] += 1
-        self.lp.add_rows(self.controls[steps], rates, -unused - _PAST_OPEN_M)
+        self.lp.add_rows(self.causes[steps], rates, -unused - _PAST_OPEN_M)
 
     def _add_move_rows(self) -> None:
         for valve in np.flatnonzero(np.isfinite(self.problem.max_move)):
@@ -205,7 +212,7 @@ class _Program:
         for row, instant, output in zip(rates, instants.tolist(), outputs.tolist(), strict=True):
             column = self.iterate.point_at(instant).jacobian[:, output]
             row[: len(column)] = column
-        return rates
+        return np.hstack([rates, self.levels.find_rates(instants, outputs)])
 
     def add(self, family: _LimitRows, instants: Ints, outputs: Ints) -> int:
         """Add those of the rows that are new, and return how many."""
@@ -219,7 +226,7 @@ class _Program:
         rows = Rows(*np.divmod(new, width))
         extra, coefficients = self._own_columns(family, rows)
         places = self.lp.add_rows(
-            np.hstack([self.controls[self.problem.step_of[rows.instants]], extra]),
+            np.hstack([self.causes[self.problem.step_of[rows.instants]], extra]),
             np.hstack([family.sign * self._rates(rows.instants, rows.outputs), coefficients]),
             family.sign
             * (

@@ -1,0 +1,118 @@
+"""Beside any other valve, a plan keeps the limits and is as good as a plain search in EPANET.
+
+The search calls EPANET's own Python binding, and shares no code with the planner.
+"""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+from epanet import toolkit as en
+
+from tests.support.sites import model_of, plan_of
+
+KINDS = ("PSV", "FCV", "PBV", "GPV", "TCV", "PRV", "CV")
+STEPS, MINIMUM_M, TOLERANCE_M = 4, 15, 0.02
+UPSTREAM = [("R", "A"), ("A", "B"), ("B", "IN")]
+DOWNSTREAM = [("OUT", "C"), ("C", "D"), ("D", "E"), ("OUT", "E"), ("E", "F")]
+CUSTOMERS = "ABCDEF"
+
+
+def network(kind, seed):
+    """A main, the PCV and a looped district, often with a second supply. One pipe has the valve."""
+    random = np.random.default_rng([KINDS.index(kind), seed])
+    some, pick = random.uniform, random.choice
+    height = {name: some(10, 45) for name in "AB"} | {name: some(0, 25) for name in "CDEF"}
+    height |= {"IN": 20, "OUT": 20, "R": 30, "S": 10}
+    ends = UPSTREAM + DOWNSTREAM + [[], [("S", "D")], [("S", "F")], [("A", "E")]][pick(4)]
+    special = pick(len(ends))
+    junctions = [f"{name} {height[name]:.1f} {some(0.5, 4):.1f} DAY" for name in CUSTOMERS]
+    junctions += ["IN 20 0", "OUT 20 0"]
+    pipes, valves = [], [f"V IN OUT 150 PRV {some(35, 70):.0f}"]
+    for k, (start, end) in enumerate(ends):
+        diameter = 50 if (start, end) == ("A", "E") else pick([125, 150, 200])
+        shape = f"{some(200, 1200):.0f} {diameter} 110"
+        if k != special or kind == "CV":
+            pipes.append(f"P{k} {start} {end} {shape} 0 {'CV' if k == special else 'Open'}")
+            continue
+        setting = {
+            "PSV": some(25, 80),
+            "FCV": some(2, 25),
+            "PBV": some(1, 12),
+            "TCV": some(5, 800),
+            "PRV": some(20, 70),
+        }.get(kind, "LOSS")
+        junctions += [f"{name} {height[start]:.1f} 0" for name in ("X1", "X2")]
+        pipes += [f"P{k} {start} X1 {shape}", f"PX X2 {end} {shape}"]
+        valves.append(f"X X1 X2 100 {kind} {setting}")
+    sections = {
+        "JUNCTIONS": junctions,
+        "RESERVOIRS": ["R 100", *[f"S {some(40, 75):.0f}"] * any("S" in pair for pair in ends)],
+        "PIPES": pipes,
+        "VALVES": valves,
+        "CURVES": ["LOSS 0 0", f"LOSS 5 {some(0.5, 3):.1f}", f"LOSS 30 {some(8, 25):.1f}"],
+        "PATTERNS": ["DAY " + " ".join(f"{x:.2f}" for x in some(0.3, 1.8, 2 * STEPS))],
+        "TIMES": [f"Duration {STEPS}", f"Pattern Timestep 0:{pick([30, 60, 60])}"],
+        "OPTIONS": ["Units LPS", "Accuracy 0.00001", "Trials 200", "Unbalanced Continue 10"],
+    }
+    return "".join(f"[{name}]\n" + "\n".join(rows) + "\n" for name, rows in sections.items())
+
+
+def judge(project, model, setpoints):
+    """Return each step's AZP and its least margin at any event, which is -inf if EPANET fails."""
+    nodes = [en.getnodeindex(project, name) for name in model.junctions]
+    owed = [MINIMUM_M * (name in CUSTOMERS) for name in model.junctions]
+    azp, margin, clock = np.zeros(STEPS), np.full(STEPS, np.inf), 0
+    en.initH(project, 10)  # from fresh flows
+    while (step := clock // 3600) < STEPS:
+        if setpoints is not None:
+            en.setlinkvalue(project, en.getlinkindex(project, "V"), en.SETTING, setpoints[step])
+        for damping in (0, 0.01, 0.1, 0.001):  # valves in series can keep switching each other
+            en.setoption(project, en.DAMPLIMIT, damping)
+            en.runH(project)
+            if settled := en.getstatistic(project, en.RELATIVEERROR) < 1e-3:
+                break
+        pressure = np.array([en.getnodevalue(project, node, en.PRESSURE) for node in nodes])
+        margin[step] = min(margin[step], (pressure - owed).min() if settled else -np.inf)
+        azp[step] += (pressure @ model.azp_weights) * (clock % 3600 == 0)
+        elapsed = en.nextH(project)
+        assert elapsed
+        clock += elapsed
+    return azp, margin
+
+
+def compare(kind, seed, path):
+    """Return the plan, and what EPANET finds for it, for no control and for the best of a grid."""
+    path.write_text(inp := network(kind, seed))
+    model = model_of(inp, horizon={"steps": STEPS}, pcv=[{"link": "V", "outlet": "OUT"}])
+    plan, project = plan_of(model), en.createproject()
+    assert plan.status != "failed", plan.message
+    en.open(project, str(path), os.devnull, "")
+    en.openH(project)
+    with warnings.catch_warnings(action="ignore"):  # of negative pressures
+        usual = judge(project, model, None)
+        planned = judge(project, model, plan.schedule.pressure_m["V"])
+        grid = [judge(project, model, [setpoint] * STEPS) for setpoint in np.arange(0, 85, 0.25)]
+    en.deleteproject(project)
+    azp, margin = np.array(grid).transpose(1, 0, 2)
+    return plan, planned, usual, np.where(margin >= 0, azp, np.inf).min(axis=0)
+
+
+def check(kind, seed, path):
+    plan, (azp, margin), (usual_azp, usual_margin), least_azp = compare(kind, seed, path)
+    if plan.status == "relaxed":
+        assert not np.isfinite(least_azp).all(), "the search keeps the limits"
+        return plan
+    assert margin.min() >= -TOLERANCE_M
+    assert plan.objective == pytest.approx(azp.sum(), rel=1e-3)
+    assert azp.sum() <= 1.01 * least_azp.sum()
+    if usual_margin.min() >= 0:
+        assert azp.sum() <= usual_azp.sum() + STEPS * TOLERANCE_M
+    return plan
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_plan_passes_at_every_event_and_matches_a_plain_search(tmp_path, kind):
+    plans = [check(kind, seed, tmp_path / "network.inp") for seed in range(8)]
+    assert any(plan.status == "feasible" for plan in plans)
