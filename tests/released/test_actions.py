@@ -2,9 +2,15 @@
 
 import json
 from contextlib import closing
+from pathlib import Path
 
+import pytest
+
+from mpcd.control.ports import LogError
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
+
+RELEASE_0002 = Path(__file__).parent / "e16d3e3"
 
 
 def test_older_acknowledgements_and_overrides_are_among_the_actions(release, output_of):
@@ -22,3 +28,16 @@ def test_older_acknowledgements_and_overrides_are_among_the_actions(release, out
             pass
     assert listed("actions", "actions") == before
     assert (listed("alarms", "alarms"), listed("override list", "overrides")) == (alarms, overrides)
+
+
+@pytest.mark.parametrize("release", [RELEASE_0002], indirect=True)
+def test_an_operator_still_acts_under_the_older_daemon(release, output_of):
+    def run(command):
+        return json.loads(output_of(f"{command} --log runs.sqlite --json"))
+
+    made = run("override raise quay 20 --for 2h --reason Fire --name Ann")
+    run(f"override end {made['id']} --name Bob")
+    run(f"alarms --ack {run('alarms --unacknowledged')['alarms'][0]['id']} --name Cy")
+    assert [one["name"] for one in run("actions")["actions"][:3]] == ["Cy", "Bob", "Ann"]
+    with pytest.raises(LogError, match="`mpcd run` upgrades it"):
+        run("override repaired quay --for 2h --reason Mended")
