@@ -113,6 +113,8 @@ def standing_minimums_m(model: SiteModel) -> Floats:
     """Return one minimum for each junction. A weak customer's is its lowest with no control."""
     if not model.no_worse.any():
         return model.min_pressure_m
-    conditions = Conditions(time_zero(model))
-    lowest: Floats = minimums_m(model, conditions, simulate(model, conditions, None).lowest_m)
+    conditions, horizon = Conditions(time_zero(model)), model.site.horizon
+    steps = max(horizon.steps, -(-DAY_S // horizon.step_s))  # a short horizon would miss the peak
+    unchanged = simulate(model, conditions, None, steps)
+    lowest: Floats = minimums_m(model, conditions, unchanged.lowest_m)
     return np.asarray(lowest.min(axis=0))

@@ -82,6 +82,7 @@ class Connection:
         self._process.told |= {
             name: (self._world.now, found[name]) for name in names if name.startswith("logger.")
         }
+        self._world.checker.saw_a_read(self._process)
         return found
 
     async def write(self, values):

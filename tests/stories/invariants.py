@@ -45,7 +45,7 @@ class Checker:
         self._since = {}
         self._session, self._unable_at = None, world.now
         self._wanted_m = {link: max(self._layout.fallback_m[link]) for link in self._layout.own_m}
-        self._at_onset_m, self._states = {}, {}
+        self._at_onset_m, self._room_at, self._states = {}, {}, {}
         self._holds, self._owed = (), None
         self._unheard_at = world.now
 
@@ -65,7 +65,7 @@ class Checker:
         self._nothing_grows()
         self._nothing_in_silence(controller, shown)
         if controller:
-            self._release_on_evidence(controller, process)
+            self._release_on_evidence(controller)
             self._nothing_is_forgotten(controller, process)
             self._count(controller)
         self._recover(controller)
@@ -79,6 +79,11 @@ class Checker:
         if session is None or session is not self._session or self._world.troubles["writes"]:
             self._unable_at = self._world.now
         self._session = session
+
+    def saw_a_read(self, process):
+        for name in self._layout.feeders:
+            if self._shows_room(process, name):
+                self._room_at[name] = self._world.now
 
     def saw_a_traceback(self, message):
         self.fail("0 bug", f"{message}\n{traceback.format_exc()}")
@@ -143,14 +148,14 @@ class Checker:
         if self._lasted("refused", refusal in (3, 4) and self._able_for(1)) > 4 * self._world.tick:
             self.fail("3 bounds and moves", f"the PLC keeps refusing, with reason {refusal}")
 
-    def _release_on_evidence(self, controller, process):
+    def _release_on_evidence(self, controller):
         now = self._world.now
         same, before = self._holds or (None, ())
         self._holds = self._session, controller.guard.holds
         for link in self._layout.own_m if same is self._session else ():
             if floor_m(self._holds[1], link, now) < floor_m(before, link, now) - 0.01:
                 fed = [name for name, feeders in self._layout.feeders.items() if link in feeders]
-                if not any(self._shows_room(process, name) for name in fed):
+                if not any(self._room_at.get(name) == now for name in fed):
                     self.fail(
                         "4 release", f"the floor of {link} fell with no fresh reading of room"
                     )

@@ -158,7 +158,7 @@ def _eased(setup: GuardSetup, hold: GuardHold, view: GuardView) -> GuardHold:
     own, is_excused = fed.get(hold.logger), hold.logger in view.excused
     if own is None and not is_excused:
         return replace(hold, reviewed=view.now)
-    rooms = [_AMPLE_ROOM_M, *(_room_m(setup, hold, name, one) for name, one in fed.items())]
+    rooms = [_AMPLE_ROOM_M, *(_room_m(setup, hold, name, view) for name in fed)]
     room = min(rooms if hold.least_room_m is None else [*rooms, hold.least_room_m])
     is_fresh = own is None or own.confirmed > hold.reviewed
     if abs(view.now - hold.reviewed) < _EASED_EVERY or not is_fresh:
@@ -169,11 +169,17 @@ def _eased(setup: GuardSetup, hold: GuardHold, view: GuardView) -> GuardHold:
     return replace(hold, state="released") if hold.released_m >= max(hold.lift_m.values()) else hold
 
 
-def _room_m(setup: GuardSetup, hold: GuardHold, name: str, logger: WatchedLogger) -> float:
-    """A weak customer never has room to spare, so its logger objects only once it is under."""
+def _room_m(setup: GuardSetup, hold: GuardHold, name: str, view: GuardView) -> float:
+    """A weak customer never has room to spare, since plans give it just what it is owed."""
+    logger = view.loggers[name]
     if name not in setup.weak or logger.under_since:
         return logger.room_m
-    return logger.room_m + NOISE_M if name == hold.logger else _AMPLE_ROOM_M
+    if name != hold.logger:
+        return _AMPLE_ROOM_M
+    over_floors_m = min(
+        view.followed.pressure_m[link][0] - floor_m([hold], link, view.now) for link in hold.lift_m
+    )
+    return logger.room_m + max(over_floors_m, NOISE_M)
 
 
 def _ceilings(setup: GuardSetup, hold: GuardHold, view: GuardView) -> dict[str, Series]:
