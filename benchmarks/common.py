@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -90,10 +90,10 @@ def plan_command(site: Path, *overrides: str) -> Command:
     return Command(json.loads(output), seconds, seconds / median_low(days), megabytes)
 
 
-def epanet_day_s() -> float:
+def epanet_day_s(clock: Callable[[], float] = time.perf_counter) -> float:
     """Time EPANET as it opens `bwfl` and simulates its hydraulics for 24 hours."""
     site = load_site(case_path("bwfl"))
-    began, project = time.perf_counter(), Project()
+    began, project = clock(), Project()
     project.call("open", str(site.resolve(site.network.inp)), os.devnull, "")
     project.call("settimeparam", Time.DURATION, DAY_S)
     project.call("openH")
@@ -102,7 +102,7 @@ def epanet_day_s() -> float:
     while project.seconds("nextH"):
         project.seconds("runH")
     project.close()
-    return time.perf_counter() - began
+    return clock() - began
 
 
 def _peak_megabytes(command: list[str], environment: dict[str, str]) -> float:

@@ -62,7 +62,7 @@ def test_what_is_no_folder_of_sites_is_refused(mpcd, tmp_path):
 
 def test_the_units_run_this_mpcd_and_no_edit_is_overwritten(mpcd):
     written = json.loads(mpcd("service", "out", "--sites", "/srv/sites", "--json"))["files"]
-    assert len(written) == 3
+    assert len(written) == len(list((TOP / "systemd").iterdir())) + 1
     unit = Path("out/mpcd@.service").read_text()
     assert f"ExecStart={sys.prefix}/bin/mpcd run /srv/sites/%i.toml\n" in unit
     assert Path("out/alerts.yml").read_text() == (TOP / "deploy" / "alerts.yml").read_text()

@@ -1,4 +1,5 @@
 import pickle
+from unittest.mock import patch
 
 import pytest
 from asyncua.server.internal_server import InternalServer
@@ -12,7 +13,12 @@ def standard_nodes():
 
 
 @pytest.fixture
-def quick_servers(monkeypatch, standard_nodes):
+def quick_servers(standard_nodes):
+    with sharing_standard_nodes(standard_nodes):
+        yield
+
+
+def sharing_standard_nodes(standard_nodes):
     """Build OPC UA's thousands of standard nodes once, and give each server a lazy copy."""
     build = InternalServer.load_standard_address_space
 
@@ -34,7 +40,7 @@ def quick_servers(monkeypatch, standard_nodes):
             await build(server)
             standard_nodes.update({k: pickle.dumps(v) for k, v in server.aspace._nodes.items()})
 
-    monkeypatch.setattr(InternalServer, "load_standard_address_space", load)
+    return patch.object(InternalServer, "load_standard_address_space", load)
 
 
 @pytest.fixture(scope="session")
