@@ -1,11 +1,14 @@
 """Who acted before the log kept a list of it is still known, before and after the migration."""
 
 import json
+import shutil
 from contextlib import closing
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
+from mpcd.cli.app import build
 from mpcd.control.ports import LogError
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
@@ -30,10 +33,12 @@ def test_older_acknowledgements_and_overrides_are_among_the_actions(release, out
     assert (listed("alarms", "alarms"), listed("override list", "overrides")) == (alarms, overrides)
 
 
-@pytest.mark.parametrize("release", [RELEASE_0002], indirect=True)
-def test_an_operator_still_acts_under_the_older_daemon(release, output_of):
+def test_an_operator_still_acts_under_the_older_daemon(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASE_0002, tmp_path / "release"))
+
     def run(command):
-        return json.loads(output_of(f"{command} --log runs.sqlite --json"))
+        words = f"{command} --log runs.sqlite --json".split()
+        return json.loads(CliRunner().invoke(build(), words, catch_exceptions=False).stdout)
 
     made = run("override raise quay 20 --for 2h --reason Fire --name Ann")
     run(f"override end {made['id']} --name Bob")

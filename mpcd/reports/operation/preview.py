@@ -152,9 +152,11 @@ def _planned(
     before, after = baseline.simulate(run.in_force), baseline.simulate(schedule)
     served = _customers(model, draft.element if draft.kind == "raise" else None)
     lowest = (_span(one.lowest_m[steps][:, served].min(axis=1)) for one in (before, after))
-    highest = (_span(one.highest_m[steps].max(axis=1)) for one in (before, after))
-    peaks_m = after.highest_m[steps].max(axis=0)
-    highest_at = model.junctions[peaks_m.argmax()]
+    # Upstream of the valves, the pressure is the source's whatever the plan.
+    everyone = _customers(model, None)
+    highest = (_span(one.highest_m[steps][:, everyone].max(axis=1)) for one in (before, after))
+    peaks_m = after.highest_m[steps][:, everyone].max(axis=0)
+    highest_at = model.junctions[everyone[peaks_m.argmax()]]
     return replace(
         preview,
         can_be_met=problem is None,
