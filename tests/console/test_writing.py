@@ -16,6 +16,7 @@ from tests.support.samples import sample_beat
 from tests.support.scenes import FORMULA, SCRIPT, give_beat, give_burst, serving
 
 PASSWORD = "sésame"
+JSON = {"Content-Type": "application/json"}
 FORM = {
     **{"kind": "raise", "element": "all", "pressure": "20", "end": "2h"},
     **{"name": FORMULA, "reason": SCRIPT, "note": SCRIPT, "password": PASSWORD},
@@ -111,3 +112,21 @@ def test_a_note_and_a_reason_stay_text_in_pages_and_downloads(scene, site, write
     for table, column in (("overrides", "name"), ("alarms", "acknowledged_by")):
         rows = csv.DictReader(io.StringIO(writer.get(f"/api/v1/{table}.csv").text))
         assert {row[column] for row in rows} == {f"'{FORMULA}"}
+
+
+@pytest.mark.slow
+def test_the_api_previews_and_refuses_a_slip_until_it_is_confirmed(site, writer):
+    slip = FORM | {"pressure": 250}
+    preview = writer.post("/api/v1/overrides/preview", json=slip).json()
+    assert (preview["can_be_met"], preview["highest_pressure_m"] > 50) == (False, True)
+    refusal = writer.post("/api/v1/overrides", json=slip)
+    assert refusal.status_code == 409
+    assert refusal.json()["error"].startswith(preview["needs_confirmation"])
+    assert 'name="confirm"' in writer.post("/overrides", data=slip).text
+    for body in (b"[1]", b"{", b'{"kind": {}}', b'{"confirm": true, "pressure": NaN}'):
+        answer = writer.post("/api/v1/overrides/preview", content=body, headers=JSON)
+        assert answer.status_code == 400
+    assert written(site) == ([], [])
+    assert (
+        writer.post("/api/v1/overrides", json=slip | {"confirm": True}).json()["pressure_m"] == 250
+    )
