@@ -14,6 +14,7 @@ from typing import Any
 STAGES = {
     "mpcd.control.async_planner": "Solve, outside the workers",
     "mpcd.control.read.observer": "Estimator",
+    "mpcd.feedback": "Estimator",
     "mpcd.control.guard": "Guard",
     "mpcd.control": "Conditions and checks",
     "mpcd.daemon": "Log, lock and overrides",

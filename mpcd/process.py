@@ -10,6 +10,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 # Each pass over a horizon makes and drops arrays of some megabytes. Left to itself, glibc gives
 # them back to the kernel, and a tenth of a solve goes on faulting them in again.
 _GLIBC_BYTES = {-1: 64 * 2**20, -3: 32 * 2**20}  # by M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 
 
 def tune() -> None:
@@ -22,3 +23,9 @@ def tune() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         for parameter, size in _GLIBC_BYTES.items():
             mallopt(parameter, size)
+
+
+def release_memory() -> None:
+    """Give the kernel back what a solve has freed, which glibc would keep for the hour."""
+    if _MALLOC_TRIM:
+        _MALLOC_TRIM(0)

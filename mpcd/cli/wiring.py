@@ -11,7 +11,7 @@ from pathlib import Path
 from mpcd.control.clock import FastClock, SystemClock
 from mpcd.control.ports import Clock
 from mpcd.daemon.daemon import Daemon
-from mpcd.daemon.session import Dependencies
+from mpcd.daemon.dependencies import Dependencies
 from mpcd.daemon.site_lock import site_lock, state_folder
 from mpcd.daemon.solve_slots import host_slots
 from mpcd.errors import InputError

@@ -12,8 +12,9 @@ from datetime import datetime, timedelta
 import structlog
 
 from mpcd.control import summaries
+from mpcd.control.ahead import EarlyPlan, plan_ahead
 from mpcd.control.async_planner import AsyncPlanner
-from mpcd.control.cycle import Cycle, CycleServices, interrupted
+from mpcd.control.cycle import Cycle, interrupted
 from mpcd.control.field_state import field_state
 from mpcd.control.guard.guard import PressureGuard
 from mpcd.control.guard.memory import memory_in
@@ -25,6 +26,7 @@ from mpcd.control.read.observer import Observer
 from mpcd.control.read.validate import InputReader, good_number
 from mpcd.control.run_saver import RunSaver
 from mpcd.control.saved_state import Resumption, read_saved
+from mpcd.control.services import CycleServices
 from mpcd.control.threads import in_thread
 from mpcd.control.write import interlocks
 from mpcd.control.write.plant_writer import PlantWriter
@@ -109,6 +111,7 @@ class Controller:
             amend,
         )
         self._resumption = Resumption()
+        self.early: EarlyPlan | None = None
         self._current: Cycle | None = None
         self._saved_floors: object = None
         self._first = True
@@ -181,6 +184,13 @@ class Controller:
             self._busy = self._first = False
         await self._signal_alarms()
         return run
+
+    async def prepare(self, due: datetime) -> None:
+        """Solve now for the cycle that is `due`, and write nothing. No cycle may be under way."""
+        try:
+            self.early = await plan_ahead(self._services, self.history, due)
+        except Exception:  # The cycle solves for itself, and reports what fails there.
+            log.exception("The early solve crashed")
 
     async def tick(self) -> str | None:
         """Keep the plan in force alive. Return a trigger if a cycle should run at once."""
@@ -279,7 +289,8 @@ class Controller:
         )
         if not self.has_read_the_log:
             self._resumption.own_runs.add(run.id)
-        cycle = self._current = Cycle(self._services, self.history, run, self._last_plan())
+        early, self.early = self.early, None
+        cycle = self._current = Cycle(self._services, self.history, run, self._last_plan(), early)
         with structlog.contextvars.bound_contextvars(run=run.id):
             try:
                 await cycle.complete()

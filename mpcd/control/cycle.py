@@ -2,27 +2,25 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any
 
 import structlog
 
 from mpcd.control import summaries
-from mpcd.control.async_planner import AsyncPlanner
-from mpcd.control.guard.guard import PressureGuard
+from mpcd.control.ahead import EarlyPlan, still_fits
 from mpcd.control.history import RunHistory
-from mpcd.control.ports import Clock, PlantError
+from mpcd.control.ports import PlantError
 from mpcd.control.read.conditions import assemble, with_enables_of, with_valves
-from mpcd.control.read.observer import Observer
-from mpcd.control.read.validate import InputReader, dated
+from mpcd.control.read.validate import dated
+from mpcd.control.services import CycleServices
 from mpcd.control.summaries import clause
 from mpcd.control.threads import in_thread
 from mpcd.control.write import interlocks
-from mpcd.control.write.plant_writer import ActivePlan, PlantWriter
-from mpcd.model.site_model import SiteModel
+from mpcd.control.write.plant_writer import ActivePlan
 from mpcd.planning.check import check
 from mpcd.records import alarms
 from mpcd.records.actuators import (
@@ -40,28 +38,6 @@ log = structlog.get_logger()
 # With feedback, a smaller excess over the range limit is within the corrected model's own error.
 _RANGE_DUE_M = 1.0
 _RANGE_AHEAD_M = 3.0
-
-
-@dataclass(frozen=True)
-class CycleServices:
-    """What lasts from one cycle to the next."""
-
-    model: SiteModel
-    clock: Clock
-    reader: InputReader
-    solver: AsyncPlanner
-    writer: PlantWriter
-    observer: Observer
-    guard: PressureGuard
-    save: Callable[[Run], Awaitable[None]]
-    amend: Callable[[Conditions], Conditions]
-
-    @property
-    def deadline_s(self) -> float:
-        """The longest that a whole cycle may take, in real seconds."""
-        site = self.model.site
-        exchanges_s = 12 * site.opcua.timeout_s + 4 * site.control.acknowledge_s
-        return self.solver.deadline_s + 2 * self.solver.grace_s + exchanges_s
 
 
 class PlanUnusable(Exception):
@@ -84,13 +60,19 @@ class Cycle:
     """Fills in `run` as it goes."""
 
     def __init__(
-        self, services: CycleServices, history: RunHistory, run: Run, last: Schedule | None
+        self,
+        services: CycleServices,
+        history: RunHistory,
+        run: Run,
+        last: Schedule | None,
+        early: EarlyPlan | None = None,
     ) -> None:
         self.run = run
         self._services = services
         self._site = services.model.site
         self._history = history
         self._last = last
+        self._early = early
         self._solve_until = time.monotonic() + services.solver.deadline_s
 
     async def complete(self) -> None:
@@ -131,7 +113,7 @@ class Cycle:
         async with self._stage("read"):
             conditions = await self._read()
         async with self._stage("plan"):
-            plan = await self._solve(conditions)
+            conditions, plan = self._take_early() or (conditions, await self._solve(conditions))
             objection = await self._objection(conditions, plan.schedule, plan.verdict)
             if objection and conditions.zone_min_pressure_m:
                 log.warning("Solving again without the raised minimums", cause=objection)
@@ -173,6 +155,16 @@ class Cycle:
         if situation.obstacle:
             raise PlanUnusable(alarms.BAD_INPUT, situation.obstacle)
         return conditions
+
+    def _take_early(self) -> tuple[Conditions, Plan] | None:
+        early, self._early = self._early, None
+        if early is None or not still_fits(early, self._services, self.run):
+            return None
+        self._note(inputs=early.inputs, conditions=early.conditions, plan=early.plan)
+        self._note(
+            warm_start=early.warm_start, seconds={**self.run.seconds, "early": early.seconds}
+        )
+        return early.conditions, early.plan
 
     async def _solve(self, conditions: Conditions) -> Plan:
         solver, warm = self._services.solver, self._history.warm_start

@@ -7,7 +7,8 @@ from contextlib import suppress
 import structlog
 
 from mpcd.control.threads import in_thread
-from mpcd.daemon.session import LOCK_S, ControlSession, Dependencies
+from mpcd.daemon.dependencies import Dependencies
+from mpcd.daemon.session import LOCK_S, ControlSession
 from mpcd.daemon.systemd import Notifier
 from mpcd.errors import MpcdError
 from mpcd.records.run import Run

@@ -67,6 +67,9 @@ class OverrideKeeper:
         """Tell whether any was set, has begun or has ended since a cycle last took them."""
         return self._phases is not None and self._phases != self._phases_at(now)
 
+    def has_any(self, now: datetime) -> bool:
+        return bool(self._pending(now))
+
     def note_a_cycle(self, now: datetime) -> None:
         self._phases, self._applied = self._phases_at(now), []
 

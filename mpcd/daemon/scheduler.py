@@ -1,5 +1,6 @@
 """When cycles are due: APScheduler, set by the plant's clock."""
 
+import hashlib
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -11,12 +12,26 @@ from apscheduler.triggers.interval import IntervalTrigger
 
 from mpcd.control.ports import Clock
 from mpcd.model.timeline import step_start
+from mpcd.runlog.address import address_of
 from mpcd.site.schema import Site
 
 log = structlog.get_logger()
 
 CLOCK_STEP_S = 30
 """A smaller jump of the clock changes nothing that a plan depends on."""
+_SHARED_LOG_SPREAD_MINUTES = 5  # Sites that log to a server are likely to share a host.
+_LEAST_LEAD = 0.2  # of the spread, so that the last solve too ends before its step
+
+
+def lead_of(site: Site) -> timedelta:
+    """Return how long before each cycle the site solves. Its name decides, so that it is stable."""
+    minutes = site.control.spread_minutes
+    if minutes is None:
+        minutes = 0 if address_of(site).file else _SHARED_LOG_SPREAD_MINUTES
+    # The plan's readings must still be of the step just before its own.
+    minutes = min(minutes, site.control.interval_minutes / 2, site.horizon.step_minutes / 2)
+    place = int.from_bytes(hashlib.sha256(site.name.encode()).digest()[:4]) / 2**32
+    return timedelta(minutes=minutes * (_LEAST_LEAD + (1 - _LEAST_LEAD) * place))
 
 
 def next_cycle(site: Site, now: datetime) -> datetime:

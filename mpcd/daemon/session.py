@@ -3,28 +3,27 @@
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable, Coroutine
-from dataclasses import dataclass, replace
+from collections.abc import Awaitable, Coroutine, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import Any, Protocol
+from typing import Any
 
 import structlog
 
 from mpcd.control.controller import Controller
-from mpcd.control.ports import Clock, LogError, Plant
+from mpcd.control.ports import LogError, Reading
 from mpcd.control.threads import in_thread
+from mpcd.daemon.dependencies import AnnouncingPlant, Dependencies
 from mpcd.daemon.operation import OperationLink
 from mpcd.daemon.pace import SHORTEST_S, Wakeup, until_heartbeat_s, until_tick_s
-from mpcd.daemon.scheduler import CycleScheduler
-from mpcd.daemon.solve_slots import LONGEST_WAIT_S, SolveSlots
+from mpcd.daemon.scheduler import CycleScheduler, lead_of
+from mpcd.daemon.solve_slots import LONGEST_WAIT_S
 from mpcd.daemon.systemd import Notifier
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel
+from mpcd.process import release_memory
 from mpcd.records import alarms
-from mpcd.records.operation.overrides import TimedOverride
-from mpcd.records.run import DaemonStatus, Run, Snapshot
-from mpcd.runlog.spool import Spool
-from mpcd.site.schema import Site
+from mpcd.records.run import DaemonStatus, Run
 
 log = structlog.get_logger()
 
@@ -38,37 +37,10 @@ OVERRIDES_S = 1
 """How often the log is asked for overrides."""
 STUCK_S = 120
 """How long past a cycle's deadline any work may hang before the watchdog goes unfed."""
-_MAY_QUEUE = {"start", "schedule", "retry", "clock", "reload"}
+_AHEAD = "ahead"
+"""Among the triggers, it asks only for an early solve."""
+_MAY_QUEUE = {_AHEAD, "start", "schedule", "retry", "clock", "reload"}
 """The triggers that wait for a turn to solve. The others are news from the field."""
-
-
-class Lock(Protocol):
-    def acquire(self) -> bool: ...
-
-    def held(self) -> bool: ...
-
-    def release(self) -> None: ...
-
-
-@dataclass
-class Dependencies:
-    """What the command line wires up. Every call but `on_run` may block."""
-
-    model: SiteModel
-    """The settings in use, which a reload replaces."""
-    clock: Clock
-    lock: Lock
-    open_log: Callable[[], Spool]
-    connect: Callable[[Site], Plant]
-    reread: Callable[[], SiteModel]
-    snapshot: Callable[[SiteModel], Snapshot]
-    certificate_warning: Callable[[Site], str | None]
-    on_run: Callable[[Run], None] = lambda run: None
-    read_overrides: Callable[[datetime], list[TimedOverride]] = lambda now: []
-    """Those that end later, even if they are cancelled. It may raise `LogError`."""
-    read_answered: Callable[[datetime], frozenset[str]] = lambda now: frozenset()
-    """The codes of the open alarms that await no operator. It may raise `LogError`."""
-    slots: SolveSlots = SolveSlots(0)  # noqa: RUF009
 
 
 class ControlSession:
@@ -98,6 +70,8 @@ class ControlSession:
         self._tick_due, self._heartbeat_due = Wakeup(self._clock), Wakeup(self._clock)
         self._changed, self._unsaved = Wakeup(self._clock), asyncio.Event()
         self._has_heard = False
+        self._lead = lead_of(dependencies.model.site)
+        self._prepared_for: datetime | None = None
         self._asked = asyncio.Event()
         self._ended = asyncio.Event()
         self._why_ended = ""
@@ -187,17 +161,34 @@ class ControlSession:
             patience_s = LONGEST_WAIT_S / self._clock.speed
             async with self._dependencies.slots.turn(patience_s, self._is_urgent):
                 await self._answer_triggers()
+            await in_thread(release_memory)
 
     def _is_urgent(self) -> bool:
-        return not self._triggers.keys() <= _MAY_QUEUE
+        """A cycle that has an early plan needs no turn to solve."""
+        return bool(self.controller.early) or not self._triggers.keys() <= _MAY_QUEUE
 
     async def _answer_triggers(self) -> None:
         self._asked.clear()
         triggers, self._triggers = list(self._triggers), {}
         if "reload" in triggers and not await self._watched("reload", self._reload()):
             triggers.remove("reload")
-        if triggers:
-            await self._watched("cycle", self._cycle(triggers[0]))
+        if cycles := [trigger for trigger in triggers if trigger != _AHEAD]:
+            await self._watched("cycle", self._cycle(cycles[0]))
+        elif triggers and self._prepared_for:
+            await self._watched(_AHEAD, self.controller.prepare(self._prepared_for))
+
+    def _ask_ahead(self) -> None:
+        """An early plan takes no account of overrides, so with any it would go unused."""
+        now, due = self._clock.now(), self._scheduler and self._scheduler.next_run
+        if due and due != self._prepared_for and due - self._lead <= now < due:
+            self._prepared_for = due
+            if not self._operation.overrides.has_any(now):
+                self.request(_AHEAD)
+
+    def _hear(self, readings: Mapping[str, Reading]) -> None:
+        if self.controller.hear(readings):
+            self._has_heard = True
+            self._tick_due.set()
 
     async def _cycle(self, trigger: str) -> None:
         dependencies, controller = self._dependencies, self.controller
@@ -266,6 +257,7 @@ class ControlSession:
                 self._clock.now()
             ):
                 self.request("override")
+            self._ask_ahead()
             self._report()
             self._unsaved.set()
             await self._changed.wait(HOUSEKEEPING_S)
@@ -314,6 +306,7 @@ class ControlSession:
             await new.take_over_from(old)
             self.controller, self._dependencies.model = new, new.model
         self.controller.set_alarm(alarms.RELOAD_FAILED, None)
+        self._lead = lead_of(new.site)
         if self._scheduler:
             self._scheduler.close()
             self._scheduler = CycleScheduler(new.site, self._clock, self.request)
@@ -323,6 +316,8 @@ class ControlSession:
 
     def _build(self, model: SiteModel) -> Controller:
         plant = self._dependencies.connect(model.site)
+        if isinstance(plant, AnnouncingPlant):
+            plant.on_change = self._hear
         controller = Controller(
             model,
             plant,

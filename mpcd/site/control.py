@@ -38,3 +38,5 @@ class Control(Section):
     """The limits that a `relaxed` plan may break and still be written; `[]` for none."""
     retry_minutes: Positive = 5
     """How soon a cycle that made no new plan is tried again."""
+    spread_minutes: NonNegative | None = None
+    """How long before its cycle a plan may be solved. By default 5 on Postgres, and otherwise 0."""

@@ -2,16 +2,19 @@
 
 import asyncio
 import secrets
+from collections import Counter
 from dataclasses import replace
 from datetime import timedelta
+from unittest.mock import patch
 
 import pytest
 
 from mpcd.daemon.pace import until_tick_s
+from mpcd.daemon.scheduler import lead_of
 from mpcd.daemon.solve_slots import SolveSlots
 from mpcd.records import tags
 from mpcd.site.load import load_site
-from tests.support.rig import DATA, START, asynchronous, rig, until
+from tests.support.rig import DATA, HOUR, START, asynchronous, rig, until
 
 
 @pytest.mark.parametrize(
@@ -54,3 +57,43 @@ async def test_a_scheduled_cycle_waits_for_a_slot_until_there_is_news(tmp_path, 
             assert session.in_cycle and "cycle" not in session._busy_since
             assert len(site.runs) == 1
             await site.run_after(lambda: session.request("guard"))
+
+
+@asynchronous
+async def test_a_low_logger_is_heard_of_long_before_the_next_look(tmp_path, quick_servers):
+    async with rig(tmp_path, 'logger=[{junction="C"}]') as site:
+        site.clock.advance(timedelta(seconds=6))  # Looks are at least 5 s apart.
+        site.controller._watched = site.clock.now() - timedelta(seconds=6)
+        site.server.publish("logger.C.pressure", value=10.0)
+        with (
+            patch("mpcd.daemon.pace.WATCH_S", 3600),
+            patch("mpcd.control.controller.WATCH_S", 3600),
+        ):
+            await until(lambda: site.controller.guard.holds)
+
+
+def test_leads_are_stable_spread_out_and_only_for_a_shared_log():
+    def lead_s(name, *settings):
+        return lead_of(
+            load_site(DATA / "village.toml", [f"name={name}", *settings])
+        ).total_seconds()
+
+    shared = "log.url=postgresql://mpcd@127.0.0.1/log"
+    leads = [lead_s(f"zone-{number}", shared) for number in range(100)]
+    assert min(leads) >= 60 and max(leads) <= 300
+    assert max(Counter(lead // 60 for lead in leads).values()) < 40
+    assert lead_s("zone-0", "control.spread_minutes=5") == leads[0]
+    assert lead_s("zone-0") == 0
+    assert lead_s("zone-0", "control.spread_minutes=600") <= 1800
+
+
+@asynchronous
+async def test_a_plan_is_solved_before_its_step_and_handed_over_at_it(tmp_path, quick_servers):
+    async with rig(tmp_path, "control.spread_minutes=20") as site:
+        due = START + HOUR
+        site.hurry(due - lead_of(site.model.site))
+        early = await until(lambda: site.controller.early)
+        assert (len(site.runs), len(site.plc.accepted)) == (1, 1)
+        run = await site.next_hour()
+        assert (run.outcome, run.plan, run.conditions) == ("ok", early.plan, early.conditions)
+        assert site.plc.accepted[-1].start == due <= run.started

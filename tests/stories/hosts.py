@@ -11,8 +11,8 @@ from mpcd.control.async_planner import AsyncPlanner
 from mpcd.control.ports import LogError
 from mpcd.daemon.advisory_lock import LockAnswer
 from mpcd.daemon.daemon import Daemon
+from mpcd.daemon.dependencies import Dependencies
 from mpcd.daemon.scheduler import next_cycle
-from mpcd.daemon.session import Dependencies
 from mpcd.daemon.site_lock import SiteLock
 from mpcd.planning.planner import Planner
 from mpcd.records.operation.episodes import Episode

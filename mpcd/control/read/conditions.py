@@ -44,11 +44,15 @@ def assemble(
     history: RunHistory,
     in_force: Schedule | None,
     now: datetime,
+    start: datetime | None = None,
 ) -> Situation:
-    """The one place where conditions are made. `in_force` is what the plant follows, if known."""
+    """The one place where conditions are made. `in_force` is what the plant follows, if known.
+
+    They begin with the present step, unless `start` names a later one.
+    """
     site = model.site
     judged = dict(inputs)
-    conditions = modelled_conditions(model, step_start(site, now))
+    conditions = modelled_conditions(model, start or step_start(site, now))
     conditions = _with_forecasts(conditions, site, judged, history, now)
     conditions = _with_tanks(conditions, site, judged, history)
     if history.last_read and (before := history.last_read.conditions):
