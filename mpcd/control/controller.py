@@ -88,8 +88,12 @@ class Controller:
         self.reader = InputReader(model, plant, clock)
         self.writer = PlantWriter(self.site, plant, self.reader, clock, has_lock)
         self.observer = Observer(model, clock)
+
+        def excused() -> set[str]:
+            return {*out_of_service(), *self.observer.dry_loggers}
+
         self.guard = PressureGuard(
-            self.site, guard_setup(model), self.reader, self.writer, clock, out_of_service
+            self.site, guard_setup(model), self.reader, self.writer, clock, excused
         )
         self.history = RunHistory()
         self.answered: frozenset[str] = frozenset()

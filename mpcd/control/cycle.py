@@ -15,6 +15,7 @@ from mpcd.control.ahead import EarlyPlan, still_fits
 from mpcd.control.history import RunHistory
 from mpcd.control.ports import PlantError
 from mpcd.control.read.conditions import assemble, with_enables_of, with_valves
+from mpcd.control.read.observation import left_dry_by_works
 from mpcd.control.read.validate import dated
 from mpcd.control.services import CycleServices
 from mpcd.control.summaries import clause
@@ -231,13 +232,18 @@ class Cycle:
         if plan.timed_out:
             message = "The solver met its deadline, so this is the best plan that it had."
             raised.append(Alarm(alarms.DEADLINE, message))
-        in_field = (*self._services.guard.alarms, *self._services.observer.known.alarms)
+        guard, observer = self._services.guard, self._services.observer
+        in_field = (
+            *guard.alarms,
+            *observer.equipment.alarms(self.run.started),
+            *observer.known.alarms,
+        )
         # A sensor that is set aside is among the bad inputs too.
         told = (alarm for alarm in (*in_field, *raised) if alarm.code != alarms.SENSOR_FAULT)
         remarks = [clause(alarm.message) for alarm in told]
-        if not any(
-            _needs_an_operator(self._site, one, self.run.started) for one in plan.violations
-        ):
+        announced = left_dry_by_works(self._services.model, conditions)
+        unforeseen = (one for one in plan.violations if one.element not in announced)
+        if not any(_needs_an_operator(self._site, one, self.run.started) for one in unforeseen):
             raised = [alarm for alarm in raised if alarm.code != alarms.PLAN_RELAXED]
         if conditions.no_flushing and self._site.cleaning:
             remarks.append("flushing is stopped")
@@ -301,7 +307,10 @@ class Cycle:
         return [unusable.alarm, *self._input_alarms()]
 
     def _input_alarms(self) -> list[Alarm]:
-        bad = [summaries.bad_input(found) for found in self.run.inputs if found.problem]
+        excused = self._services.observer.dry_loggers
+        excused.update(self.run.conditions.sensors_out_of_service if self.run.conditions else ())
+        in_use = (found for found in self.run.inputs if found.tag not in excused)
+        bad = [summaries.bad_input(found) for found in in_use if found.problem]
         return [Alarm(alarms.BAD_INPUT, summaries.sentence(summaries.first_of(bad)))] if bad else []
 
     @asynccontextmanager

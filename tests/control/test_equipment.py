@@ -110,6 +110,27 @@ def test_a_pump_that_trips_twice_is_named_twice_and_not_expected_to_trip_next_da
     assert all(state.is_open for state in conditions.equipment_held["WELL"])
 
 
+@pytest.mark.parametrize("days", [0.1, 9])
+def test_a_pump_that_is_first_seen_stopped_may_start(days):
+    watch, back = EquipmentWatch(hillside()), round(days * 96)
+    looks = (look(watch, MONDAY + k * 15 * MINUTE, well=k >= back) for k in range(back + 200))
+    assert not any(looks)
+
+
+def test_saved_logs_that_come_late_add_their_days_and_end_no_surprise():
+    old, new = EquipmentWatch(hillside()), EquipmentWatch(hillside())
+    for quarter in range(8):
+        look(
+            old if quarter < 4 else new,
+            MONDAY + quarter * 15 * MINUTE,
+            booster=quarter < 6,
+            level=3,
+        )
+    new.restore(old.logs)
+    assert new.logs["BOOSTER"].changes[0][0] == MONDAY
+    assert look(new, MONDAY + 2 * HOUR, booster=0, level=3)
+
+
 def test_a_valve_is_expected_to_do_what_it_did_on_recent_days():
     watch, alarmed = EquipmentWatch(hillside()), set()
     for quarter in range(3 * 96):

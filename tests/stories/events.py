@@ -22,6 +22,7 @@ class Kind:
 
 
 KINDS = {}
+_NOTICE = timedelta(hours=1)
 
 
 def kind(elements=lambda layout: [None], sizes=(None,), weight=1.0):
@@ -60,13 +61,23 @@ def _for_a_while(world, *troubles):
     return lambda: world.troubles.subtract(troubles)
 
 
-def _override(world, kind, element, pressure_m):
+def _override(world, kind, element, pressure_m, *, notice=timedelta(0), flow_l_s=None):
     if world.troubles["database"]:
         return None
     stored, now = world.database.overrides, world.now
     key, end = f"{kind}-{len(stored)}", now + timedelta(hours=8)
-    stored[key] = TimedOverride(key, "story", kind, element, pressure_m, now, end, "", "", now)
+    stored[key] = TimedOverride(
+        key, "story", kind, element, pressure_m, now + notice, end, "", "", now, flow_l_s=flow_l_s
+    )
     return lambda: stored.update({key: replace(stored[key], cancelled=world.now)})
+
+
+def _works(world, kind, trouble, element, flow_l_s=None):
+    """Announce works for an hour from now, and have the crew do them until they are called off."""
+    if not (call_off := _override(world, kind, element, None, notice=_NOTICE, flow_l_s=flow_l_s)):
+        return None
+    world.field.trouble(trouble, element, flow_l_s, after_hours=_NOTICE / timedelta(hours=1))
+    return lambda: (call_off(), world.field.mend(trouble, element))
 
 
 # In the network
@@ -90,6 +101,22 @@ def valve_droops(world, link, shortfall_m):
 @kind(valves)
 def valve_sticks(world, link, _):
     return _in_the_network(world, "valve_stuck", link)
+
+
+@kind(lambda layout: layout.pumps, weight=3)
+def pump_trips(world, link, _):
+    return _in_the_network(world, "pump_trip", link)
+
+
+@kind(lambda layout: layout.boundary_valves, (None, 2000, 50000), weight=2)
+def boundary_moves(world, link, loss_coefficient):
+    trouble = "valve_moved" if loss_coefficient else "closed_link"
+    return _in_the_network(world, trouble, link, loss_coefficient)
+
+
+@kind(lambda layout: ["pump.*"] * bool(layout.pumps) + ["tank.*"] * ("tank" in layout.table))
+def equipment_tag_goes_bad(world, tag, _):
+    return _in_the_network(world, "tag_bad", tag)
 
 
 # In the sensors
@@ -218,3 +245,21 @@ def operator_stops_flushing(world, *_):
 @kind(lambda layout: list(map(tags.logger_pressure, layout.feeders)), weight=0.5)
 def operator_sets_aside(world, tag, _):
     return _override(world, "out-of-service", tag, None)
+
+
+@kind(lambda layout: layout.customers, (2, 5), weight=0.5)
+def operator_announces_a_draw(world, junction, flow_l_s):
+    return _works(world, "draw", "burst", junction, flow_l_s)
+
+
+@kind(lambda layout: layout.loop_pipes, weight=0.5)
+def operator_announces_a_shut_pipe(world, pipe, _):
+    return _works(world, "shut", "closed_link", pipe)
+
+
+@kind(
+    lambda layout: [zone["name"] for zone in layout.table["zone"]], ("not-a-burst", "repaired"), 0.5
+)
+def operator_answers(world, zone, answer):
+    """Rightly or wrongly."""
+    return _override(world, answer, zone, None)

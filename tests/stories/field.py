@@ -45,6 +45,8 @@ class Field(LocalPlant):
             if not self.layout.has_fallback_tags:
                 return Reading(None, "BadNodeIdUnknown")
             return Reading(self.fallback_m(name.split(".")[1], now), time=now)
+        if name.startswith(("pump.", "valve.")) and name.split(".")[1] in self.layout.metered_only:
+            return Reading(None, "BadNodeIdUnknown")
         found = super().reading(name, now)
         if name in self.misread:
             found = replace(found, value=self.misread[name](found.value, now))

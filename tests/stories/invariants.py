@@ -16,6 +16,7 @@ from mpcd.control.write.interlocks import judge_verdict
 from mpcd.records import alarms, tags
 from mpcd.records.actuators import AFV
 from mpcd.records.run import ADOPTED
+from tests.stories.equipment import EquipmentChecker
 from tests.support.sites import plan_of
 
 HOUR, MINUTE = timedelta(hours=1), timedelta(minutes=1)
@@ -43,6 +44,7 @@ class Checker:
         self._world, self._layout, self._field = world, world.layout, world.field
         self._field.on_move = self._never_lower
         self._since = {}
+        self._equipment = EquipmentChecker(world, self._lasted, self.fail)
         self._session, self._unable_at = None, world.now
         self._wanted_m = {link: max(self._layout.fallback_m[link]) for link in self._layout.own_m}
         self._at_onset_m, self._room_at, self._states = {}, {}, {}
@@ -68,6 +70,7 @@ class Checker:
             self._release_on_evidence(controller)
             self._nothing_is_forgotten(controller, process)
             self._count(controller)
+        self._equipment.check(controller and session)
         self._recover(controller)
         if world.trace:
             world.trace(self._line(controller, shown))

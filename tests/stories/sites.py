@@ -9,6 +9,7 @@ from mpcd.site.load import site_from_table
 
 _HOMES = (0.5, 0.4, 0.6, 1.5, 1.4, 1.1, 1.1, 1.0, 1.3, 1.4, 1.0, 0.7)  # each for two hours
 _LEARNING_SHARE = 0.1  # of sites, since the estimator takes most of the time where it is on
+_EQUIPPED_SHARE = 0.15  # of sites, for each kind of equipment
 
 
 @dataclass
@@ -34,6 +35,10 @@ class Layout:
     stamps_on_change: bool = False
     has_standby: bool = False
     start_hour: int = 0
+    pumps: list = field(default_factory=list)
+    boundary_valves: list = field(default_factory=list)
+    metered_only: list = field(default_factory=list)
+    """The equipment that the server has no tags for."""
 
     def model(self):
         inp = "".join(f"[{name}]\n" + "\n".join(rows) + "\n" for name, rows in self.rows.items())
@@ -169,9 +174,54 @@ def _limits(layout, random):
         layout.table["control"]["may_relax"] = ["max_range_m"]
 
 
+def _well(layout, random):
+    """A pump that always runs, and feeds the far end of the first zone."""
+    if random.random() < _EQUIPPED_SHARE:
+        layout.rows["RESERVOIRS"].append("AQUIFER -40")
+        layout.rows["CURVES"].append("DEEP 0.6 90")
+        layout.rows["PUMPS"].append("WELL AQUIFER A3 HEAD DEEP")
+        _follow(layout, random, "pump", "WELL")
+
+
+def _hill(layout, random):
+    """A booster that draws on the first zone, and fills a tank by its level or by the clock."""
+    if random.random() < _EQUIPPED_SHARE:
+        layout.rows["JUNCTIONS"] += ["LIFT 20 0", "HILL 55 0.5 HOMES"]
+        layout.rows["TANKS"].append(f"TOWER 80 {random.uniform(3.2, 4.3):.1f} 0 6 5 0")
+        layout.rows["PIPES"] += ["RISE LIFT TOWER 400 100 120", "DOWN TOWER HILL 200 100 120"]
+        layout.rows["CURVES"].append("STEEP 1.2 60")
+        layout.rows["PUMPS"].append("BOOSTER A2 LIFT HEAD STEEP")
+        on, off = random.choice(
+            (
+                ("IF NODE TOWER BELOW 3", "IF NODE TOWER ABOVE 4.5"),
+                ("AT CLOCKTIME 10:20 PM", "AT CLOCKTIME 6:40 AM"),
+            )
+        )
+        layout.rows["CONTROLS"] += [f"LINK BOOSTER OPEN {on}", f"LINK BOOSTER CLOSED {off}"]
+        layout.table["tank"] = [{"node": "TOWER"}]
+        layout.table["zone"].append({"name": "hill", "junctions": ["HILL"]})
+        layout.table["meter"].append({"link": "DOWN"})
+        _follow(layout, random, "pump", "BOOSTER")
+
+
+def _boundary(layout, random):
+    """A throttled valve that others move, from the trunk main into the first zone."""
+    if random.random() < _EQUIPPED_SHARE:
+        layout.rows["VALVES"].append("GATE MAIN A2 50 TCV 8000 0")
+        _follow(layout, random, "valve", "GATE")
+
+
+def _follow(layout, random, table, link):
+    layout.table.setdefault(table, []).append({"link": link})
+    layout.table["meter"].append({"link": link})
+    (layout.pumps if table == "pump" else layout.boundary_valves).append(link)
+    layout.metered_only += [link] * (random.random() < 0.4)
+
+
 def _hosts_and_server(layout, random):
     layout.has_standby = random.random() < 0.4
     layout.stamps_on_change = random.random() < 0.4
 
 
 _PARTS = (_zones, _fallback, _weak_customer, _flushing, _limits, _hosts_and_server)
+_PARTS += (_well, _hill, _boundary)

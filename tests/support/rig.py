@@ -127,7 +127,8 @@ class TamperedPlanner(Planner):
 class Bench:
     """A controller that the test drives, on a clock that the test moves."""
 
-    def __init__(self, path, settings, start, amend=lambda conditions: conditions):
+    def __init__(self, path, settings, start, amend=lambda conditions: conditions, **options):
+        self.options = options
         self.path, self.settings, self.amend = path, settings, amend
         self.clock = ManualClock(start)
         self.tamper = lambda plan: plan
@@ -166,6 +167,7 @@ class Bench:
             solver=solver,
             has_lock=has_lock,
             amend=self.amend,
+            **self.options,
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from mpcd.arrays import Bools, Ints
 from mpcd.control.read.plausible_ranges import MEASUREMENT_AGE
 from mpcd.model.observed_step import spread_of_demand
-from mpcd.model.shut_links import observed_links
+from mpcd.model.shut_links import cut_off, observed_links
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_start
 from mpcd.network.hydraulics.graph import areas_between, passable_links
@@ -67,6 +67,23 @@ def announced_shut(model: SiteModel, basis: Conditions, time: datetime) -> tuple
     others |= {suspect.element for suspect in basis.suspects if suspect.kind == "closed_link"}
     shut = [k for k, row in basis.links_shut.items() if k not in others and any(row[step:][:1])]
     return tuple(dict.fromkeys([*shut, *(w.element for w in works if w.start <= time < w.end)]))
+
+
+def left_dry_by_works(
+    model: SiteModel, basis: Conditions, time: datetime | None = None
+) -> set[str]:
+    """Return the junctions that announced works cut off at a time, or else at any time.
+
+    Readings arrive late, so a pipe counts as shut for a little after its end.
+    """
+    shut = {
+        one.element: (True,)
+        for one in basis.works
+        if one.draw_l_s is None and one.element in model.network.link_index
+        if not time or one.start <= time < one.end + CREWS_TOLERANCE
+    }
+    dry = cut_off(model, Conditions(basis.start, links_shut=shut), 1)[0]
+    return {model.junctions[junction] for junction in np.flatnonzero(dry)}
 
 
 def with_ended_works(basis: Conditions, earlier: Conditions, now: datetime) -> Conditions:

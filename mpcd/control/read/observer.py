@@ -13,6 +13,7 @@ from mpcd.control.ports import Clock
 from mpcd.control.read.equipment.watch import EquipmentWatch
 from mpcd.control.read.observation import (
     announced_shut,
+    left_dry_by_works,
     observed_moment,
     with_ended_works,
     with_readings,
@@ -28,6 +29,7 @@ from mpcd.feedback.start_file import first_knowledge
 from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
+from mpcd.records import tags
 from mpcd.records.actuators import actuators
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import PressureEstimate, SensorState
@@ -74,6 +76,14 @@ class Observer:
     @property
     def estimate(self) -> PressureEstimate | None:
         return self._estimator.estimate
+
+    @property
+    def dry_loggers(self) -> set[str]:
+        """The tags of the loggers that announced works have cut off."""
+        if not self._bases:
+            return set()
+        dry = left_dry_by_works(self._model, self._bases[-1], self._clock.now())
+        return set(map(tags.logger_pressure, dry))
 
     def restore(self, run: Run | None) -> None:
         if run and run.conditions:

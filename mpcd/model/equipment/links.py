@@ -28,7 +28,7 @@ class EquipmentLink:
     link_kind: LinkKind
     open_setting: float
     """The model's setting for it while it is open; NaN for fully open."""
-    is_metered: bool
+    starts_open: bool
     idle_l_s: float
     """The most that its meter reads while it is shut."""
     controls: LinkControls | None
@@ -43,6 +43,12 @@ class EquipmentLink:
     @property
     def has_setting(self) -> bool:
         return self.link_kind not in _WITHOUT_SETTING
+
+    @property
+    def modelled(self) -> EquipmentState:
+        """Its state at the model's time zero."""
+        setting = None if math.isnan(self.open_setting) else self.open_setting
+        return EquipmentState(self.starts_open, setting)
 
     def link_settings(self, state: EquipmentState) -> dict[int, LinkSetting]:
         """Return what puts the network in this state.
@@ -83,7 +89,7 @@ def fit_equipment(site: Site, network: Network, project: Project) -> tuple[Equip
             index := network.link_index[one.link],
             LinkKind(network.link_kind[index]),
             _open_setting(network, index),
-            is_metered=one.link in metered,
+            starts_open=not network.initial.closed[index],
             idle_l_s=_idle_flow(network, index),
             controls=controls.get(index + 1),
             limiters=limiters.get(one.link),

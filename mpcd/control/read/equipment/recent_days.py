@@ -46,10 +46,13 @@ class RecentDays:
             log, changes=(*log.changes[first:], (max(since, began), state))[-_MOST_CHANGES:]
         )
 
-    def is_usual(self, log: EquipmentLog, state: EquipmentState, time: datetime) -> bool:
+    def is_usual(
+        self, log: EquipmentLog, state: EquipmentState, time: datetime, modelled: EquipmentState
+    ) -> bool:
         """Tell whether recent days had this state at about this time. `log` does not have it yet.
 
-        The days of a surprise do not count, until they are all that the log has.
+        The days of a surprise do not count, until they are all that the log has. Until it has two
+        days, the state at the first look may have been the odd one, so the model's is usual too.
         """
         since = log.surprise_since or time
         days = [then for then in self._earlier_days(log, time) if then < since]
@@ -60,7 +63,11 @@ class RecentDays:
         if len(days) > 1:
             return alike >= min(len(days) - 1, 2)
         has_forgotten = time - since > timedelta(days=_KEPT_DAYS - 1)
-        return bool(alike) or has_forgotten or self.resembles(state, log.expected or log.latest)
+        before = log.expected or log.latest
+        # The model gives no flow, so a meter can only show that a valve has opened or shut.
+        is_comparable = state.flow_l_s is None or state.is_open != before.is_open
+        is_modelled = is_comparable and self.resembles(state, modelled)
+        return bool(alike) or has_forgotten or is_modelled or self.resembles(state, before)
 
     def usual_state(self, log: EquipmentLog, time: datetime) -> EquipmentState | None:
         """Return the median of the last days' states at this time of day; None on the first day."""

@@ -51,9 +51,17 @@ class EquipmentWatch:
         }
 
     def restore(self, logs: Mapping[str, EquipmentLog]) -> None:
-        """Go on from before a restart or a reload. The next look adds what has happened since."""
-        kept = {one.link: logs[one.link] for one in self._model.equipment if one.link in logs}
-        self.logs |= kept
+        """Go on from before a restart or a reload. The logs may come long after the first look."""
+        for link in logs.keys() & {one.link for one in self._model.equipment}:
+            saved = logs[link]
+            own = self.logs.get(link, saved)
+            since = [change for change in own.changes if change[0] > saved.read_at]
+            is_still_so = saved.surprise_since and self._recent.resembles(own.latest, saved.latest)
+            is_watched = own.changes[0][0] < own.read_at
+            if is_watched and own.read_at > saved.read_at:
+                verdict = saved if is_still_so else own
+                saved = replace(verdict, changes=(*saved.changes, *since), read_at=own.read_at)
+            self.logs[link] = saved
 
     def note(self, values: Values, now: datetime, announced: Collection[str] = ()) -> None:
         """Take one look. It is no surprise if the `announced` links are shut."""
@@ -187,7 +195,8 @@ class EquipmentWatch:
             possible = one.controls.possible(expected.is_open, about_now, self._level_spans(now))
             is_explained, expected = state.is_open in possible, EquipmentState(not state.is_open)
         else:
-            is_explained = self._recent.is_usual(replace(log, expected=expected), state, now)
+            so_far = replace(log, expected=expected)
+            is_explained = self._recent.is_usual(so_far, state, now, one.modelled)
             usual = self._recent.usual_state(log, now)
             expected = usual if usual and not self._recent.resembles(usual, state) else expected
         log = replace(
@@ -225,9 +234,9 @@ class EquipmentWatch:
 
 
 def _sentence(one: EquipmentLink, state: EquipmentState, expected: EquipmentState) -> str | None:
-    """Say what is unexpected. A pump that only runs at another speed needs no operator."""
-    kind = one.equipment.kind
-    if kind is PUMP and state.is_open == expected.is_open:
+    """Say what is unexpected. A pump needs no operator for its speed, or for being back at work."""
+    kind, always_runs = one.equipment.kind, one.starts_open and not one.controls
+    if kind is PUMP and state.is_open and (expected.is_open or always_runs):
         return None
 
     def words(state: EquipmentState) -> str:
