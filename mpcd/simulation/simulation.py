@@ -242,15 +242,14 @@ class SimulatedNetwork:
         return sum(self._project.number("getlinkvalue", index, Link.FLOW) for index in links)
 
     def equipment_state(self, link: str) -> EquipmentState:
-        """A regulating valve is open while it is in service. One fixed open has no setting."""
+        """It is open while in service, even if no water passes. Fixed open, it has no setting."""
         self._solved()
-        index = self._project.integer("getlinkindex", link)
+        project, index = self._project, self._project.integer("getlinkindex", link)
         status, setting = (
-            self._project.number("getlinkvalue", index, what)
-            for what in (Link.STATUS, Link.SETTING)
+            project.number("getlinkvalue", index, what) for what in (Link.STATUS, Link.SETTING)
         )
-        is_valve = self._project.integer("getlinktype", index) > LinkKind.PUMP
-        is_open = bool(status or (is_valve and setting)) and link not in self._added.shut
+        has_setting = project.integer("getlinktype", index) >= LinkKind.PUMP and setting > 0
+        is_open = bool(status or has_setting) and link not in self._added.shut
         return EquipmentState(is_open, setting if is_open and setting else None)
 
     def tank_level_m(self, tank: str) -> float:

@@ -178,7 +178,7 @@ def _well(layout, random):
     """A pump that always runs, and feeds the far end of the first zone."""
     if random.random() < _EQUIPPED_SHARE:
         layout.rows["RESERVOIRS"].append("AQUIFER -40")
-        layout.rows["CURVES"].append("DEEP 0.6 90")
+        layout.rows["CURVES"].append("DEEP 0.6 110")
         layout.rows["PUMPS"].append("WELL AQUIFER A3 HEAD DEEP")
         _follow(layout, random, "pump", "WELL")
 
