@@ -76,6 +76,8 @@ def still_fits(early: EarlyPlan, services: CycleServices, run: Run) -> bool:
         then.start == now.start
         and _bad_tags(early.inputs) == _bad_tags(run.inputs)
         and [suspect.key for suspect in then.suspects] == [suspect.key for suspect in now.suspects]
+        and _open_links(then) == _open_links(now)
+        and not services.observer.equipment.has_news(then, early.plan, run.started)
         and all((*demands, *heads))
         and services.guard.constrain(services.amend(then)) == then
     )
@@ -83,3 +85,7 @@ def still_fits(early: EarlyPlan, services: CycleServices, run: Run) -> bool:
 
 def _bad_tags(inputs: Sequence[Input]) -> set[str]:
     return {found.tag for found in inputs if found.problem}
+
+
+def _open_links(conditions: Conditions) -> set[str]:
+    return {link for link, state in conditions.equipment.items() if state.is_open}

@@ -36,7 +36,7 @@ async def told(folder, *answers, hour):
         return keeper.out_of_service(bench.clock.now())
 
     options = {"hour": hour, "amend": amend, "out_of_service": out_of_service}
-    async with hillside_bench(folder, SHORT, **options) as bench:
+    async with hillside_bench(folder, **options) as bench:
         await bench.cycle()
         yield bench
 

@@ -63,6 +63,20 @@ async def test_a_pump_that_its_level_control_stops_is_no_surprise(tmp_path):
         assert alarms == set()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("trips", [False, True])
+@asynchronous
+async def test_a_plan_made_before_its_step_is_dropped_if_a_pump_trips_first(tmp_path, trips):
+    async with hillside_bench(tmp_path, "horizon.steps=4", "feedback.enabled=false") as bench:
+        await bench.cycle()
+        bench.clock.advance(55 * MINUTE)
+        await bench.controller.prepare(MONDAY + 7 * HOUR)
+        if trips:
+            bench.plant.trouble("pump_trip", "BOOSTER")
+        run = await bench.cycle(5 * MINUTE)
+        assert ("early" in run.seconds, run.conditions.link_open["BOOSTER"]) == (not trips,) * 2
+
+
 @asynchronous
 async def test_a_tag_that_the_site_names_or_the_plant_once_had_is_missed(tmp_path):
     async with hillside_bench(tmp_path, 'tags={"pump.WELL.speed"="s=Speed"}') as bench:

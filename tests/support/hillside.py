@@ -25,7 +25,7 @@ def hillside(*overrides, controls=LEVEL_CONTROLS):
 async def hillside_bench(folder, *settings, hour=6, level=3.0, **options):
     (folder / HILLSIDE.name).write_text(HILLSIDE.read_text())
     (folder / "hillside.inp").write_text(HILLSIDE_INP.replace("80  3.0", f"80  {level}"))
-    settings = ("control.mode=control", "control.takeover=immediate", *settings)
+    settings = ("horizon.steps=6", "control.mode=control", "control.takeover=immediate", *settings)
     made = Bench(folder / HILLSIDE.name, settings, MONDAY + timedelta(hours=hour), **options)
     try:
         yield made
