@@ -13,10 +13,12 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import fmean, median
+from typing import Any
 
 from benchmarks.common import table
 from benchmarks.daemons import MONDAY, TOWN, Running, clock_at, daemon_for, plant_for
 from mpcd.control.ports import Clock
+from mpcd.records.run import ADOPTED
 from mpcd_adapters.simulator.server import PlantServer
 from tests.support.opcua_fixtures import sharing_standard_nodes
 from tests.support.postgres import Postgres
@@ -37,7 +39,7 @@ class Zone:
     """By step, when the PLC first took a plan that begins with it."""
     was_left: bool = False
     """Whether the PLC was ever seen on its own profile, once the hours had begun."""
-    failed_runs: int = 0
+    runs: list[dict[str, Any]] = field(default_factory=list)
 
     def look(self, now: datetime, counts: bool) -> None:
         plc = self.plant.plant.plc
@@ -47,7 +49,7 @@ class Zone:
 
     async def follow_runs(self) -> None:
         while True:
-            self.failed_runs += (await self.daemon.next_run())["outcome"] in ("failed", "carried")
+            self.runs.append(await self.daemon.next_run())
 
 
 async def watch(zones: list[Zone], clock: Clock, until: datetime, counts: bool) -> None:
@@ -100,13 +102,16 @@ async def run(postgres: Postgres, folder: Path, given: argparse.Namespace) -> bo
     taken = [(zone.first_plan_for.get(step), step) for zone in zones for step in steps]
     late_s = [(time - step).total_seconds() for time, step in taken if time] or [float("nan")]
     missed, left = sum(time is None for time, _ in taken), sum(zone.was_left for zone in zones)
+    runs = [run for zone in zones for run in zone.runs if run["started"] >= begins.timestamp()]
+    unplanned = sum(run["outcome"] not in ADOPTED for run in runs)
     table(
         f"{len(zones)} towns for {given.hours} hours, at {clock.speed:g} times real time",
         ["", ""],
         [
             ("Steps with no new plan", f"{missed} of {len(taken)}"),
             ("PLCs that fell back to their own profile", left),
-            ("Runs that made no new plan", sum(zone.failed_runs for zone in zones)),
+            ("Runs that made no new plan", f"{unplanned} of {len(runs)}"),
+            ("Runs that used an early plan", sum(run["was_early"] for run in runs)),
             ("A step's plan is taken after, median and worst (s)", _pair(median(late_s), late_s)),
             ("CPU for each hour, mean and worst (s)", _pair(fmean(cpu_s), cpu_s)),
             ("Memory (PSS), mean and worst (MB)", _pair(fmean(megabytes), megabytes)),

@@ -50,7 +50,8 @@ def main() -> None:
             seconds[LOOP] = time.thread_time() - seconds[START_UP]
             seconds[OTHER] += time.process_time() - seconds.total()
             facts = {"trigger": run.trigger, "outcome": run.outcome, "cpu_s": seconds}
-            print(json.dumps(facts | {"started": run.started.timestamp()}), flush=True)
+            when = {"started": run.started.timestamp(), "was_early": "early" in run.seconds}
+            print(json.dumps(facts | when), flush=True)
 
     def wired(*arguments: Any, wired: Any = wiring.wired) -> Any:
         seconds[START_UP] = time.thread_time()

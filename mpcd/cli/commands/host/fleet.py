@@ -30,15 +30,16 @@ def fleet(
 
     Exits with 0 if all is well, 1 if a site is short or failing, and 3 if one only has alarms.
     """
-    from mpcd.cli.fleet import survey_folder
+    from mpcd.cli.fleet import Checker, survey_folder
     from mpcd.cli.views.progress import progress_bars
     from mpcd.cli.views.terminal import print_json, say, styled, table
 
-    checker = None
-    if as_service:
-        from mpcd.cli.service_check import check_as_service as checker
-    elif check:
-        from mpcd.cli.site_checks import check_site as checker
+    checker: Checker | None = None
+    if check or as_service:
+        from mpcd.cli.service_check import check_as_service
+        from mpcd.cli.site_checks import check_site
+
+        checker = check_as_service if as_service else check_site
     with progress_bars() as progress:
         sites = survey_folder(folder, overrides or (), checker, progress)
     grades = [site.grade for site in sites]
