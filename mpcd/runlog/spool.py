@@ -27,7 +27,7 @@ RETRY_S = 2
 MAX_REFUSALS = 3
 MAX_IN_MEMORY = 200
 """How many records of each kind are kept when the spool's own disk is full too."""
-_LAST_DELIVERED = "saved-state.json"
+_LAST_DELIVERED = "resume.json"
 """The latest delivered run, for a daemon that starts while the database is down."""
 
 Record = Run | Snapshot | Entered

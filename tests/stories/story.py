@@ -21,7 +21,7 @@ class Event:
     size: float | None
     lasts_minutes: int
     after_calls: int
-    """It comes after this many calls to the plant, the database or the solver in its tick."""
+    """It comes after this many calls to the plant, the database or a thread in its tick."""
 
     def __str__(self):
         what = " ".join(str(x) for x in (self.kind, self.element, self.size) if x is not None)

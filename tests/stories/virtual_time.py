@@ -21,6 +21,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def __init__(self):
         super().__init__()
         self.seconds = 0.0
+        self.before_a_thread = lambda: None
 
     def time(self):
         return self.seconds
@@ -57,6 +58,7 @@ def virtual_loop():
     loop = VirtualLoop()
 
     def thread(target, args, **_):
+        loop.before_a_thread()
         return SimpleNamespace(start=lambda: loop.call_soon(target, *args))
 
     threads = SimpleNamespace(Thread=thread, enumerate=threading.enumerate)

@@ -68,6 +68,7 @@ class World:
         self.mended_at = self.now
         """When the last trouble ended; None while any stands or is still to come."""
         self._to_come, self._to_end, self._calls = list(story.events), [], 0
+        loop.before_a_thread = self.step_within
 
     @property
     def now(self):
@@ -102,7 +103,7 @@ class World:
         self.loop.seconds += self.tick.total_seconds()
 
     def step_within(self):
-        """Each call to the plant, the database or the solver is a chance for an event."""
+        """Each call to the plant, the database, the solver or a thread is a chance for an event."""
         self._calls += 1
         self._begin_events()
 
