@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+from dataclasses import replace
 from datetime import timedelta
 from unittest.mock import patch
 
@@ -11,7 +12,7 @@ import pytest
 from mpcd.control.cycle import PlanUnusable
 from mpcd.control.guard.floors import floor_m
 from mpcd.control.guard.setup import guard_setup
-from mpcd.control.ports import Reading
+from mpcd.control.ports import PlantError, Reading
 from mpcd.records.plan import Plan
 from tests.support.rig import HOUR, START, asynchronous, bench, codes, until
 from tests.support.sites import village
@@ -21,9 +22,9 @@ MINUTE = timedelta(minutes=1)
 LOGGERS = '[[logger]]\njunction = "C"\n[[logger]]\njunction = "G"\n'
 
 
-def guarded(folder, *settings, start=START + 5 * HOUR):
+def guarded(folder, *settings, start=START + 5 * HOUR, **options):
     settings = ("limits.max_range_m=inf", "feedback.enabled=false", *settings)
-    return bench(folder, *settings, start=start, more=LOGGERS)
+    return bench(folder, *settings, start=start, more=LOGGERS, **options)
 
 
 async def minutes(rig, count):
@@ -206,3 +207,122 @@ async def test_a_fault_that_leaves_a_junction_with_no_logger_short_needs_no_new_
         await minutes(rig, 4)
         assert network.pressure_at_m("C") > 15
         assert "A fault left C about" in rig.controller.field.guard[0].message
+
+
+def setpoint_m(rig):
+    return rig.plant.simulation.setpoint_in_force_m("V1")
+
+
+@asynchronous
+async def test_the_guard_climbs_one_largest_move_at_a_time(tmp_path):
+    async with guarded(tmp_path, SHORT, "pcv.0.max_move_m=25") as rig:
+        await rig.cycle()
+        await rig.restart("pcv.0.max_move_m=4")
+        await rig.cycle()
+        course = [setpoint_m(rig)]
+        rig.plant.lies["logger.C.pressure"] = Reading(-40.0)
+        for _ in range(9):
+            await minutes(rig, 1)
+            course.append(setpoint_m(rig))
+    assert (np.diff(course).max(), course[-1]) == (pytest.approx(4), 55)
+
+
+@pytest.mark.parametrize(
+    ("setting", "has_lock", "expected"),
+    [
+        (SHORT, True, (True, 53)),
+        (SHORT, False, (False, 50)),
+        ("control.mode=advisory", True, (False, 50)),
+        ("pcv.0.max_setpoint_m=45", True, (False, 50)),  # which would lower it
+    ],
+)
+@asynchronous
+async def test_with_no_plan_the_guard_takes_control_if_it_may_and_that_helps(
+    tmp_path, setting, has_lock, expected
+):
+    async with guarded(tmp_path, setting) as rig:
+        rig.has_lock = has_lock
+        rig.plant.lies["logger.C.pressure"] = Reading(13.0)
+        await minutes(rig, 1)
+        assert (rig.plc.remote, setpoint_m(rig)) == expected
+        assert expected[0] or set(rig.plant.written) <= {"alarm"}
+
+
+@asynchronous
+async def test_no_plan_takes_over_lower_than_the_plc_while_a_customer_is_short(tmp_path):
+    async with guarded(tmp_path, SHORT, "pcv.0.max_setpoint_m=45") as rig:
+        rig.plant.lies["logger.C.pressure"] = Reading(13.0)
+        run = await rig.cycle()
+    assert (run.outcome, rig.plc.remote) == ("failed", False)
+    assert "V1 would be lowered" in run.summary
+
+
+@asynchronous
+async def test_the_guard_sends_nothing_that_breaks_a_valves_largest_move(tmp_path):
+    async with guarded(tmp_path, SHORT, "pcv.0.max_move_m=4") as rig:
+        rig.plant.lies["pcv.V1.in_force"] = Reading(None, "BadSensorFailure")
+        rig.plant.lies["logger.C.pressure"] = Reading(13.0)
+        await minutes(rig, 1)
+    assert "plan.commit" not in rig.plant.written
+    assert "setpoint in force at valve V1 is unknown" in rig.controller.alarms[-1].message
+
+
+@asynchronous
+async def test_a_plan_never_runs_out_under_a_hold(tmp_path):
+    async with guarded(tmp_path, SHORT) as rig:
+        await rig.cycle()
+        rig.plant.lies["logger.C.pressure"] = Reading(-40.0)
+        for _ in range(8):
+            rig.clock.advance(HOUR / 2)
+            await rig.controller.tick()
+            assert (rig.plc.remote, rig.controller.writer.loss) == (True, None)
+
+
+@asynchronous
+async def test_while_the_plant_cannot_be_read_no_floor_comes_down_and_nothing_is_handed_back(
+    tmp_path,
+):
+    async with guarded(tmp_path, SHORT) as rig:
+        await rig.cycle()
+        rig.plant.lies["logger.C.pressure"] = Reading(10.0)
+        await minutes(rig, 1)
+        rig.plant.lies["logger.C.pressure"] = Reading(25.0, time=rig.clock.now())
+        await minutes(rig, 1)
+        holds = rig.controller.guard.holds
+        with patch.object(rig.plant, "read", side_effect=PlantError("It is down.")):
+            assert await rig.controller.guard.keep_control()
+            for _ in range(4):
+                rig.clock.advance(HOUR)
+                await rig.controller.tick()
+        assert rig.controller.guard.holds == holds
+
+
+@asynchronous
+async def test_a_plan_keeps_what_the_last_one_gave_while_a_customer_is_short(tmp_path):
+    """The guard has had no look since the higher plan, so its floors do not yet know of it."""
+    asked = {}
+
+    def amend(conditions):
+        return replace(conditions, setpoint_floor_m=dict(asked))
+
+    async with guarded(tmp_path, SHORT, amend=amend) as rig:
+        lower = (await rig.cycle()).in_force
+        rig.plant.lies["logger.C.pressure"] = Reading(14.0)
+        await minutes(rig, 1)
+        asked["V1"] = (54.0,) * 3
+        run = await rig.controller.cycle()
+        state = replace(run.conditions, setpoint_in_force_m={})
+        assert rig.controller.guard.protect(lower, state).pressure_m["V1"] == asked["V1"]
+
+
+@asynchronous
+async def test_word_of_a_low_logger_brings_the_next_look_forward(tmp_path):
+    async with guarded(tmp_path, SHORT) as rig:
+        await rig.cycle()
+        rig.plant.lies |= (low := {"logger.C.pressure": Reading(13.0)})
+        assert not rig.controller.hear(low)  # It has only just looked.
+        rig.clock.advance(MINUTE / 6)
+        assert not rig.controller.hear({"logger.C.pressure": Reading(16.0)})
+        assert await rig.controller.tick() is None
+        assert rig.controller.hear(low)
+        assert await rig.controller.tick() == "guard"

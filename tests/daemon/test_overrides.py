@@ -5,6 +5,9 @@ import sqlite3
 from contextlib import asynccontextmanager, closing
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import patch
+
+import pytest
 
 from mpcd.control.clock import ManualClock
 from mpcd.control.ports import LogError
@@ -123,3 +126,45 @@ async def test_the_daemon_keeps_to_one_while_the_log_is_locked_and_records_its_a
 
         await until(lambda: "override_unmet" in cleared())
         assert cleared().count("override_unmet") == 1
+
+
+@pytest.mark.parametrize("may_relax", ['["min_pressure_m"]', "[]"])
+@asynchronous
+async def test_a_minimum_beyond_one_move_is_approached_at_full_speed(tmp_path, may_relax):
+    async with overridden(tmp_path) as (made, keeper, cycle):
+        await cycle()
+        moves = (f"pcv.{k}.max_move_m=4" for k in (0, 1))
+        await made.restart(*moves, f"control.may_relax={may_relax}")
+        before_m = made.plant.simulation.setpoint_in_force_m("V1")
+        keeper.take([override("raise", "all", 40.0)], START)
+        run = await cycle()
+    assert run.outcome == "relaxed", run.summary
+    assert run.in_force.pressure_m["V1"][:2] == pytest.approx(
+        (before_m + 4, before_m + 8), abs=0.01
+    )
+    assert "cannot be met: junction" in keeper.alarm(START)
+
+
+@asynchronous
+async def test_a_minimum_whose_plan_is_refused_is_left_out_and_says_so(tmp_path):
+    def refuse_a_raised_plan(site, verdict):
+        return "it is too high" if verdict.performance.next_azp_m > 45 else None
+
+    async with overridden(tmp_path, override("raise", "all", 70.0)) as (_, keeper, cycle):
+        with patch("mpcd.control.write.interlocks.judge_verdict", refuse_a_raised_plan):
+            run = await cycle()
+    assert run.outcome == "ok", run.summary
+    assert "the site's own minimum is kept" in keeper.alarm(START)
+
+
+@asynchronous
+async def test_one_that_cannot_be_handed_over_says_so(tmp_path):
+    async with overridden(tmp_path) as (made, keeper, cycle):
+        await cycle()
+        keeper.take([override("hold", "V1", 31.0)], START)
+        made.plant.refused.add("plan.start")
+        assert (await cycle()).outcome == "carried"
+        assert "the handover failed" in keeper.alarm(START)
+        made.plant.refused.clear()
+        await cycle()
+        assert keeper.alarm(START) is None

@@ -37,6 +37,7 @@ SLOW_PLACES = {
         "control/test_cycle.py",
         "control/test_fallbacks.py",
         "control/test_guard.py",
+        "control/test_saved_state.py",
         "feedback/test_estimator.py",
         "feedback/test_loop.py",
         "optimize/test_methods.py",
