@@ -17,13 +17,17 @@ from mpcd.network.codes import Link, LinkKind, LinkState, Node, NodeKind, Option
 from mpcd.network.epanet.edit import set_level
 from mpcd.network.epanet.held_links import HeldLinks
 from mpcd.network.epanet.toolkit import Project
+from mpcd.network.hydraulics.graph import components
 from mpcd.network.network import LinkSetting, LinkStates, Network
 from mpcd.records.conditions import Conditions
 from mpcd.records.equipment import EquipmentState
 from mpcd.records.schedule import Schedule
 
 _CLOSED = EquipmentState(is_open=False)
-_RELATIVE_ERROR = 1  # the statistic's code
+_ITERATIONS, _RELATIVE_ERROR = 0, 1  # the statistics' codes
+_TRIALS = 200  # after these, EPANET goes on with its valves frozen as they happen to be
+_EMPTY_M = 0.01
+_LISTED = 6  # links named in an error
 _UNBALANCED_ABOVE = 1e-3
 _POSSIBLE_M = (-3000, 3000)  # beyond these, EPANET is forcing water through shut links
 
@@ -136,14 +140,33 @@ def refuse_impossible_state(model: SiteModel, no_control: EpanetResults) -> None
         (no_control.highest_m, no_control.rise, no_control.highest_m < high),
     ):
         for step, junction in np.argwhere(~possible)[:1]:
-            cause = "A shut link cuts it off, or a demand or a diameter is in the wrong unit."
-            for tank in np.flatnonzero(no_control.tank_reserve < 1e-3)[:1]:
-                cause = f"Tank '{model.tanks[tank]}' runs dry."
+            seconds = int(swing.seconds[step, junction])
+            cause = _find_cause(model, no_control, ~possible[step], junction, seconds)
             raise InputError(
                 f"{model.site.network.inp}: with no control, junction "
                 f"'{model.junctions[junction]}' is at {pressure[step, junction]:,.0f} m after "
-                f"{swing.seconds[step, junction] / 3600:.1f} h. {cause} Mend that first."
+                f"{seconds / 3600:.1f} h. {cause} Mend that first."
             )
+
+
+def _find_cause(
+    model: SiteModel, run: EpanetResults, impossible: Bools, junction: int, seconds: int
+) -> str:
+    """Name what lies at the edge of the area of impossible pressures that holds a junction."""
+    network = model.network
+    inside = np.isin(np.arange(len(network.node_ids)), model.supplied[impossible])
+    area = components(len(inside), network.link_ends[inside[network.link_ends].all(axis=1)])
+    ends_inside = (area == area[model.supplied[junction]])[network.link_ends]
+    edge = np.flatnonzero(ends_inside.sum(axis=1) == 1)
+    levels = run.tank_course_m[np.searchsorted(run.tank_seconds, seconds)]
+    for tank in np.flatnonzero(levels < model.tank_levels.empty_m + _EMPTY_M):
+        if network.node_index[model.tanks[tank]] in network.link_ends[edge]:
+            return f"Tank '{model.tanks[tank]}' runs dry, and nothing else supplies it."
+    links = ", ".join(f"'{model.links[link]}'" for link in edge[:_LISTED])
+    return (
+        f"A shut link cuts it off, among {links}{' and others' * (len(edge) > _LISTED)}; "
+        "or a demand or a diameter is in the wrong unit."
+    )
 
 
 def _early_and_late(
@@ -214,7 +237,7 @@ def _begin(project: Project) -> None:
     # Any tighter, and rounding in valves with no loss keeps EPANET from ever stopping.
     project.call("setoption", Option.ACCURACY, 1e-4)
     project.call("setoption", Option.FLOW_CHANGE, 0.01)  # or a small valve may still be moving
-    project.call("setoption", Option.TRIALS, 200.0)
+    project.call("setoption", Option.TRIALS, float(_TRIALS))
     project.call("setoption", Option.EXTRA_TRIALS, 10.0)
     project.call("setreport", "MESSAGES NO")
     project.call("openH")
@@ -226,7 +249,8 @@ def _balance(project: Project) -> int:
     seconds = project.seconds("runH")
     # Valves that keep switching each other often settle if they wait for the flows to.
     for limit in (0.01, 0.1, 0.001):
-        if project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE:
+        is_frozen = project.number("getstatistic", _ITERATIONS) > _TRIALS
+        if project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE and not is_frozen:
             break
         project.call("setoption", Option.DAMPING_LIMIT, limit)
         project.seconds("runH")

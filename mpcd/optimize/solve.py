@@ -16,6 +16,7 @@ from mpcd.optimize.nlp.tasks import attainable_limits
 from mpcd.optimize.problem import Problem
 from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.slp.duals import Reasons, control_prices, range_duals, reasons, seeds_from_duals
+from mpcd.optimize.slp.highs import LpError
 from mpcd.optimize.slp.loop import ROUGH, improve, settled_steps
 from mpcd.optimize.slp.subproblem import Proposal, Rows, propose
 from mpcd.optimize.slp.trust_region import first_radius
@@ -68,7 +69,9 @@ class Solution:
     interruption: OutOfTime | WorkersLost | None = None
     """If given, `candidate` is only the best so far."""
     iterate: Iterate | None = None
-    """Linearised at `candidate`, unless the solve was interrupted."""
+    """Linearised at `candidate`, unless the solve was interrupted or stalled."""
+    stalled: bool = False
+    """Whether a linear program failed, so that `candidate` is only the best so far."""
 
 
 def solve(
@@ -116,6 +119,8 @@ def solve(
         solution.iterate = iterate
         if settings.start or settings.finish or settings.method == "centralized":
             solution.duals = range_duals(problem, proposal)  # else ADMM's own match the controls
+    except LpError:  # EPANET can still judge the best so far, and no control
+        solution.candidate, solution.stalled = iterate.best, True
     except (OutOfTime, WorkersLost) as error:
         solution.candidate, solution.interruption = iterate.best, error
     return solution

@@ -138,6 +138,8 @@ def _outcome(best: CheckedSolution) -> tuple[Status, str]:
             else "fail the check in EPANET"
         )
         message = f"This plan lies nearer to no control than the optimum, which would {cause}."
+    elif best.solution.stalled:
+        message = "This is the best plan found before a linear program failed."
     if count := len(verdict.cut_off):
         others = f" and {count - 1:,} more" if count > 1 else ""
         message = f"Shut links cut off junction {verdict.cut_off[0]}{others}. {message}".strip()

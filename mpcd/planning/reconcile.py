@@ -21,7 +21,7 @@ from mpcd.planning.baseline import Baseline
 from mpcd.planning.checked import CheckedSolution, run_in_epanet
 from mpcd.planning.formulate import formulate
 from mpcd.planning.margins.tighten import backed_off, has_margins, with_margins
-from mpcd.planning.tanks import follow_tanks
+from mpcd.planning.tanks import follow_tanks, keep_filling
 
 # After these, setpoints may only rise, so that plan and trajectory cannot chase each other.
 _FREE_ROUNDS = 3
@@ -34,7 +34,8 @@ def solve_until_epanet_agrees(
     baseline: Baseline, settings: Settings, start: Start | None, context: SolveContext
 ) -> CheckedSolution:
     assumed, trials = baseline.no_control, list[CheckedSolution]()
-    bare = _formulate_with_tanks(baseline, assumed, no_control.find_controls(baseline))
+    usual = no_control.find_controls(baseline)
+    bare = _formulate_with_tanks(baseline, assumed, usual)
     if has_margins(baseline.calibration) and start is None:  # margins are found at an earlier plan
         start = _continue_from(bare, solve(bare, settings, None, context))
     for count in range(_MAX_ROUNDS):
@@ -51,6 +52,7 @@ def solve_until_epanet_agrees(
             controls = backed_off(solution.candidate.at_starts, solution.candidate)
         if solution.iterate:
             controls = step_off_jumps(solution.iterate, controls)
+            controls = keep_filling(solution.iterate, solution.reasons, controls, usual)
         trial = run_in_epanet(baseline, problem, solution, controls, context)
         trials.append(replace(trial, without_margins=bare))
         if solution.interruption or _is_settled(baseline, assumed, trial, count):

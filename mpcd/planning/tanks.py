@@ -10,7 +10,9 @@ from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import model_seconds
 from mpcd.network.demands import DAY_S
+from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import Problem
+from mpcd.optimize.slp.duals import HELD_BY_TANK, Reasons
 from mpcd.optimize.step_model import StepModel
 from mpcd.optimize.tanks import TankLinks, TankRun, Tanks, choose_tanks
 from mpcd.planning.baseline import Baseline
@@ -20,6 +22,7 @@ _LAST_SHARE = 0.1  # of its working depth, where a tank may draw air
 _OVER_LAST_SHARE_M = 0.05
 _SPENT_SHARE = 0.1  # of its working depth: the storage that a plan may use to lower pressure
 _AT_SWITCH_M = 2e-3  # EPANET stops within a second of a control's level
+_WIDE_OPEN_M = 0.01  # of throttling
 _LEAST_EFFECT_M = 2e-3  # on a level, of 1 m on a setpoint all day
 
 
@@ -59,6 +62,21 @@ def follow_tanks(
         inflows.append(found.links.inflow_l_s(state.flows[found.links.branches]))
         rates.append(solver.find_inflow_rates(step, objective, state, regulating, found.links))
     return choose_tanks(found, np.array(inflows), rates, _LEAST_EFFECT_M)
+
+
+def keep_filling(iterate: Iterate, reasons: Reasons, controls: Floats, usual: Floats) -> Floats:
+    """Leave open the PCVs that a tank needs wide open, as far as the `usual` controls do.
+
+    The optimiser sets such a valve to what it delivers at the step's start. As the tank rose, it
+    would then throttle, and pass less than was planned.
+    """
+    problem, raised = iterate.problem, controls.copy()
+    _, throttling = np.split(iterate.outputs[:, problem.layout.valves], 2, axis=1)
+    for place, (limit, _) in reasons.items():
+        if limit == HELD_BY_TANK and throttling[place] < _WIDE_OPEN_M:
+            most = problem.reach(controls, place[0])[1][place[1]]
+            raised[place] = max(controls[place], min(usual[place], most))
+    return problem.allowed(raised) if problem.tanks else controls
 
 
 def _find_floors_m(baseline: Baseline, run: EpanetResults) -> Floats:

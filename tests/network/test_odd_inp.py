@@ -70,7 +70,7 @@ def test_an_impossible_curve_or_number_is_refused_by_name(sections, message):
     ("sections", "message"),
     [
         (TANK.format(""), "junction 'HILL' is at -.* Tank 'T' runs dry"),
-        ("[CONTROLS]\nLINK FG CLOSED AT TIME 1.5", "junction 'G' is at -.* after 1.5 h. A shut"),
+        ("[CONTROLS]\nLINK FG CLOSED AT TIME 1.5", "'G' is at -.* after 1.5 h. A shut.*'FG'"),
     ],
 )
 def test_an_impossible_state_is_refused_offline_and_a_live_plan_still_comes(sections, message):

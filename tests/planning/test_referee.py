@@ -56,7 +56,8 @@ def test_plans_keep_the_limits_and_match_the_best_known(shared, tmp_path, case, 
     [
         ("cases", "ltown", 3350.98 * 1.02),
         ("faults", "pump_between_steps", 660),
-        ("faults", "tank_drawdown", 1200),
+        ("faults", "tank_drawdown", 1195),
+        ("faults", "psv_before_prv", 812.6),
     ],
 )
 def test_plans_keep_the_limits_at_every_event(shared, tmp_path, folder, case, at_most):

@@ -105,3 +105,23 @@ def test_a_tank_holds_up_over_a_week_in_which_demand_beats_its_forecast():
         levels.append(run.tank_course_m[-1, 0])
     assert min(levels) > 3.3
     assert levels[-1] == pytest.approx(levels[-2], abs=0.03)
+
+
+def test_a_plan_spends_no_more_than_a_tenth_of_a_tank():
+    wide = (
+        TWO_DISTRICTS.replace("900 125", "900 300")
+        .replace("T 100 150", "T 100 300")
+        .replace("0.4 1.4 1.2", "1 1 1")
+    )
+    model = model_of(wide, horizon={"steps": 24}, pcv=[{"link": "V", "outlet": "B"}])
+    plan = plan_of(model)
+    course = plan.verdict.performance.tanks["T"]
+    assert (plan.status, plan.message) == ("feasible", "")
+    assert course.least_m == pytest.approx(4 - 0.1 * 9, abs=0.03)  # all that it may give up
+    assert course.end_m == pytest.approx(4, abs=0.03)
+
+
+def test_a_tank_is_back_at_its_level_at_midnight_whenever_the_horizon_starts():
+    model = model_of(TWO_DISTRICTS, horizon={"steps": 24}, pcv=[{"link": "V", "outlet": "B"}])
+    evening = Conditions(time_zero(model) + timedelta(hours=12), tank_level_m={"T": 4.3})
+    assert plan_of(model, evening).tank_level_m["T"][12] == pytest.approx(4, abs=0.03)

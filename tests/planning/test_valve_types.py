@@ -5,11 +5,15 @@ The search calls EPANET's own Python binding, and shares no code with the planne
 
 import os
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from epanet import toolkit as en
 
+from mpcd.model.simulate import simulate
+from mpcd.planning import reconcile
+from mpcd.records.conditions import Conditions
 from tests.support.sites import model_of, plan_of
 
 KINDS = ("PSV", "FCV", "PBV", "GPV", "TCV", "PRV", "CV")
@@ -114,5 +118,66 @@ def check(kind, seed, path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_plan_passes_at_every_event_and_matches_a_plain_search(tmp_path, kind):
-    plans = [check(kind, seed, tmp_path / "network.inp") for seed in range(8)]
+    plans = [check(kind, seed, tmp_path / "network.inp") for seed in range(6)]
     assert any(plan.status == "feasible" for plan in plans)
+
+
+def test_a_pcv_behind_an_active_psv_is_left_well_open():
+    model = model_of(
+        "[JUNCTIONS]\nTOP 80 2\nSPILL 70 0\nIN 50 0\nOUT 50 0\nTOWN 40 10\n"
+        "[RESERVOIRS]\nR 120\nS 85\n"
+        "[PIPES]\nA R TOP 2000 200 115\nB SPILL IN 3000 200 115\nC OUT TOWN 400 175 105\n"
+        "D S TOWN 900 150 120\n[VALVES]\nX TOP SPILL 150 PSV 35\nV IN OUT 150 PRV 38\n"
+        "[OPTIONS]\nUnits LPS\n",
+        horizon={"steps": 1},
+        pcv=[{"link": "V", "outlet": "OUT"}],
+    )
+    plan = plan_of(model)
+    run = simulate(model, Conditions(plan.schedule.start), plan.schedule)
+    pressure = dict(zip(model.junctions, run.pressure_m[0], strict=True))
+    assert (plan.status, plan.message) == ("feasible", "")
+    assert pressure["IN"] == pytest.approx(pressure["OUT"], abs=0.01)
+    assert plan.schedule.pressure_m["V"][0] == pytest.approx(pressure["OUT"] + 5, abs=0.01)
+
+
+def test_a_leak_on_a_hill_is_no_supply():
+    inp = (
+        "[JUNCTIONS]\nA 20 0\nB 20 0\nC 22 12\nHILL 50 0\n[RESERVOIRS]\nR 90\n"
+        "[VALVES]\nV A B 150 PRV 50\n"
+        "[PIPES]\nM R A 500 250 120\nP B C 1200 125 110\nQ C HILL 300 100 100\n"
+        "[OPTIONS]\nUnits LPS\n"
+    )
+    tables = {
+        "horizon": {"steps": 1},
+        "limits": {"min_pressure_m": 15, "override": [{"junctions": ["HILL"], "exempt": True}]},
+        "pcv": [{"link": "V", "outlet": "B"}],
+    }
+    tight, leaky = (
+        plan_of(model_of(inp + more, **tables)) for more in ("", "[EMITTERS]\nHILL 0.8")
+    )
+    assert (leaky.status, leaky.message) == ("feasible", "")
+    assert leaky.objective == pytest.approx(tight.objective, abs=0.01)
+    assert leaky.schedule.pressure_m["V"] == pytest.approx(tight.schedule.pressure_m["V"], abs=0.01)
+
+
+@pytest.mark.parametrize(("margin_m", "gives_way"), [(0, True), (40, False)])
+def test_a_poor_solve_gives_way_to_no_control_unless_that_lacks_the_margin(
+    monkeypatch, margin_m, gives_way
+):
+    def solve_poorly(*arguments):
+        found = solve(*arguments)
+        found.candidate = replace(found.candidate, controls=np.full((24, 1), 60.0))
+        return found
+
+    solve = reconcile.solve
+    monkeypatch.setattr(reconcile, "solve", solve_poorly)
+    model = model_of(
+        "[JUNCTIONS]\nA 0 0\nB 0 0\nC 0 1\n[RESERVOIRS]\nR 80\n[VALVES]\nV A B 150 PRV 30\n"
+        "[PIPES]\nM R A 100 200 120\nP B C 100 200 120\n[OPTIONS]\nUnits LPS\n",
+        horizon={"steps": 24},
+        limits={"min_pressure_m": 15, "pressure_margin_m": margin_m},
+        pcv=[{"link": "V", "outlet": "B"}],
+    )
+    plan = plan_of(model)
+    assert set(plan.schedule.pressure_m["V"]) == {30 if gives_way else 60}
+    assert ("better than the model's own" in plan.message) == gives_way

@@ -43,6 +43,7 @@ SLOW_PLACES = {
         "optimize/test_methods.py",
         "planning/test_random_networks.py",
         "planning/test_tanks.py",
+        "planning/test_valve_types.py",
         "planning/test_within_steps.py",
         "simulation/test_field.py",
         "stories",

@@ -6,6 +6,17 @@ import numpy as np
 from mpcd.arrays import Floats, Ints
 from mpcd.errors import MpcdError
 
+# At a jump in pressure, a derivative is as large as a shut link's resistance. HiGHS can fail on
+# that, and only its sign matters.
+_STEEPEST = 1e5
+_OPTIONS: dict[str, bool | int | str] = {
+    "output_flag": False,
+    "presolve": "off",
+    "threads": 1,
+    # A program that cycles would otherwise outlast any deadline.
+    "simplex_iteration_limit": 100_000,
+    "ipm_iteration_limit": 300,
+}
 _NO_INDEXES = np.zeros(0, dtype=np.int32)
 
 
@@ -16,7 +27,7 @@ class LpError(MpcdError):
 class Lp:
     def __init__(self) -> None:
         self._highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
+        for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._columns = self._rows = 0
 
@@ -31,6 +42,7 @@ class Lp:
         self, columns: Ints, values: Floats, lower: Floats, upper: Floats | float = np.inf
     ) -> Ints:
         """Add `lower <= sum(values * x[columns]) <= upper` for each row of the arrays."""
+        values = values.clip(-_STEEPEST, _STEEPEST)
         kept = np.abs(values) > 1e-9
         counts = kept.sum(axis=1)
         starts = (np.cumsum(counts) - counts).astype(np.int32)

@@ -16,6 +16,7 @@ _STARVED_M = 500  # Heads fall further than any real pressure only where the sup
 # limits that the next LP must mend, since that is where the hydraulics curve.
 FINE, ROUGH = 1e-5, 3e-4
 _SHIFT_COST = 1e-4
+_PATIENCE = 12  # programs with no new best: through tanks, one step's kink misleads all the others
 _NO_MOVE = 1e-4  # in m or L/s: a tenth of the tolerance on limits
 
 
@@ -30,6 +31,7 @@ def improve(
 ) -> Proposal:
     """Move until an LP promises less than `tolerance` of the objective, and return that LP."""
     last_change, breached = None, np.zeros(len(iterate.points), dtype=bool)
+    merits: list[float] = []
     for iteration in range(max_iterations + 1):
         context.check_time()
         breached |= iterate.current.breaching
@@ -38,6 +40,9 @@ def improve(
         size = iterate.sizes.sum()
         mends = now.penalty - proposal.penalty > 1e-4 * proposal.penalty
         if iteration == max_iterations or (proposal.gain < tolerance * size and not mends):
+            break
+        merits.append(now.merit)
+        if iterate.problem.tanks and len(merits) - np.argmin(merits) > _PATIENCE:
             break
         change = _worth_making(iterate, proposal, tolerance)
         undone = _move(iterate, change)
