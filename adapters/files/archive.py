@@ -21,7 +21,7 @@ _LEAST_INTERVALS = 6  # Fewer show no habit.
 _LEAST_UNEVEN = 4  # Fewer uneven intervals are a few gaps.
 # The share of the time in uneven intervals that shows compression. A head is needed at all times,
 # so a line is its best guess. A sensor's reading must not be made up, so it takes more evidence.
-_UNEVEN_FOR_A_HEAD, _UNEVEN_FOR_A_SENSOR = 0.25, 0.5
+_UNEVEN_FOR_A_HEAD, _UNEVEN_FOR_A_SENSOR = 0.1, 0.35
 _LONGEST_LINE_S = 9 * _HOUR_S  # Historians commonly store a point every 8 hours, whatever it does.
 _LONG_LINES = 2.5  # A silence of this many times a series' own long intervals is an outage.
 _FLAG = re.compile(r"[./](running|open)$", re.IGNORECASE)

@@ -1,3 +1,4 @@
+import csv
 import re
 from datetime import timedelta
 
@@ -6,6 +7,7 @@ import pytest
 
 from mpcd.errors import InputError
 from mpcd_adapters.files.history import read_history
+from mpcd_adapters.files.sources import Hints
 from tests.studies.hindcast.recordings import START, as_csv, model, recorded
 
 COLUMNS = recorded(4)
@@ -131,3 +133,17 @@ def test_a_loggers_file_is_known_by_its_name_and_may_have_a_unit_of_its_own(tmp_
     history = read_history(model(), tmp_path, []).history
     assert history.read[C][::4] == pytest.approx([20, 21, 30.48, 15.24])
     assert history.read["meter.M1.flow"][0] == 7
+
+
+def test_the_reference_exports_give_the_histories_of_their_clean_files(shared):
+    if not (listing := shared / "histories" / "expected.csv").exists():
+        pytest.skip(f"{listing} is absent")
+    north, south = "meter.M1.flow", "meter.M2.flow"
+    hints = Hints(rename={"north": north, "south": south, "flow 1": north, "flow 2": south})
+    for row in csv.DictReader(listing.read_text().splitlines()):
+        if not row["file"].startswith("ramp"):
+            found, clean = (
+                read_history(model(), listing.with_name(row[key]), [], hints).history
+                for key in ("file", "same_as")
+            )
+            np.testing.assert_equal((found.seconds, found.read), (clean.seconds, clean.read))
