@@ -114,8 +114,9 @@ def tag_list(site: Site) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(("tag", "node", "access", "type", "length", "unit", "needed_for", "meaning"))
-    for point in _points(site):
-        tag, unit = point.tag, point.unit_text
+    located = locate(site)
+    for tag in tags.offered_tags(site):
+        point, unit = located[tag.name], located[tag.name].unit_text
         for node in point.nodes:
             length = str(values_needed(site, tag)) if node.tag.length else ""
             row = (node.tag.name, node.node, tag.access, node.usual_type.name, length, unit)

@@ -3,7 +3,7 @@
 import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from mpcd.records.tags import all_tags
+from mpcd.records.tags import offered_tags
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.points import Point, identifier_text, locate
 from mpcd_adapters.plc.structured_text import wire_unit
@@ -20,7 +20,7 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 def nodeset(site: Site) -> str:
     located = locate(site)
     points: dict[str, Point] = {}
-    for tag in all_tags(site):
+    for tag in offered_tags(site):
         for point in located[tag.name].nodes:
             points.setdefault(point.node, point)  # Two tags may read one node.
     namespaces = list(

@@ -10,7 +10,7 @@ from typing import cast
 
 from mpcd.control.ports import Value
 from mpcd.control.write.confirm import allowed_skew_s, read_with_clock
-from mpcd.control.write.handover import Refusal
+from mpcd.control.write.handover import REFUSAL_REASONS, Refusal
 from mpcd.control.write.staging import checksum, staged
 from mpcd.records import tags
 from mpcd.records.actuators import Actuator, build_schedule
@@ -75,6 +75,10 @@ class ScheduleTrials:
     async def _good_plan(self) -> str:
         await self._take_control()
         await require_unmoved(self._probe, self._held)
+        # The clock is measured with plans of one step, so any other fault with those shows here.
+        refusal = await self._refusal_of_plan_that_ends_in(self._site.horizon.step_s / 2)
+        if refusal not in (Refusal.NONE, Refusal.TIME):
+            raise TrialFailed(f"The PLC refused a good plan of one step, with {_reason(refusal)}.")
         return f"It was taken in {self._commit_s:.1f} s, and the valves held their setpoints."
 
     async def _hand_back(self) -> str:
@@ -121,19 +125,20 @@ class ScheduleTrials:
     async def _own_clock(self) -> str:
         """Find when the PLC takes a plan to have expired, since a gateway hides its clock."""
         least_s, most_s = -self._skew_s, self._skew_s
-        if await self._takes_plan_that_ends_in(least_s):
+        if not await self._refusal_of_plan_that_ends_in(least_s):
             raise TrialFailed(
                 f"The PLC took a plan that ended {self._skew_s:g} s before. Its clock is behind,"
                 " or it does not test the expiry."
             )
-        if not await self._takes_plan_that_ends_in(most_s):
+        if refusal := await self._refusal_of_plan_that_ends_in(most_s):
+            remedy = " Its clock must keep UTC." if refusal == Refusal.TIME else ""
             raise TrialFailed(
-                f"The PLC refused a plan with {self._skew_s:g} s to run. Its clock is wrong;"
-                " it must keep UTC."
+                f"The PLC refused a plan with {self._skew_s:g} s to run, with"
+                f" {_reason(refusal)}.{remedy}"
             )
         while most_s - least_s > _CLOCK_RESOLUTION_S:
             middle_s = (least_s + most_s) / 2
-            if await self._takes_plan_that_ends_in(middle_s):
+            if not await self._refusal_of_plan_that_ends_in(middle_s):
                 most_s = middle_s
             else:
                 least_s = middle_s
@@ -245,10 +250,10 @@ class ScheduleTrials:
         self._commit_s = max(self._commit_s, self._probe.now() - began)
         return answer
 
-    async def _takes_plan_that_ends_in(self, seconds: float) -> bool:
+    async def _refusal_of_plan_that_ends_in(self, seconds: float) -> int:
         before = await self._take_control()
         answer = await self._probe.commit(self._ending_in(seconds), lambda found: found != before)
-        return not answer.refusal
+        return answer.refusal or 0
 
     async def _require_refusal(self, fault: str, plan: Plan, *reasons: Refusal) -> None:
         # After a good plan, no earlier refusal can pass for this one's.
@@ -277,5 +282,4 @@ class ScheduleTrials:
 
 
 def _reason(code: int) -> str:
-    known = {int(refusal): f" ({refusal.name.lower()})" for refusal in Refusal}
-    return f"refusal {code}{known.get(code, '')}"
+    return f"refusal {code} ({REFUSAL_REASONS.get(code, 'which the handover does not define')})"

@@ -1,9 +1,10 @@
 """The PLC's side of the handover as an IEC 61131-3 function block, for one site's valves."""
 
+import math
 import re
-from collections.abc import Callable
+import textwrap
+import zlib
 from dataclasses import dataclass
-from importlib.resources import files
 
 import jinja2
 
@@ -11,6 +12,7 @@ from mpcd.errors import InputError
 from mpcd.records.actuators import Actuator, actuators
 from mpcd.site.schema import Site
 from mpcd_adapters.opcua.points import Point, locate
+from mpcd_adapters.plc.registers import BASE, RegisterRounding, register_rounding
 
 MISSED_BEATS = 3
 EARLY_S = 300
@@ -19,7 +21,13 @@ ROUNDING = 0.002
 """In m or L/s: what the PLC allows on bounds and moves."""
 LARGEST = 1e6
 """In m or L/s: stands for no bound, and its thousandths still fit a DINT."""
-_WHOLE = 1e-9  # the rounding error of a double, with room to spare
+LONGEST_NAME = 32
+MOST_PARAMETERS = 32
+"""Common PLCs take no longer names, and no more inputs or outputs on one block."""
+_LONGEST_STEM = LONGEST_NAME - len("_in_force")
+_PLAN_INPUTS, _PLAN_OUTPUTS = 7, 5  # The heartbeat is both.
+_WORDS_IN_A_SCAN = 100  # about as much work as copying 10 valves' 96 steps
+_MOST_CHECKSUM_SCANS = 20  # so that a task of 100 ms answers well within control.acknowledge_s
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class BlockValve:
     actuator: Actuator
     name: str
     points: dict[str, Point]
+    rounding: RegisterRounding | None
 
     @property
     def holds(self) -> bool:
@@ -43,27 +52,37 @@ class BlockValve:
         text = f"{point.tag.name}, in {wire_unit(point)}" if point.unit else point.tag.name
         return _comment(text)
 
-    def converted(self, part: str, index: str = "") -> str:
-        """Write the expression for a tag's value in m or L/s."""
+    def converted(self, part: str, text: str) -> str:
+        """Write the expression that turns `text`, a tag's value, into m or L/s."""
         point = self.points[self.actuator.tag(part)]
-        text = f"{self.name}_{part}{index}"
-        literal: Callable[[float], str] = _real
-        is_long = part == "schedule" and self.needs_lreal
-        if is_long:
-            text, literal = f"REAL_TO_LREAL({text})", _long_real
         if point.scale != 1:
-            scale = literal(point.scale)
+            scale = _real(point.scale)
             text += f" * {scale}" if point.scale > 0 else f" * ({scale})"
         if point.datum_m:
-            text += f" {'+' if point.datum_m > 0 else '-'} {literal(abs(point.datum_m))}"
-        return f"MPCD_THOUSANDTHS({text})" if is_long else text
+            text += f" {'+' if point.datum_m > 0 else '-'} {_real(abs(point.datum_m))}"
+        return text
 
-    @property
-    def needs_lreal(self) -> bool:
-        """Whether its counts fall between thousandths, where a REAL could round the wrong way."""
-        point = self.points[self.actuator.tag("schedule")]
-        thousandths = (1000 * point.scale, 1000 * point.datum_m)
-        return point.is_register and any(abs(n - round(n)) > _WHOLE for n in thousandths)
+
+@dataclass(frozen=True)
+class ScanLoad:
+    """What the block asks of its task."""
+
+    most_turns: int
+    """Of all its loops together, in one scan."""
+    scans: int = 1
+    """From a commit to its answer."""
+    words_in_a_scan: int = 0
+
+
+def scan_load(site: Site) -> ScanLoad:
+    valves = len(actuators(site))
+    if site.control.handover == "scalar":
+        return ScanLoad(3 * valves)
+    values = valves * site.horizon.steps
+    words = values + 3  # with the times
+    in_a_scan = max(_WORDS_IN_A_SCAN, math.ceil(words / _MOST_CHECKSUM_SCANS))
+    most_turns = max(values + valves, min(in_a_scan, words)) + valves
+    return ScanLoad(most_turns, math.ceil(words / in_a_scan) + 2, in_a_scan)
 
 
 def wire_unit(point: Point) -> str:
@@ -74,13 +93,16 @@ def block_valves(site: Site) -> list[BlockValve]:
     """Name each valve in ST, which ignores letter case and forbids two underscores in a row."""
     points, taken, valves = locate(site), set(), []
     for actuator in actuators(site):
-        name = stem = "_".join([actuator.kind.name, *re.findall("[A-Za-z0-9]+", actuator.id)])
-        count = 1
+        stem = "_".join([actuator.kind.name, *re.findall("[A-Za-z0-9]+", actuator.id)])
+        name, count = stem[:_LONGEST_STEM].rstrip("_"), 1
         while name.lower() in taken:
             count += 1
-            name = f"{stem}_{count}"
+            name = f"{stem[: _LONGEST_STEM - 1 - len(str(count))].rstrip('_')}_{count}"
         taken.add(name.lower())
-        valves.append(BlockValve(actuator, name, points))
+        rounding = None
+        if site.control.handover == "schedule":
+            rounding = register_rounding(points[actuator.tag("schedule")], actuator, str(site.path))
+        valves.append(BlockValve(actuator, name, points, rounding))
     return valves
 
 
@@ -89,15 +111,23 @@ def function_block(site: Site) -> str:
     if not valves:
         raise InputError(f"{site.path}: there is nothing for a PLC to control. Add a [[pcv]].")
     environment = jinja2.Environment(
-        trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("mpcd_adapters.plc", ""),
+        trim_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
     )
-    environment.filters.update(real=_real, comment=_comment)
-    template = (files("mpcd_adapters.plc") / "handover.st").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
+    environment.filters.update(real=_real, comment=_comment, words=_words)
+    inputs = _PLAN_INPUTS + sum(2 + valve.holds for valve in valves)
+    outputs = _PLAN_OUTPUTS + (2 + (site.control.handover == "scalar")) * len(valves)
+    return environment.get_template("handover.st").render(
         site=site,
         valves=valves,
+        io="io." if max(inputs, outputs) > MOST_PARAMETERS else "",
         scalar=site.control.handover == "scalar",
-        last_step=site.horizon.steps - 1,
+        steps=site.horizon.steps,
+        load=scan_load(site),
+        crc_table=[zlib.crc32(bytes([byte])) ^ zlib.crc32(bytes(1)) for byte in range(256)],
+        base=BASE,
         timeout_ms=round(1000 * MISSED_BEATS * site.control.heartbeat_s),
         early_s=EARLY_S,
         tolerance=ROUNDING,
@@ -105,14 +135,15 @@ def function_block(site: Site) -> str:
     )
 
 
-def _real(value: float, figures: int = 9) -> str:
+def _real(value: float) -> str:
     """A REAL literal needs its decimal point, before an exponent too."""
-    digits, e, exponent = f"{min(value, LARGEST):.{figures}G}".partition("E")
+    digits, e, exponent = f"{min(value, LARGEST):.9G}".partition("E")
     return f"{digits}{'' if '.' in digits else '.0'}{e}{exponent}"
 
 
-def _long_real(value: float) -> str:
-    return f"LREAL#{_real(value, 17)}"
+def _words(words: list[int]) -> str:
+    text = ", ".join(f"16#{word:08X}" for word in words)
+    return "\n" + textwrap.indent(textwrap.fill(text, 92), 8 * " ")
 
 
 def _comment(text: str) -> str:

@@ -1,6 +1,6 @@
 """Every tag that mpcd exchanges with a plant. The site file maps these names to nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from mpcd.records.actuators import (
@@ -174,6 +174,14 @@ def all_tags(site: Site) -> list[Tag]:
         *output_tags(site, "advisory"),
         *output_tags(site, "control"),
     ]
+
+
+def offered_tags(site: Site) -> list[Tag]:
+    """List what a PLC programmer is given: all that is needed, and what is worth adding."""
+    needed = all_tags(site)
+    meaning = f"{_ALARM_PRIORITY.meaning}. Written once [tags] names it"
+    extras = [*fallback_tags(site), replace(_ALARM_PRIORITY, meaning=meaning, optional=True)]
+    return [*needed, *(tag for tag in extras if tag.name not in {one.name for one in needed})]
 
 
 def mappable_tags(site: Site) -> dict[str, Tag]:

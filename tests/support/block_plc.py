@@ -62,7 +62,7 @@ class BlockPlc(Plc):
         # A timer counts on, however the clock is set back.
         self._running_s += max((now - (self._scanned or now)).total_seconds(), 0)
         self._scanned = now
-        block.scan(self._running_s)
+        block.settle(self._running_s)
 
         for tag, variable in wired.items():
             if isinstance(self.registers[tag], int):
@@ -90,9 +90,10 @@ class BlockPlc(Plc):
     def _active_plan(self):
         start, step_s, expiry = (self.block[f"active_{n}"] for n in ("start", "step_s", "expiry"))
         steps = (expiry - start) // step_s
+        plan, size = self.block["plans"][self.block["active_first"] :], self.block["STEPS"]
         series = {
-            valve.actuator: tuple(_plain(self.block["active"][v, k]) for k in range(steps))
-            for v, valve in enumerate(self._named, 1)
+            valve.actuator: tuple(map(_plain, plan[v * size :][:steps]))
+            for v, valve in enumerate(self._named)
         }
         return build_schedule(datetime.fromtimestamp(start, UTC), step_s, steps, series)
 

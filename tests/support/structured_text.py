@@ -2,13 +2,14 @@
 
 It knows only the standard's statements and functions that the block uses. It is stricter than a
 PLC: no type converts by itself, an integer may not overflow, and an index must be in range.
-A REAL has 32 bits.
+A REAL has 32 bits. It refuses what some compilers get wrong or lack: FOR, LREAL, NOT before a
+bracket, arrays of two dimensions, and names of over 32 characters.
 """
 
 import functools
-import itertools
 import operator
 import re
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,17 +22,16 @@ RANGES = {
     "UDINT": range(2**32),
     "DWORD": range(2**32),
 }
-ZEROS = {"BOOL": False, "REAL": np.float32(0), "LREAL": 0.0, "TIME": 0.0} | dict.fromkeys(RANGES, 0)
+ZEROS = {"BOOL": False, "REAL": np.float32(0), "TIME": 0.0} | dict.fromkeys(RANGES, 0)
 WHOLE = "a whole number"  # the type of a literal, until it meets another
-NUMBERS = ("INT", "DINT", "UDINT", "REAL", "LREAL", WHOLE)
+NUMBERS = ("INT", "DINT", "UDINT", "REAL", WHOLE)
 COMPARISONS = {"=": "eq", "<>": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "floordiv", "MOD": "mod"}
 LOGIC = {"AND": "and_", "OR": "or_", "XOR": "xor"}
 CONVERSIONS = {
     "REAL_TO_DINT": lambda value: round(float(value)),
-    "LREAL_TO_DINT": round,
-    "REAL_TO_LREAL": float,
-    **dict.fromkeys(("DINT_TO_REAL", "LREAL_TO_REAL"), np.float32),
+    "DINT_TO_REAL": np.float32,
+    "DINT_TO_INT": int,
     "DINT_TO_DWORD": lambda value: value % 2**32,
     **dict.fromkeys(("DINT_TO_UDINT", "UDINT_TO_DINT", "UDINT_TO_DWORD", "DWORD_TO_DINT"), int),
 }
@@ -49,41 +49,52 @@ def parse(text):
 
 
 class Block:
-    """An instance of the text's function block. Arrays are dictionaries by tuples of indexes."""
+    """An instance of the text's function block. A structure's members go by their own names."""
 
     def __init__(self, text):
         self._unit = _compile(text)
         self._memory = self._unit.new_memory()
+        self.parameters = self._unit.parameters
+
+    def _name(self, name):
+        return f"io.{name.lower()}" if f"io.{name.lower()}" in self._memory else name.lower()
 
     def __getitem__(self, name):
-        return self._memory[name.lower()]
+        return self._memory[self._name(name)]
 
     def __setitem__(self, name, value):
-        kind = self._unit.types[name.lower()]
-        assert name.lower() in self._unit.inputs, f"{name} is no input"
+        kind = self._unit.types[name := self._name(name)]
+        assert name in self._unit.inputs, f"{name} is no input"
         if isinstance(kind, tuple):
-            value = dict(zip(self[name], map(np.float32, value), strict=True))
+            assert len(value) == len(self[name])
+            value = list(map(np.float32, value))
         else:
             value = np.float32(value) if kind == "REAL" else _fitted(kind, value)
-        self._memory[name.lower()] = value
+        self._memory[name] = value
 
     def __contains__(self, name):
-        return name.lower() in self._memory
+        return self._name(name) in self._memory
 
     def scan(self, seconds):
-        """Run the body once, with the timers' clock at `seconds`."""
-        self._memory["the time"] = seconds
+        """Run the body once, with the timers' clock at `seconds`. Return the turns of its loops."""
+        self._memory["the time"], self._memory["the turns"] = seconds, 0
         with np.errstate(all="ignore"):
             self._unit.body(self._memory)
+        return self._memory["the turns"]
+
+    def settle(self, seconds):
+        """Scan until any plan under test has its answer."""
+        self.scan(seconds)
+        while self._memory.get("testing"):
+            self.scan(seconds)
 
 
 @functools.lru_cache
 def _compile(text):
-    functions = {}
-    for node in _parts(parse(text)):
-        functions[_word(node.child_by_field_name("name"))] = unit = _Unit(node, functions)
+    *types, node = _parts(parse(text))
     assert node.type == "function_block_declaration"
-    return unit
+    structures = dict(map(_parts, (one for declared in types for one in _parts(declared))))
+    return _Unit(node, {_word(name): _parts(members) for name, members in structures.items()})
 
 
 def _parts(node, field=None):
@@ -109,26 +120,30 @@ def _common(node, *kinds):
 
 
 class _Unit:
-    """A function or a function block, turned into closures over its memory."""
+    """A function block, turned into closures over its memory."""
 
-    def __init__(self, node, functions):
-        self.functions, self.types, self.initial = functions, {}, {}
-        self.inputs, self.read_only = [], set()
-        self.name = _word(node.child_by_field_name("name"))
-        if result := node.child_by_field_name("return_type"):
-            self.types[self.name] = result.text.decode()
+    def __init__(self, node, structures):
+        self.structures, self.types, self.initial = structures, {}, {}
+        self.inputs, self.read_only, self.parameters = [], set(), Counter()
         for section in (part for part in _parts(node) if part.type.startswith("var_")):
             for declaration in _parts(section):
                 if declaration.type == "variable_declaration":
+                    self.parameters[section.type] += 1
                     self._declare(section, declaration)
         self.body = self._statements(_parts(node, "body"))
 
     def new_memory(self):
         return {name: make() for name, make in self.initial.items()}
 
-    def _declare(self, section, node):
-        (name,), kind = map(_word, _parts(node, "names")), node.child_by_field_name("type")
-        assert name not in self.types and re.fullmatch("[a-z](_?[a-z0-9])*", name), name
+    def _declare(self, section, node, owner=""):
+        name, kind = _word(_parts(node)[0]), node.child_by_field_name("type")
+        assert re.fullmatch("[a-z](_?[a-z0-9])*", name) and len(name) <= 32, name
+        name = owner + name
+        assert name not in self.types, name
+        if _word(kind) in self.structures:
+            for member in self.structures[_word(kind)]:
+                self._declare(section, member, f"{name}.")
+            return
         if section.type in ("var_input", "var_in_out"):
             self.inputs.append(name)
         if section.type == "var_input" or section.text.startswith(b"VAR CONSTANT"):
@@ -137,14 +152,15 @@ class _Unit:
         given = [self._typed(value, element)({}) for value in _parts(node, "initial_value")]
         self.types[name] = (element,) if kind.type == "array_type" else element
         if kind.type == "array_type":
-            bounds = [[int(end.text) for end in _parts(r)] for r in _parts(kind, "range")]
-            keys = list(itertools.product(*(range(low, high + 1) for low, high in bounds)))
-            array = dict(zip(keys, given or [ZEROS[element]] * len(keys), strict=True))
+            ((low, high),) = ([int(end.text) for end in _parts(r)] for r in _parts(kind, "range"))
+            array = given or [ZEROS[element]] * (high + 1)
+            assert (low, len(array)) == (0, high + 1), name
             self.initial[name] = array.copy
         elif element == "TON":
             self.initial[name] = lambda: SimpleNamespace(since=None, Q=False)
         else:
-            self.initial[name] = lambda: given[0] if given else ZEROS[element]
+            first = given[0] if given else ZEROS[element]
+            self.initial[name] = lambda: first
 
     def _statements(self, nodes):
         steps = [getattr(self, node.type)(node) for node in nodes]
@@ -165,10 +181,10 @@ class _Unit:
 
     def assignment_statement(self, node):
         left, right = _parts(node)
-        name = _word(left.child_by_field_name("object") or left)
+        name = _word(_parts(left)[0] if left.type == "index_expression" else left)
         assert name not in self.read_only, f"{name} may not be written"
         value = self._typed(right, self._expression(left)[0])
-        if left.type == "identifier":
+        if left.type != "index_expression":
             return lambda m: m.__setitem__(name, value(m))
         key = self._key(left)
         return lambda m: m[name].__setitem__(key(m), value(m))
@@ -189,13 +205,14 @@ class _Unit:
 
         return run
 
-    def for_statement(self, node):
-        assert node.child_by_field_name("step") is None
-        name, body = _word(_parts(node)[0]), self._statements(_parts(node, "body"))
-        first, last = (self._typed(end, self.types[name]) for end in _parts(node)[1:3])
+    def while_statement(self, node):
+        test = self._typed(node.child_by_field_name("condition"), "BOOL")
+        body = self._statements(_parts(node, "body"))
 
         def run(memory):
-            for memory[name] in range(first(memory), last(memory) + 1):  # noqa: B020
+            while test(memory):
+                memory["the turns"] += 1
+                assert memory["the turns"] < 10**5, "the watchdog has stopped the PLC"
                 body(memory)
 
         return run
@@ -221,16 +238,19 @@ class _Unit:
         return self.types[name][0], lambda m: m[name][key(m)]
 
     def _key(self, node):
-        name, indexes = _word(_parts(node)[0]), [self._typed(n, "DINT") for n in _parts(node)[1:]]
+        array, index = _parts(node)
+        name, index = _word(array), self._typed(index, "DINT")
 
         def key(memory):
-            found = tuple(index(memory) for index in indexes)
-            assert found in memory[name], f"{name}{found} is out of range"
+            found = index(memory)
+            assert 0 <= found < len(memory[name]), f"{name}[{found}]"
             return found
 
         return key
 
     def member_access_expression(self, node):
+        if _word(node) in self.types:
+            return self.identifier(node)
         name, member = map(_word, _parts(node))
         assert (self.types[name], member) == ("TON", "q")
         return "BOOL", lambda m: m[name].Q
@@ -253,9 +273,6 @@ class _Unit:
 
     def typed_literal(self, node):
         kind, literal = _parts(node)
-        if kind.text == b"LREAL":
-            value = float(literal.text)
-            return "LREAL", lambda m: value
         return kind.text.decode(), self._typed(literal, kind.text.decode())
 
     def time_literal(self, node):
@@ -264,10 +281,11 @@ class _Unit:
 
     def unary_expression(self, node):
         kind, value = self._expression(*_parts(node))
-        if node.children[0].type == "-" and kind == "REAL":
+        if node.children[0].type == "-" and kind in ("REAL", WHOLE):
             return kind, lambda m: -value(m)
-        assert node.children[0].type == "NOT" and kind in ("BOOL", "DWORD")
-        return kind, (lambda m: not value(m)) if kind == "BOOL" else lambda m: value(m) ^ 0xFFFFFFFF
+        assert node.children[0].type == "NOT" and kind == "BOOL"
+        assert _parts(node)[0].type in ("identifier", "index_expression"), node.text
+        return kind, lambda m: not value(m)
 
     def binary_expression(self, node):
         (one, left), (other, right) = map(self._expression, _parts(node))
@@ -280,9 +298,15 @@ class _Unit:
             return kind, lambda m: apply(left(m), right(m))
         if (sign, kind) == ("/", "REAL"):
             return kind, lambda m: left(m) / right(m)
-        # Python divides as a PLC does only without signs.
-        assert kind in (("UDINT",) if sign in ("/", "MOD") else NUMBERS), node.text
-        return kind, lambda m: _fitted(kind, apply(left(m), right(m)))
+        assert kind in NUMBERS, node.text
+
+        def calculate(memory):
+            one, other = left(memory), right(memory)
+            # Python divides as a PLC does only without signs.
+            assert sign not in ("/", "MOD") or (one >= 0 and other > 0), node.text
+            return _fitted(kind, apply(one, other))
+
+        return kind, calculate
 
     def call_expression(self, node):
         name, arguments = _parts(node)[0].text.decode(), _parts(_parts(node)[1])
@@ -293,18 +317,5 @@ class _Unit:
         if name == "SHR":
             value, places = map(self._typed, arguments, ("DWORD", "INT"))
             return "DWORD", lambda m: value(m) >> places(m)
-        if name in SELECTIONS:
-            kinds, values = zip(*map(self._expression, arguments), strict=True)
-            return _common(node, *kinds), lambda m: SELECTIONS[name](*(v(m) for v in values))
-        function = self.functions[name.lower()]
-        given = {
-            key: self._typed(argument, function.types[key])
-            for key, argument in zip(function.inputs, arguments, strict=True)
-        }
-
-        def call(memory):
-            own = function.new_memory() | {key: value(memory) for key, value in given.items()}
-            function.body(own)
-            return own[function.name]
-
-        return function.types[function.name], call
+        kinds, values = zip(*map(self._expression, arguments), strict=True)
+        return _common(node, *kinds), lambda m: SELECTIONS[name](*(v(m) for v in values))

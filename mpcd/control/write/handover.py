@@ -36,7 +36,7 @@ class Refusal(IntEnum):
     MOVE = 4
 
 
-_REASONS: dict[int, str] = {
+REFUSAL_REASONS: dict[int, str] = {
     Refusal.CHECKSUM: "the staged plan does not match its checksum",
     Refusal.TIME: "by the plant's clock it has expired or not begun, or its steps do not fit",
     Refusal.BOUNDS: "a setpoint is outside its valve's bounds",
@@ -193,7 +193,7 @@ class _Attempt:
         if refusal == 0:
             self._old_refusal = 0
         elif refusal and refusal != self._old_refusal:
-            reason = _REASONS.get(refusal, f"it gave reason {refusal}")
+            reason = REFUSAL_REASONS.get(refusal, f"it gave reason {refusal}")
             raise _Failed(f"The plant refused plan {self.sequence}: {reason}.")
         return False
 

@@ -117,7 +117,16 @@ BREAKS = {
     "early": ((" OR (now_utc + EARLY_S < staged_start)", ""), "Refusal 2: time", "too far ahead"),
     "expired": (("(now_utc >= staged_expiry) OR ", ""), "PLC's clock", "does not test the expiry"),
     "codes": (("BAD_TIME : DINT := 2", "BAD_TIME : DINT := 9"), "Refusal 2: time", "refusal 9"),
-    "datum": (("active[v, k_now];", "active[v, k_now] * 1.02;"), "Good plan", "V1 was sent 50.00"),
+    "datum": (
+        ("command[v] := plans[", "command[v] := 1.02 * plans["),
+        "Good plan",
+        "V1 was sent 50.00",
+    ),
+    "short plans": (
+        ("last_bad_bound[v] >= k_now", "staged_steps = 1"),
+        "Good plan",
+        "one step, with refusal 3 (a setpoint is outside its valve's bounds)",
+    ),
     "mute": (("plan_acknowledged := sequence;", ""), "Good plan", "did not echo"),
 }
 

@@ -1,5 +1,6 @@
 """`mpcd check --plc`, and its NodeSet2 file in another stack."""
 
+import csv
 import json
 import subprocess
 
@@ -8,7 +9,7 @@ from typer.testing import CliRunner
 
 from mpcd.cli.app import build
 from mpcd.errors import InputError
-from mpcd.records.tags import all_tags
+from mpcd.records.tags import offered_tags
 from mpcd_adapters.opcua.points import locate
 from mpcd_adapters.plc.kit import write_kit
 from tests.adapters.opcua.test_node_opcua import FOLDER, require_node_opcua
@@ -33,7 +34,7 @@ def test_node_opcua_loads_every_tag_at_its_node(tmp_path):
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     (variables,) = (line for line in printed.splitlines() if line.startswith("[{"))
     found = {node.pop("name"): node for node in json.loads(variables)}
-    points = [point for tag in all_tags(site) for point in locate(site)[tag.name].nodes]
+    points = [point for tag in offered_tags(site) for point in locate(site)[tag.name].nodes]
     expected = {
         point.tag.name: {
             "node": point.node,
@@ -50,11 +51,19 @@ def test_node_opcua_loads_every_tag_at_its_node(tmp_path):
     )
 
 
-def test_the_command_writes_three_files_and_needs_no_server(tmp_path):
+def test_the_command_writes_four_files_and_needs_no_server(tmp_path):
     arguments = ["check", str(VILLAGE), "--plc", str(tmp_path / "new"), "--json"]
     files = json.loads(CliRunner().invoke(build(), arguments).stdout)["files"]
-    assert sorted(files) == sorted(map(str, (tmp_path / "new").iterdir())) and len(files) == 3
+    assert sorted(files) == sorted(map(str, (tmp_path / "new").iterdir())) and len(files) == 4
     assert b"pcv_S2_schedule" in parse((tmp_path / "new/mpcd_handover.st").read_text()).text
+
+
+def test_the_kit_offers_the_optional_tags(tmp_path):
+    write_kit(village(), tmp_path)
+    rows = csv.DictReader((tmp_path / "mpcd_tags.csv").read_text().splitlines())
+    optional = [row["tag"] for row in rows if row["needed_for"] == "optional"]
+    assert optional == ["pcv.V1.fallback", "pcv.S2.fallback", "alarm_priority"]
+    assert all(f's={tag}"' in (tmp_path / "mpcd.NodeSet2.xml").read_text() for tag in optional)
 
 
 def test_a_file_in_the_folders_place_is_refused(tmp_path):

@@ -49,7 +49,7 @@ def after_commit(inputs, *, powered=True):
         block.scan(0)
     for name, value in (inputs | {"plan_commit": 7}).items():
         block[name] = value
-    block.scan(0)
+    block.settle(0)
     assert block["plan_acknowledged"] == 7
     return block
 
@@ -87,6 +87,7 @@ def test_what_no_daemon_would_send_is_refused_without_a_fault(name, value, refus
 @pytest.mark.parametrize("handover", ["schedule", "scalar"])
 def test_any_names_give_ascii_text_with_distinct_variables(handover):
     links = ["V-1", "v.1", "V_1_2", "*) x:=1; (*", "Écluse", "阀"]
+    links += [f"PRV_Station_Road_N_-by_the_old_mill_{n}" for n in range(11)]
     pcvs = [{"link": link, "outlet": f"J{n}"} for n, link in enumerate(links)]
     site = site_of(name="a *) {b} // c", pcv=pcvs, control={"handover": handover})
     assert len({valve.name.lower() for valve in block_valves(site)}) == len(links) + 1
@@ -119,6 +120,9 @@ def commit(plc, site, plan, sequence, now, spoilt=False):
         {"unit": "kPa"},
         {"scale": 0.1},
         {"unit": "bar", "scale": 0.001, "datum_m": 2},
+        {"unit": "psi", "scale": -0.01, "datum_m": 90.0004},
+        {"scale": 0.0125},
+        {"scale": 100 / 27648},
     ],
 )
 def test_both_sides_get_one_checksum_in_any_unit(mapping):
@@ -127,9 +131,10 @@ def test_both_sides_get_one_checksum_in_any_unit(mapping):
     plc = BlockPlc(site, lambda link: 40)
     plc.scan(START)
     point = plc._points["pcv.V.schedule"]
-    counts = range(200, 9000) if point.is_register else ()
-    values = [count * point.scale + point.datum_m for count in counts if count * point.scale < 100]
-    values = sorted(values, key=lambda v: abs(1000 * v % 1 - 0.5))[:9] or [20.001, 47.123, 99.999]
+    counts = range(-9000, 30000) if point.is_register else ()
+    values = [count * point.scale + point.datum_m for count in counts]
+    values = [value for value in values if 1 < value < 100]
+    values = sorted(values, key=lambda v: abs(1000 * v % 1 - 0.5))[:30] or [20.001, 47.123, 99.999]
     for sequence, value in enumerate(values, 1):
         plan = Schedule(START, 3600, 1, {"V": (value,)}, {"G": (0.0,)})
         commit(plc, site, plan, sequence, START)
