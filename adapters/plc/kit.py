@@ -16,9 +16,9 @@ def write_kit(site: Site, folder: Path) -> list[Path]:
     block = function_block(site)
     texts = {
         folder / "mpcd_handover.st": block,
-        folder / "mpcd_handover.xml": plcopen_xml(block, datetime.now(UTC)),
         folder / "mpcd.NodeSet2.xml": nodeset(site),
         folder / "mpcd_tags.csv": tag_list(site),
+        folder / "mpcd_handover.xml": plcopen_xml(block, datetime.now(UTC)),
     }
     try:
         folder.mkdir(parents=True, exist_ok=True)

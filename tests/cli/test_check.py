@@ -247,7 +247,8 @@ def test_the_tag_list_needs_no_server(file):
         "check", file, 'tags."pcv.V1.schedule"={node="i=5", unit="bar"}', options=["--csv"]
     )
     rows = {row["tag"]: row for row in csv.DictReader(result.stdout.splitlines())}
-    assert list(rows) == [tag.name for tag in all_tags(load_site(file))]
+    offered = ["pcv.V1.fallback", "pcv.S2.fallback", "alarm_priority"]
+    assert list(rows) == [*(tag.name for tag in all_tags(load_site(file))), *offered]
     assert list(rows["pcv.V1.schedule"].values())[1:7] == [
         *("nsu=urn:mpcd:plant;i=5", "write", "Float", "24", "bar", "control")
     ]
