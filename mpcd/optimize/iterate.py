@@ -13,6 +13,7 @@ from mpcd.optimize.problem import TOLERANCE, LimitKind, Problem
 from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
+_LEVEL_TOLERANCE_M = 5e-3  # levels are only estimates until EPANET has run the plan
 _STILL_M = 1e-5  # a smaller change in a level is no reason to solve again
 _WIDE_OPEN_M = 2e-3  # of throttling
 _ALIKE = 0.3  # of a move, by which another may differ
@@ -218,7 +219,7 @@ class Iterate:
             violation = max(violation, float(by_instant.max()))
         at_starts = self.problem.without_events(self.instant_outputs)
         if tanks := self.problem.tanks:
-            too_low = np.maximum(tanks.least_rise_m - self.rise_m - TOLERANCE, 0)
+            too_low = np.maximum(tanks.least_rise_m - self.rise_m - _LEVEL_TOLERANCE_M, 0)
             penalty += LimitKind.TANK.price * float(too_low.sum())
             at_starts = replace(at_starts, steps=tuple(self.steps), tanks=None)
         return Candidate(

@@ -12,7 +12,7 @@ from mpcd.optimize.problem import Problem
 from mpcd.optimize.solve import Solution
 from mpcd.planning.baseline import Baseline
 from mpcd.planning.check import judge
-from mpcd.planning.tanks import level_shortfalls_m
+from mpcd.planning.tanks import NEAR_AIM_M, level_shortfalls_m
 from mpcd.planning.to_schedule import to_schedule
 from mpcd.records.actuators import actuators
 from mpcd.records.limits import LIMITS, TANK_LEVEL
@@ -58,14 +58,19 @@ class CheckedSolution:
 
     @property
     def passes(self) -> bool:
-        return self.as_solved and self.tanks_short_m.max(initial=0) < TANK_LEVEL.tolerance
+        return self.as_solved and self.tanks_short_m.max(initial=0) < NEAR_AIM_M
+
+    def keeps_margins(self, baseline: Baseline) -> bool:
+        """Tell whether EPANET finds the margins kept too, which the verdict does not judge."""
+        missed_m = find_misses_m(baseline, self.problem, self.run).max()
+        return bool(missed_m < self.solution.candidate.violation + _BREACHES_AGREE)
 
     @property
     def rank(self) -> tuple[float, ...]:
         """The lower, the better."""
         verdict = self.verdict
         breaches = (sum(v.amount for v in verdict.violations if v.limit == name) for name in LIMITS)
-        short = self.tanks_short_m.max(initial=0) // TANK_LEVEL.tolerance
+        short = self.tanks_short_m.max(initial=0) // NEAR_AIM_M
         in_tenths = (math.ceil(10 * amount) for amount in breaches)
         return bool(verdict.faults), *in_tenths, short, self.objective
 
@@ -84,3 +89,17 @@ def run_in_epanet(
     verdict, short_m = judge(baseline, schedule, run), level_shortfalls_m(baseline, run)
     context.announce("check", 1, solution.candidate)
     return CheckedSolution(problem, solution, schedule, rounded, run, verdict, short_m)
+
+
+def find_misses_m(baseline: Baseline, problem: Problem, run: EpanetResults) -> Floats:
+    """Return the most by which a run passes each of the problem's limits on heads."""
+    datum = baseline.model.elevation_m - baseline.calibration.offset_m
+    lowest, highest = run.lowest_m + datum, run.highest_m + datum
+    misses = [
+        limit.excess(lowest if limit.sign > 0 else highest).max()
+        for limit in problem.limits
+        if limit.outputs == problem.layout.heads
+    ]
+    if band := problem.band:
+        misses.append((band.levels(highest)[0] - band.levels(lowest)[1]).max())
+    return np.maximum(misses, 0)

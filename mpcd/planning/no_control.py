@@ -11,10 +11,9 @@ from mpcd.model.shut_links import cut_off
 from mpcd.model.simulate import EpanetResults
 from mpcd.network.codes import LinkKind
 from mpcd.optimize.context import SolveContext
-from mpcd.optimize.problem import Problem
 from mpcd.planning.baseline import Baseline
 from mpcd.planning.check import measure_limits
-from mpcd.planning.checked import CheckedSolution, run_in_epanet
+from mpcd.planning.checked import CheckedSolution, find_misses_m, run_in_epanet
 from mpcd.records.actuators import actuators
 from mpcd.records.limits import MIN_PRESSURE, TANK_LEVEL
 from mpcd.records.plan import SetpointReason
@@ -103,19 +102,5 @@ def _keeps_limits(baseline: Baseline) -> bool:
 
 def _keeps_margins(baseline: Baseline, run: EpanetResults, trial: CheckedSolution) -> bool:
     """Tell whether a run keeps the margins that a trial was solved for as well as the trial."""
-    misses, own = (_find_misses_m(baseline, trial.problem, one) for one in (run, trial.run))
+    misses, own = (find_misses_m(baseline, trial.problem, one) for one in (run, trial.run))
     return bool((misses <= own + MIN_PRESSURE.tolerance).all())
-
-
-def _find_misses_m(baseline: Baseline, problem: Problem, run: EpanetResults) -> Floats:
-    """Return the most by which a run passes each of the problem's limits on heads."""
-    datum = baseline.model.elevation_m - baseline.calibration.offset_m
-    lowest, highest = run.lowest_m + datum, run.highest_m + datum
-    misses = [
-        limit.excess(lowest if limit.sign > 0 else highest).max()
-        for limit in problem.limits
-        if limit.outputs == problem.layout.heads
-    ]
-    if band := problem.band:
-        misses.append((band.levels(highest)[0] - band.levels(lowest)[1]).max())
-    return np.maximum(misses, 0)

@@ -4,11 +4,13 @@ mpcd takes the times at which controls act from EPANET, and those times depend o
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mpcd.arrays import Floats
+from mpcd.errors import MpcdError
 from mpcd.model.extremes import HydraulicEvent
 from mpcd.model.simulate import EpanetResults
 from mpcd.model.site_model import SiteModel
@@ -21,21 +23,25 @@ from mpcd.planning.baseline import Baseline
 from mpcd.planning.checked import CheckedSolution, run_in_epanet
 from mpcd.planning.formulate import formulate
 from mpcd.planning.margins.tighten import backed_off, has_margins, with_margins
-from mpcd.planning.tanks import follow_tanks, keep_filling
+from mpcd.planning.tanks import drained_tanks, follow_tanks, keep_filling
+from mpcd.planning.to_schedule import to_schedule
 
 # After these, setpoints may only rise, so that plan and trajectory cannot chase each other.
 _FREE_ROUNDS = 3
 _MAX_ROUNDS = 6
 _HEADS_AGREE_M = 0.01
-_OBJECTIVES_AGREE = 3e-4
 
 
 def solve_until_epanet_agrees(
     baseline: Baseline, settings: Settings, start: Start | None, context: SolveContext
 ) -> CheckedSolution:
-    assumed, trials = baseline.no_control, list[CheckedSolution]()
-    usual = no_control.find_controls(baseline)
-    bare = _formulate_with_tanks(baseline, assumed, usual)
+    usual, trials, is_warm = (
+        no_control.find_controls(baseline),
+        list[CheckedSolution](),
+        bool(start),
+    )
+    assumed, controls = _find_first_run(baseline, start, usual)
+    bare = _formulate_with_tanks(baseline, assumed, controls)
     if has_margins(baseline.calibration) and start is None:  # margins are found at an earlier plan
         start = _continue_from(bare, solve(bare, settings, None, context))
     for count in range(_MAX_ROUNDS):
@@ -55,7 +61,7 @@ def solve_until_epanet_agrees(
             controls = keep_filling(solution.iterate, solution.reasons, controls, usual)
         trial = run_in_epanet(baseline, problem, solution, controls, context)
         trials.append(replace(trial, without_margins=bare))
-        if solution.interruption or _is_settled(baseline, assumed, trial, count):
+        if solution.interruption or _is_settled(baseline, assumed, trial, count, is_warm):
             break
         # Events that tanks and controls move are forgotten at first, since they may never recur.
         earlier = _not_among(baseline.model, assumed.critical, trial.run.critical)
@@ -70,6 +76,19 @@ def solve_until_epanet_agrees(
     return no_control.fall_back(baseline, best, context)
 
 
+def _find_first_run(
+    baseline: Baseline, start: Start | None, usual: Floats
+) -> tuple[EpanetResults, Floats]:
+    """Return the run to start from, and its controls. With tanks, the last plan's is nearest."""
+    if start and baseline.model.tanks:
+        controls = formulate(baseline, baseline.no_control).allowed(start.controls)
+        with suppress(MpcdError):
+            run = baseline.simulate(to_schedule(baseline.model, baseline.conditions, controls))
+            if run.balanced.all() and not drained_tanks(run, baseline.no_control):
+                return run, controls
+    return baseline.no_control, usual
+
+
 def _formulate_with_tanks(baseline: Baseline, run: EpanetResults, controls: Floats) -> Problem:
     problem = formulate(baseline, run)
     return replace(problem, tanks=follow_tanks(baseline, problem, run, controls))
@@ -82,14 +101,13 @@ def _continue_from(problem: Problem, solution: Solution) -> Start:
 
 
 def _is_settled(
-    baseline: Baseline, assumed: EpanetResults, trial: CheckedSolution, count: int
+    baseline: Baseline, assumed: EpanetResults, trial: CheckedSolution, count: int, is_warm: bool
 ) -> bool:
     """Tell whether another round, from the trial's own run, has nothing to add."""
     model, verdict = baseline.model, trial.verdict
-    surprise = abs(trial.objective - trial.solution.candidate.objective)
     if trial.passes and count >= _FREE_ROUNDS:
         return True
-    if trial.passes and count and surprise < _OBJECTIVES_AGREE * abs(trial.objective):
+    if trial.passes and (count or is_warm) and trial.keeps_margins(baseline):
         return True
     unforeseen = _not_among(model, trial.run.critical, assumed.critical)
     if _agrees(model, assumed, trial) and not (

@@ -17,6 +17,8 @@ from mpcd.optimize.step_model import StepModel
 from mpcd.optimize.tanks import TankLinks, TankRun, Tanks, choose_tanks
 from mpcd.planning.baseline import Baseline
 
+NEAR_AIM_M = 0.05
+"""A level this far under an aim will do, if it breaks no limit. The next cycle makes it up."""
 _ALLOWED_SHORT_M = 0.005  # of the check's tolerance; the rest is for the optimiser's own error
 _LAST_SHARE = 0.1  # of its working depth, where a tank may draw air
 _OVER_LAST_SHARE_M = 0.05

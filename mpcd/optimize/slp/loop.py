@@ -31,6 +31,8 @@ def improve(
 ) -> Proposal:
     """Move until an LP promises less than `tolerance` of the objective, and return that LP."""
     last_change, breached = None, np.zeros(len(iterate.points), dtype=bool)
+    if iterate.problem.tanks:  # their levels are too rough an estimate for a finer optimum
+        tolerance = max(tolerance, _SHIFT_COST)
     merits: list[float] = []
     for iteration in range(max_iterations + 1):
         context.check_time()
