@@ -147,7 +147,8 @@ def planning(path, known):
 
 @asynchronous
 async def test_a_daemon_killed_at_any_stage_leaves_no_half_plan_and_its_run_is_closed(tmp_path):
-    async with serving(tmp_path, PLANT_TIME) as (server, _, path, settings):
+    reads_only = "simulation.habits.max_monitored_items=0"  # or a subscription would set off a kill
+    async with serving(tmp_path, PLANT_TIME, reads_only) as (server, _, path, settings):
         plc = server.plant.plc
         for method, tag, plans_taken in (
             ("reading", "zone.all.forecast", 0),
