@@ -15,7 +15,7 @@ from mpcd.control.ahead import EarlyPlan, still_fits
 from mpcd.control.history import RunHistory
 from mpcd.control.ports import PlantError
 from mpcd.control.read.conditions import assemble, with_enables_of, with_valves
-from mpcd.control.read.observation import left_dry_by_works
+from mpcd.control.read.overrides import not_from_works
 from mpcd.control.read.validate import dated
 from mpcd.control.services import CycleServices
 from mpcd.control.summaries import clause
@@ -241,8 +241,7 @@ class Cycle:
         # A sensor that is set aside is among the bad inputs too.
         told = (alarm for alarm in (*in_field, *raised) if alarm.code != alarms.SENSOR_FAULT)
         remarks = [clause(alarm.message) for alarm in told]
-        announced = left_dry_by_works(self._services.model, conditions)
-        unforeseen = (one for one in plan.violations if one.element not in announced)
+        unforeseen = not_from_works(self._services.model, conditions, plan.violations)
         if not any(_needs_an_operator(self._site, one, self.run.started) for one in unforeseen):
             raised = [alarm for alarm in raised if alarm.code != alarms.PLAN_RELAXED]
         if conditions.no_flushing and self._site.cleaning:

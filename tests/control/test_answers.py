@@ -7,9 +7,10 @@ from datetime import timedelta
 import pytest
 
 from mpcd.control.read.observation import observed_moment, with_ended_works, with_readings
-from mpcd.control.read.overrides import with_override
+from mpcd.control.read.overrides import not_from_works, with_override
 from mpcd.daemon.overrides import OverrideKeeper
 from mpcd.model.boundary_conditions import modelled_conditions
+from mpcd.records.plan import Violation
 from tests.support.hillside import MONDAY, hillside, hillside_bench, run_for
 from tests.support.rig import asynchronous
 from tests.support.samples import sample_override
@@ -141,3 +142,15 @@ def test_a_late_reading_from_works_that_were_cancelled_is_still_compared_with_th
     basis = with_ended_works(applied()[1], before, NOON + HOUR)
     assert [observed(model, basis, hour, {}).draw_l_s for hour in (12.9, 13.1)] == [{"F": 8}, {}]
     assert with_ended_works(applied()[1], basis, NOON + 2 * HOUR).works == ()
+
+
+def test_works_excuse_their_own_speeds_and_ranges_but_never_a_short_customer():
+    speed, later_speed, spread, short = breaches = [
+        Violation("max_velocity_m_s", "EF", NOON + HOUR, 0.3),
+        Violation("max_velocity_m_s", "BC", NOON + 5 * HOUR, 0.3),
+        Violation("max_range_m", "A", NOON + 5 * HOUR, 4),
+        Violation("min_pressure_m", "F", NOON + HOUR, 2),
+    ]
+    assert not_from_works(*applied(), breaches) == [speed, later_speed, spread, short]
+    with_a_draw = applied(answer("draw", "F", 13, 14, flow_l_s=8))
+    assert not_from_works(*with_a_draw, breaches) == [later_speed, short]

@@ -1,18 +1,18 @@
 """What an operator's override or answer does to a plan's conditions, and whether a plan met it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
 from mpcd.control import summaries
-from mpcd.control.read.observation import CREWS_TOLERANCE
+from mpcd.control.read.observation import CREWS_TOLERANCE, left_dry_by_works
 from mpcd.model.shut_links import cut_off
 from mpcd.model.site_model import SiteModel
 from mpcd.records import tags
 from mpcd.records.conditions import Conditions, Works
-from mpcd.records.limits import MIN_PRESSURE
+from mpcd.records.limits import MAX_RANGE, MAX_VELOCITY, MIN_PRESSURE
 from mpcd.records.operation.overrides import TimedOverride
-from mpcd.records.plan import Plan
+from mpcd.records.plan import Plan, Violation
 from mpcd.records.schedule import Schedule, Series
 
 _NO_CEILING_M = 1e4
@@ -113,6 +113,25 @@ def unmet_because(
             if meant and violation.limit == MIN_PRESSURE.key:
                 return summaries.breach(model.site, violation)
     return None
+
+
+def not_from_works(
+    model: SiteModel, conditions: Conditions, violations: Iterable[Violation]
+) -> list[Violation]:
+    """Leave out the breaches that come with announced works, and so are no news to an operator.
+
+    A customer who would be short, and is not one whom the works cut off, is always news.
+    """
+    dry, step = left_dry_by_works(model, conditions), timedelta(seconds=model.site.horizon.step_s)
+
+    def is_foreseen(one: Violation) -> bool:
+        if one.limit == MAX_RANGE.key:  # which spans a day
+            return bool(conditions.works)
+        if one.limit == MAX_VELOCITY.key:
+            return any(w.start - 2 * step < one.time < w.end + step for w in conditions.works)
+        return one.element in dry
+
+    return [one for one in violations if not is_foreseen(one)]
 
 
 def _with_shut_link(
