@@ -353,3 +353,46 @@ async def test_valves_that_cannot_be_read_are_feared_shut_only_if_someone_has_di
             site.plant.lies[f"pcv.{link}.enabled"] = bad if enabled is None else Reading(enabled)
         run = await site.cycle()
     assert run.outcome == outcome, run.summary
+
+
+BRIEF = ("horizon.steps=2", "limits.max_range_m=inf")
+
+
+def no_plan(_):
+    return Plan("failed", "two-level", "No plan.")
+
+
+@asynchronous
+async def test_a_valve_that_is_enabled_during_the_solve_is_planned_for_at_once(tmp_path):
+    async with bench(tmp_path, *BRIEF) as site:
+        site.plc.enable("pcv.V1.enabled", False)
+        site.tamper = lambda plan: site.plc.enable("pcv.V1.enabled", True) or plan
+        run = await site.cycle()
+    assert (run.conditions.disabled_pcvs, run.in_force.pressure_m["V1"][0] < 49) == ((), True)
+
+
+@asynchronous
+async def test_a_failed_cycle_hands_nothing_back_once_the_lock_is_lost(tmp_path):
+    async with bench(tmp_path, *BRIEF) as site:
+        site.tamper, site.has_lock = no_plan, False
+        run = await site.controller.cycle()
+    assert (codes(run), site.plant.written) == (["interrupted"], [])
+
+
+@asynchronous
+async def test_a_plan_for_other_valves_or_steps_is_not_carried(tmp_path):
+    async with bench(tmp_path, *BRIEF) as site:
+        await site.cycle()
+        await site.restart("horizon.steps=1")
+        site.tamper = no_plan
+        run = await site.cycle()
+    assert (run.outcome, "it is for other valves or steps" in run.summary) == ("failed", True)
+
+
+@asynchronous
+async def test_a_solve_that_outlasts_its_horizon_is_not_written(tmp_path):
+    async with bench(tmp_path, *BRIEF) as site:
+        site.tamper = lambda plan: site.clock.advance(3 * HOUR) or plan
+        run = await site.cycle()
+    assert "does not cover the present time" in run.summary
+    assert "plan.commit" not in site.plant.written

@@ -313,6 +313,9 @@ async def test_a_plan_keeps_what_the_last_one_gave_while_a_customer_is_short(tmp
         run = await rig.controller.cycle()
         state = replace(run.conditions, setpoint_in_force_m={})
         assert rig.controller.guard.protect(lower, state).pressure_m["V1"] == asked["V1"]
+        for link in ("V1", "S2"):  # over the floors, and under that plan
+            rig.plant.lies[f"pcv.{link}.fallback"] = Reading(50.0)
+        assert await rig.controller.guard.keep_control()
 
 
 @asynchronous

@@ -232,3 +232,29 @@ def test_whatever_the_readings_the_guard_lowers_nothing_and_keeps_bounds_and_mov
         for link, old in before.pressure_m.items():
             assert (np.array(schedule.pressure_m[link]) >= old).all()
             assert not is_low or min(schedule.pressure_m[link]) >= old[0]
+
+
+def test_while_a_logger_is_low_the_floors_follow_a_plan_up_and_never_down():
+    loggers = {"C": recorded(None, Input("C", (13.0,), "Good", START), 15, START)}
+
+    def floors_m(holds, *planned_m):
+        followed = Schedule(START, 3600, 2, dict.fromkeys(("V1", "S2"), planned_m), {})
+        holds = next_holds(UNBOUNDED, holds, GuardView(START, loggers, followed))
+        return holds, [floor_m(holds, "V1", START + step * HOUR) for step in (0, 1)]
+
+    holds, first = floors_m((), 30.0, 20.0)
+    holds, second = floors_m(holds, 40.0, 20.0)
+    assert (first, second, floors_m(holds, 25.0, 20.0)[1]) == ([33, 33], [40, 40], [40, 40])
+
+
+def test_no_floor_lies_over_a_valves_highest_setpoint():
+    assert Machine(SETUP).look(C=-40) == ("at_ceiling", 44)
+
+
+def test_a_weak_customer_that_is_under_keeps_other_holds_up():
+    feeders = {"C": ("V1", "S2"), "G": ("V1",)}
+    machine = Machine(replace(UNBOUNDED, feeders=feeders, weak=frozenset("G")))
+    machine.look(C=12, G=10)
+    for _ in range(14):
+        machine.look(C=20, G=10)
+    assert machine.floor("S2") == 34
