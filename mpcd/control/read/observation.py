@@ -1,6 +1,6 @@
 """Make an observation from tags' values. The daemon and the hindcast both do it here."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import lru_cache
@@ -76,7 +76,7 @@ def left_dry_by_works(
 
     Readings arrive late, so a pipe counts as shut for a little after its end.
     """
-    shut = {
+    shut: dict[str, tuple[bool, ...]] = {
         one.element: (True,)
         for one in basis.works
         if one.draw_l_s is None and one.element in model.network.link_index
@@ -109,21 +109,30 @@ def with_readings(
         for link, state in seen.equipment.items()
         if state.flow_l_s is not None and link in flows
     }
-    loggers = [logger.junction for logger in site.logger]
+    under_way = _by_junction(w for w in basis.works if w.start - CREWS_TOLERANCE <= time <= w.end)
+    found = replace(seen, flow_l_s=flows, equipment=seen.equipment | metered)
+    measured = _measured_draws(model, basis, found, under_way)
+    edges = (edge for one in basis.works if one.draw_l_s is None for edge in (one.start, one.end))
+    if measured.keys() < under_way.keys() or any(abs(time - e) < CREWS_TOLERANCE for e in edges):
+        return seen
+    loggers = _comparable_loggers(model, seen, under_way)
+    return replace(found, pressure_m=read(loggers, tags.logger_pressure), draw_l_s=measured)
+
+
+def _comparable_loggers(model: SiteModel, seen: Observation, draws: Collection[str]) -> list[str]:
+    """Leave out those that are dry, and those in the metered area of a draw.
+
+    Meters give a draw only to within the area's error of demand, which is metres at a hydrant.
+    """
+    loggers = [logger.junction for logger in model.site.logger]
     if seen.links_shut or seen.equipment:
         dry = observed_links(model, seen)[1]
         loggers = [junction for junction in loggers if not dry[model.junction_index[junction]]]
-    found = replace(
-        seen,
-        pressure_m=read(loggers, tags.logger_pressure),
-        flow_l_s=flows,
-        equipment=seen.equipment | metered,
-    )
-    under_way = [one for one in basis.works if one.start - CREWS_TOLERANCE <= time <= one.end]
-    measured = _measured_draws(model, basis, found, _by_junction(under_way))
-    if any(one.element not in measured and _is_changing(one, time) for one in basis.works):
-        return seen
-    return replace(found, draw_l_s=seen.draw_l_s | measured)
+    if not draws:
+        return loggers
+    area_of, index = _metered_areas(model), model.network.node_index
+    drawn_on = {area_of[index[junction]] for junction in draws}
+    return [junction for junction in loggers if area_of[index[junction]] not in drawn_on]
 
 
 def _by_junction(works: Iterable[Works]) -> dict[str, float]:
@@ -132,11 +141,6 @@ def _by_junction(works: Iterable[Works]) -> dict[str, float]:
         if one.draw_l_s is not None:
             draws[one.element] = draws.get(one.element, 0.0) + one.draw_l_s
     return draws
-
-
-def _is_changing(works: Works, time: datetime) -> bool:
-    edges = (works.start, works.end) if works.draw_l_s is None else (works.start,)
-    return any(abs(time - edge) < CREWS_TOLERANCE for edge in edges)
 
 
 def _measured_draws(
