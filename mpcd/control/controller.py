@@ -30,7 +30,7 @@ from mpcd.control.services import CycleServices
 from mpcd.control.threads import in_thread
 from mpcd.control.write import interlocks
 from mpcd.control.write.plant_writer import PlantWriter
-from mpcd.feedback.inform import has_news, outran
+from mpcd.feedback.inform import has_news, is_demand_over_plan
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_start
 from mpcd.records import alarms
@@ -372,7 +372,7 @@ class Controller:
             return False
         if last.trigger == "demand" and last.started >= step_start(self.site, now):
             return False
-        return outran(self.site, self.observer.known.learned, last.conditions)
+        return is_demand_over_plan(self.site, self.observer.known.learned, last.conditions)
 
     async def _enables_changed(self) -> bool:
         if active := self.writer.active:

@@ -1,33 +1,38 @@
 """Fold each reading into what is known. The daemon and the hindcast both run this."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from statistics import NormalDist
 
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.feedback import past
-from mpcd.feedback.calibration import Calibration, calibrate
-from mpcd.feedback.demand import zone_demand
-from mpcd.feedback.demand.demand_shape import ramp_at, ramp_span
-from mpcd.feedback.demand.zone_demand import ZoneStep, share_of_step
-from mpcd.feedback.diagnosis import frozen, misfits
-from mpcd.feedback.diagnosis.alarms import field_alarms, misreading
-from mpcd.feedback.diagnosis.fit import ReadingFit, ReadingSet, sensor_of
-from mpcd.feedback.diagnosis.suspects import Diagnosis, diagnose
+from mpcd.feedback import learning, past, sensor_checks, tracking
+from mpcd.feedback.channels import channels_of
+from mpcd.feedback.corrections.corrected_model import corrected_model
+from mpcd.feedback.corrections.findings import list_findings
+from mpcd.feedback.corrections.fit import fit_corrections, with_setpoints
+from mpcd.feedback.demand import own_forecast, zone_demand
+from mpcd.feedback.demand.drift import term_fading, term_loadings
+from mpcd.feedback.events.alarms import field_alarms
+from mpcd.feedback.events.hypotheses import sensor_of
+from mpcd.feedback.events.reading import FieldReading, LinearReading, state_layout
+from mpcd.feedback.events.tracker import EventTracker, track_events
+from mpcd.feedback.learning import ZoneNow
+from mpcd.feedback.older_state import upgrade_learned
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, only, readings, sensor_tags
 from mpcd.model.site_model import SiteModel
+from mpcd.network.hydraulics.newton import State
+from mpcd.records.actuators import PCV
 from mpcd.records.conditions import Conditions, Observation
-from mpcd.records.field import PressureEstimate, SensorState
-from mpcd.records.learned import Learned, Sample
+from mpcd.records.corrections import Corrections
+from mpcd.records.field import PressureEstimate, SensorState, Suspect
+from mpcd.records.learned import Learned
 from mpcd.records.run import Alarm
 
-_SILENT_AFTER = timedelta(minutes=90)  # longer than any ordinary reporting interval
-_RECALIBRATED_EVERY = timedelta(hours=1)
-_FIRST_CALIBRATIONS = 4  # with so few observations, each new one is worth a calibration
-_UNSEEN = 0.95  # readings that leave this share of a zone's variance say nothing of it
+_REFITTED_HOURS = (0.25, 6.0)  # between fits: the time that the last one covers, within these
+_UNFITTED_M = 5.0  # how far off a valve may be whose tag has just died or come back
+_LEAST_HOURS = 1 / 60  # between readings, whatever their stamps say
 
 
 @dataclass(frozen=True)
@@ -37,34 +42,11 @@ class FeedbackState:
     learned: Learned = field(default_factory=Learned)
     past: tuple[Observation, ...] = ()
     earlier: tuple[Observation, ...] = ()
-    """From before `past`, of sensors that have said little since."""
+    """Readings from before `past` that an earlier release kept, until they have been fitted."""
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         return field_alarms(self.learned)
-
-
-def silent_hours(model: SiteModel, learned: Learned, now: datetime) -> dict[str, float]:
-    """Say how long each sensor that once was in use has been overdue."""
-    ages = {
-        tag: now - learned.last_used.get(tag, now) - _SILENT_AFTER for tag in sensor_tags(model)
-    }
-    return {
-        tag: round(age / timedelta(hours=1), 2) for tag, age in ages.items() if age > timedelta()
-    }
-
-
-def with_history(
-    model: SiteModel, known: FeedbackState, plain: Conditions, now: datetime
-) -> Conditions:
-    """Add all that a calibration is made from."""
-    return replace(
-        plain,
-        past=tuple(s for s in known.past if plain.start - past.DAY <= s.time <= plain.start),
-        earlier_readings=known.earlier,
-        suspects=tuple(s for s in known.learned.suspects if s.established and past.fits(model, s)),
-        silent_hours=silent_hours(model, known.learned, now),
-    )
 
 
 class Estimator:
@@ -75,13 +57,12 @@ class Estimator:
         self.sensors: Mapping[str, SensorState] = {}
         """By tag, the latest reading beside what was expected of it."""
         self.estimate: PressureEstimate | None = None
-        self._calibrated: tuple[datetime, Calibration, SensorLayout] | None = None
-        self._last_read: datetime | None = None
+        self._tracker: tuple[object, EventTracker] | None = None
+        """With the drifts that it gave. Other drifts mean that `known` has been restored."""
+        self._layout: tuple[Corrections | None, SensorLayout] | None = None
+        self._last_read: Observation | None = None
         self._last_seen: datetime | None = None
-
-    def calibration(self, now: datetime) -> Calibration:
-        """Return the corrected model, which is made anew each hour."""
-        return self._calibrate(now)[0]
+        self._guess: State | None = None
 
     def take(self, basis: Conditions, seen: Observation, now: datetime | None = None) -> None:
         """Learn from one moment's valves and raw readings, of which there may be none.
@@ -89,136 +70,216 @@ class Estimator:
         `basis` has the forecasts, and must cover that moment. `seen` needs no demands.
         """
         model, site, now = self.model, self.model.site, now or seen.instant
-        learned = self.known.learned if site.learns else Learned()
-        suspects = tuple(s for s in learned.suspects if past.fits(model, s))
-        learned = replace(learned, suspects=suspects, events={})
-        learned = zone_demand.committed(site, learned, before=seen.time)
-        if site.learns and past.read_tags(seen):
-            zones = zone_demand.zone_steps(model, learned, basis, seen.instant)
-            learned, seen = self._read(learned, zones, _at_expected(model, zones, seen))
+        learned = upgrade_learned(model, self.known.learned) if site.learns else Learned()
+        learned = replace(
+            learned, suspects=tuple(s for s in learned.suspects if past.fits(model, s))
+        )
+        reported, is_read = seen, site.learns and bool(past.read_tags(seen))
+        seen = with_setpoints(learned.corrections, sensor_checks.mark_dead_valve_tags(seen))
+        if learned.corrections and seen.pressure_m:
+            unfitted = map(PCV.label, _unfitted_pcvs(learned.corrections, seen))
+            seen = replace(
+                seen, setting_error=dict.fromkeys(unfitted, _UNFITTED_M) | seen.setting_error
+            )
+        if is_read:
+            learned, seen = self._read(learned, basis, seen)
         else:
-            latest = zone_demand.committed(site, learned)
-            zones = zone_demand.zone_steps(model, latest, basis, seen.instant)
-            seen = replace(_at_expected(model, zones, seen), pressure_m={}, flow_l_s={})
-        faults = tuple(s for s in learned.suspects if s.established and not sensor_of(s))
-        seen = replace(seen, suspects=faults, demand_span_l_s=self._spans(zones, seen))
-        self.known = _remembering(model, replace(self.known, learned=learned), seen, now)
+            demands = zone_demand.expected_demands(model, learned, basis, seen.instant)
+            seen = replace(seen, zone_demand_l_s=demands, pressure_m={}, flow_l_s={})
+            seen = replace(seen, suspects=_network_faults(learned.suspects))
+        spans = zone_demand.demand_spans(site, basis, seen, self._last_seen or seen.time)
+        self._last_seen = seen.instant
+        every = past.add_observation(self.known.past, replace(seen, demand_span_l_s=spans), now)
+        recent = tuple(one for one in every if one.time >= every[-1].time - past.DAY)
+        known = FeedbackState(learned, recent, self.known.earlier)
+        if is_read:
+            known = self._refit_if_due(known, seen)
+            problems = sensor_checks.sensor_problems(model, known.learned, reported)
+            known = replace(known, learned=replace(known.learned, set_aside=problems))
+        self.known = known
 
     def _read(
-        self, learned: Learned, zones: Mapping[str, ZoneStep], seen: Observation
+        self, learned: Learned, basis: Conditions, seen: Observation
     ) -> tuple[Learned, Observation]:
         """Return what is then learned, and the trusted readings with the demands they imply."""
-        model, time = self.model, seen.instant
-        calibration, sensors = self._calibrate(time)
-        network, raw = ObservedNetwork(sensors, seen), readings(model, seen)
-        planned_for = [s for s in learned.suspects if s.established]
-        expected = sensors.read(network.solve(network.demand_l_s, planned_for).state)
-        expected += calibration.levels
-        values = {t: (x, e) for t, x, e in zip(sensors.tags, raw, expected, strict=True) if x == x}
-        still = {tag: learned.still[tag] for tag in sensors.tags if tag in learned.still} | {
-            tag: frozen.followed(learned.still.get(tag), float(value), float(predicted), time)
-            for tag, (value, predicted) in values.items()
-        }
-        moving = [t in values and not frozen.should_have_moved(t, still[t]) for t in sensors.tags]
-        steps = [zones[zone] for zone in model.zones]
-        reading_set = ReadingSet(
-            network,
-            calibration,
-            np.where(moving, raw - calibration.levels, np.nan),
-            network.demand_l_s,
-            np.array([step.expected.error for step in steps]),
-            np.array([step.is_learning for step in steps]),
-            misfits.misfit_variances(sensors, learned.misfits, any(s.is_learning for s in steps)),
-        )
-        elapsed = abs(time - (self._last_read or time))
-        found = diagnose(reading_set, learned.suspects, elapsed)
-        if not found.suspects and not found.after.suspects:
-            usual = misfits.with_misfits(learned.misfits, reading_set, found.after, elapsed)
-            learned = replace(learned, misfits=usual)
-        self._last_read = time
-        self._show(seen, raw, expected, found.before)
-        if any(moving):
-            self.estimate = _pressure_estimate(network, found)
+        model, time, raw = self.model, seen.instant, readings(self.model, seen)
+        is_sound = np.isfinite(raw) & ~sensor_checks.is_frozen(model, learned, raw)
+        is_sound &= ~sensor_checks.is_far_off(model, learned)
+        zones = learning.zones_now(model, learned, basis, time)
+        reading = self._field_reading(learned, seen, zones, np.where(is_sound, raw, np.nan))
 
-        wrong = {tag: s for s in found.suspects if (tag := sensor_of(s))}
-        trusted = [
-            used and tag not in wrong for tag, used in zip(sensors.tags, moving, strict=True)
-        ]
-        set_aside = {tag: misreading(s) for tag, s in wrong.items() if s.confirmed}
+        is_current = self._tracker and self._tracker[0] is learned.drifts
+        tracker = (
+            self._tracker[1]
+            if self._tracker and is_current
+            else tracking.start_tracker(model, learned)
+        )
+        expected_l_s = reading.demand_l_s(
+            tracker.states * state_layout(model).fading(reading.term_fading, reading.hours)[0]
+        )
+        tracker = track_events(tracking.allow_for_old_mismatch(tracker, reading, zones), reading)
+        tracker, learned = tracking.follow_operators(tracker, learned, basis, reading)
+        linear, events = tracker.watching.linear, tracker.likeliest_events(model)
+        assert linear is not None
+
+        demand, measured = (
+            reading.demand_l_s(tracker.states),
+            learning.measured_zones(tracker, reading),
+        )
+        by_forecast = linear.expected(reading.forecast_l_s)
+        learned = sensor_checks.check_sensors(model, learned, raw, by_forecast, time)
+        if not seen.setting_error:
+            errors = learning.learn_sensor_errors(learned, reading, linear, tracker.states)
+            learned = replace(learned, sensor_errors=errors)
+            if not tracker.suspects and not basis.suspects:
+                factor = learning.learn_margin_factor(learned, basis, reading, linear)
+                learned = replace(learned, margin_factor=factor)
+        blamed = set(map(sensor_of, (*events, *tracker.suspects)))
+        is_trusted = is_sound & [tag not in blamed for tag in sensor_tags(model)]
         learned = replace(
             learned,
-            suspects=found.suspects,
-            still=still,
-            set_aside=set_aside | frozen.frozen_sensors(still, time),
+            suspects=tracker.suspects,
+            drifts=learning.learn_drifts(zones, reading, tracker, measured),
             last_used=learned.last_used
-            | {tag: time for tag, used in zip(sensors.tags, trusted, strict=True) if used},
+            | dict.fromkeys(np.compress(is_trusted, sensor_tags(model)).tolist(), time),
         )
-        samples = _samples(model, zones, found, time)
-        demands = dict(zip(model.zones, found.after.demand_l_s.round(3).tolist(), strict=True))
-        # What may yet prove to be a burst must not be learned as the model's own error.
-        settled = all(s.established or s.kind != "burst" for s in found.suspects)
-        kept = only(model, _rounded(seen), [used and settled for used in trusted])
-        learned = zone_demand.with_samples(model.site, learned, samples)
-        return learned, replace(kept, zone_demand_l_s=demands)
+        if zone_demand.forecasts_itself(model.site):
+            measured &= [all(one.zone != zone for one in events) for zone in model.zones]
+            flows = learning.step_means(zones, reading, tracker.states, measured)
+            learned = own_forecast.note_demands(learned, seen.time, flows)
+            learned = own_forecast.learn_demands(model, learned, time)
 
-    def _calibrate(self, now: datetime) -> tuple[Calibration, SensorLayout]:
-        read = sum(bool(past.read_tags(seen)) for seen in self.known.past)
-        last = self._calibrated
-        if not last or abs(now - last[0]) >= _RECALIBRATED_EVERY or read < _FIRST_CALIBRATIONS:
-            history = with_history(self.model, self.known, Conditions(now), now)
-            start = last[1].belief.mean if last and read >= _FIRST_CALIBRATIONS else None
-            calibration = calibrate(self.model, history, start)
-            last = self._calibrated = (
-                now,
-                calibration,
-                SensorLayout(calibration.model, self.model),
-            )
-        return last[1], last[2]
+        self._tracker, self._last_read, self._guess = (learned.drifts, tracker), seen, reading.guess
+        self._show(
+            raw,
+            time,
+            linear.expected(expected_l_s) + reading.level * reading.network.sensors.is_logger,
+            learning.planned_readings(learned, basis, reading, linear)[1],
+        )
+        if is_sound.any():
+            self.estimate = _pressure_estimate(reading, linear, _network_faults(events), demand)
+        kept = only(model, _rounded(seen), is_trusted.tolist())
+        demands = dict(zip(model.zones, demand.round(3).tolist(), strict=True))
+        return learned, replace(kept, zone_demand_l_s=demands, suspects=_network_faults(events))
 
-    def _show(self, seen: Observation, raw: Floats, expected: Floats, fit: ReadingFit) -> None:
-        sigmas = NormalDist().inv_cdf(self.model.site.feedback.confidence)
-        margins = sigmas * np.sqrt(np.diag(fit.covariance))
+    def _field_reading(
+        self, learned: Learned, seen: Observation, zones: Sequence[ZoneNow], values: Floats
+    ) -> FieldReading:
+        model, corrections, last = self.model, learned.corrections, self._last_read or seen
+        if not self._layout or self._layout[0] is not corrections:
+            corrected = corrected_model(model, corrections) if corrections else model
+            self._layout = corrections, SensorLayout(corrected, model)
+        sensors, fitted = self._layout[1], corrections or Corrections(seen.instant)
+        level, scale = (
+            np.array([known.get(tag, np.nan) for tag in sensors.tags])
+            for known in (fitted.level, fitted.scale)
+        )
+        # Until a logger's level has been fitted, nothing that it reads is news.
+        values = np.where(sensors.is_logger & np.isnan(level), np.nan, values)
+        elapsed = max((abs(seen.instant - zone.drift.time) for zone in zones), default=timedelta())
+        hours = max(elapsed / timedelta(hours=1), _LEAST_HOURS)
+        is_metered = channels_of(model, (True,) * len(values)).zones.sum(axis=0) > 0
+        passing, drifting = learning.sensor_error_sizes(model, learned)
+        return FieldReading(
+            ObservedNetwork(sensors, seen),
+            hours,
+            values,
+            np.nan_to_num(level),
+            np.nan_to_num(scale),
+            passing,
+            drifting,
+            fitted.hours,
+            np.concatenate([zone.forecast.flow for zone in zones]),
+            np.vstack([term_loadings(zone.drift, zone.forecast) for zone in zones]),
+            np.vstack([term_fading(z.drift, z.forecast.flow, np.array([hours])) for z in zones]),
+            may_burst=~is_metered | [zone.drift.measured is not None for zone in zones],
+            is_first=all(zone.drift.measured is None for zone in zones) and not corrections,
+            last_setpoint_m=np.array([last.setpoint_m[valve.link] for valve in model.site.pcv]),
+            guess=self._guess,
+        )
+
+    def _refit_if_due(self, known: FeedbackState, seen: Observation) -> FeedbackState:
+        """A fault in a valve or a pipe must not be learned as the model's own error."""
+        model, learned, old = self.model, known.learned, known.learned.corrections
+        is_new = not old or any(
+            tag not in old.level for tag in past.read_tags(replace(seen, flow_l_s={}))
+        )
+        if old and not is_new:
+            is_new = bool(seen.pressure_m and _unfitted_pcvs(old, seen))
+            hours = abs(seen.instant - old.time) / timedelta(hours=1)
+            is_due = hours >= np.clip(old.hours, *_REFITTED_HOURS)
+            is_sound = all(s.kind == "burst" for s in _network_faults(learned.suspects))
+            if not (is_new or (is_due and is_sound)):
+                return known
+        latest = replace(
+            seen, setting_error={k: x for k, x in seen.setting_error.items() if x != _UNFITTED_M}
+        )
+        every = (
+            *known.earlier,
+            *(one for one in known.past if one.instant != seen.instant),
+            latest,
+        )
+        read = [one for one in past.usable(model, every) if past.read_tags(one)]
+        if not read:
+            return known
+        corrections = fit_corrections(model, read, old)
+        learned = replace(learned, corrections=corrections)
+        is_kept = (~sensor_checks.is_far_off(model, learned)).tolist()
+        read, recent = ([only(model, one, is_kept) for one in each] for each in (read, known.past))
+        if self._tracker:
+            self._tracker = self._tracker[0], tracking.forget_misfit(self._tracker[1], model)
+        findings = list_findings(model, corrections, read)
+        return FeedbackState(replace(learned, findings=findings), tuple(recent))
+
+    def _show(
+        self,
+        raw: Floats,
+        time: datetime,
+        expected: Floats,
+        margins: Floats,
+    ) -> None:
         columns = (array.round(3).tolist() for array in (raw, expected, margins))
         self.sensors = dict(self.sensors) | {
-            tag: SensorState(tag, seen.instant, value, predicted, margin)
+            tag: SensorState(tag, time, value, predicted, margin)
             for tag, value, predicted, margin in zip(sensor_tags(self.model), *columns, strict=True)
-            if np.isfinite(value)
+            if value == value
         }
 
-    def _spans(
-        self, zones: Mapping[str, ZoneStep], seen: Observation
-    ) -> dict[str, tuple[float, float]]:
-        """Return each zone's extremes of demand since the last observation, within this step."""
-        site, last, spans = self.model.site, self._last_seen or seen.time, {}
-        share = share_of_step(site, seen.instant)
-        first = share_of_step(site, min(max(last, seen.time), seen.instant))
-        self._last_seen = seen.instant
-        for zone, step in zones.items():
-            offset = seen.zone_demand_l_s[zone] - step.at(share)
-            low, high = (step.expected.at(ramp) for ramp in ramp_span(step.ramp, first, share))
-            spans[zone] = (round(max(low + offset, 0), 3), round(max(high + offset, 0), 3))
-        return spans
+
+def _unfitted_pcvs(corrections: Corrections, seen: Observation) -> list[str]:
+    """List the valves whose tags have died or come back since the last fit."""
+    return [
+        link
+        for link in seen.setpoint_m
+        if link
+        not in (corrections.unread_setpoint_m if link in seen.unread_pcvs else corrections.droop_m)
+    ]
 
 
-def _at_expected(model: SiteModel, zones: Mapping[str, ZoneStep], seen: Observation) -> Observation:
-    share = share_of_step(model.site, seen.instant)
-    demands = {zone: round(step.at(share), 3) for zone, step in zones.items()}
-    return replace(seen, zone_demand_l_s=demands)
+def _network_faults(suspects: Sequence[Suspect]) -> tuple[Suspect, ...]:
+    """Keep only what the hydraulics need of each."""
+    return tuple(
+        Suspect(one.kind, one.element, one.size, one.since, one.zone, established=True)
+        for one in suspects
+        if not sensor_of(one)
+    )
 
 
-def _pressure_estimate(network: ObservedNetwork, found: Diagnosis) -> PressureEstimate:
-    model, fit = network.sensors.model, found.after
+def _pressure_estimate(
+    reading: FieldReading, linear: LinearReading, faults: Sequence[Suspect], demand_l_s: Floats
+) -> PressureEstimate:
+    model = reading.model
     owed = model.elevation_m + model.min_pressure_m
-    room = fit.solved.state.heads[: len(owed)] - owed
-    least: Floats | float = 0.0
-    # A burst's flow is real even before it is certain to be more than demand.
-    if any(s.kind == "burst" or (s.established and not sensor_of(s)) for s in found.suspects):
+    room = np.maximum(linear.response.solved.state.heads[: len(owed)] - owed, 0)
+    if faults:
+        sound, faulty = (
+            reading.solve(these, demand_l_s).state.heads[: len(owed)] for these in ((), faults)
+        )
         # A junction that would be short without the fault is owed only what it would have had.
-        sound = network.solve(fit.demand_l_s, (), fit.solved.state).state.heads[: len(owed)]
-        room = room - np.minimum(sound - owed, 0)
-        least = np.where(model.min_pressure_m > 0, -np.inf, 0)
-    rooms = np.maximum(room, least).round(2).tolist()
-    return PressureEstimate(network.seen.instant, dict(zip(model.junctions, rooms, strict=True)))
+        room = faulty - np.minimum(sound, owed)
+        room = np.maximum(room, np.where(model.min_pressure_m > 0, -np.inf, 0))
+    rooms = dict(zip(model.junctions, room.round(2).tolist(), strict=True))
+    return PressureEstimate(reading.network.seen.instant, rooms)
 
 
 def _rounded(seen: Observation) -> Observation:
@@ -227,47 +288,3 @@ def _rounded(seen: Observation) -> Observation:
         pressure_m={junction: round(value, 3) for junction, value in seen.pressure_m.items()},
         flow_l_s={link: round(value, 3) for link, value in seen.flow_l_s.items()},
     )
-
-
-def _samples(
-    model: SiteModel, zones: Mapping[str, ZoneStep], found: Diagnosis, time: datetime
-) -> dict[str, Sample]:
-    """Take the forecast back out of each estimate, to leave what the readings alone say."""
-    fit, share, samples = found.after, share_of_step(model.site, time), {}
-    for k, zone in enumerate(model.zones):
-        step, before, after = zones[zone], fit.prior_variance[k], fit.variance[k]
-        bursts = [s for s in found.suspects if s.kind == "burst" and s.zone == zone]
-        if after < _UNSEEN * before:
-            # Beside a burst, demand is known only as the rest of their sum.
-            change = (fit.demand_l_s[k] - step.at(share)) * (
-                1 if bursts else before / (before - after)
-            )
-            change += sum(burst.size for burst in bursts if not burst.established)
-            error = np.sqrt(before * after / (before - after))
-        elif bursts and not bursts[0].established:
-            change, error = bursts[0].size, step.expected.error / 2
-        else:
-            continue
-        samples[zone] = Sample(
-            time,
-            step.modelled,
-            step.forecast,
-            step.typical,
-            round(max(step.at(share) + float(change), 0), 3),
-            round(float(error), 3),
-            round(ramp_at(step.ramp, share), 3),
-            doubtful=bool(bursts),
-        )
-    return samples
-
-
-def _remembering(
-    model: SiteModel, known: FeedbackState, seen: Observation, now: datetime
-) -> FeedbackState:
-    every = past.remembered(known.past, seen, now)
-    oldest = every[-1].time - past.DAY
-    recent = tuple(one for one in every if one.time >= oldest)
-    older = (*known.earlier, *(one for one in every if one.time < oldest))
-    silent = set(silent_hours(model, known.learned, now))
-    earlier = past.earlier_readings(older, recent, silent) if older else ()
-    return replace(known, past=recent, earlier=earlier)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd.feedback.calibration import Calibration
+from mpcd.feedback.corrections.calibration import Calibration
 from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
 from mpcd.records.actuators import PCV
@@ -23,10 +23,12 @@ def with_suspects(model: SiteModel, conditions: Conditions) -> Conditions:
     for suspect in conditions.suspects:
         element, zone = suspect.element, suspect.zone or ""
         if suspect.kind == "burst" and element:
-            draws[element] = (suspect.size,) * steps
+            draws[element] = tuple(flow + suspect.size for flow in draws.get(element, (0,) * steps))
         elif suspect.kind == "burst":
-            mean = np.add(conditions.zone_demand_l_s[zone], corrections[zone])[:, None]
-            flows = np.reshape(profiles[zone], (steps, -1)) * mean + suspect.size
+            mean = np.add(
+                conditions.zone_demand_l_s[zone][: len(corrections[zone])], corrections[zone]
+            )[:, None]
+            flows = np.reshape(profiles[zone], (len(mean), -1)) * mean + suspect.size
             profiles[zone] = tuple((flows / (mean + suspect.size)).round(3).ravel().tolist())
             corrections[zone] = tuple(round(x + suspect.size, 3) for x in corrections[zone])
         elif suspect.kind == "closed_link":

@@ -19,8 +19,6 @@ DAY = timedelta(days=1)
 _SAME_SETTING = 0.3  # in m or L/s: a smaller move does not change a day's range noticeably
 _MOST_IN_A_STEP = 3  # the plan before the cycle, the cycle's, and one replan
 _ENOUGH_READINGS = 6  # of one sensor, to tell its level from the pipes' friction
-_EARLIER_SPACING = timedelta(hours=2)
-_MOST_EARLIER = 12  # with that spacing, a whole day
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ def read_tags(seen: Observation) -> set[str]:
     return {*map(tags.logger_pressure, seen.pressure_m), *map(tags.meter_flow, seen.flow_l_s)}
 
 
-def remembered(
+def add_observation(
     past: Sequence[Observation], seen: Observation, now: datetime
 ) -> tuple[Observation, ...]:
     """Add an observation. A step keeps one for each setting that its valves had.
@@ -90,21 +88,6 @@ def _span(seen: Observation, zone: str) -> tuple[float, ...]:
     if zone not in seen.zone_demand_l_s:
         return ()
     return seen.demand_span_l_s.get(zone) or (seen.zone_demand_l_s[zone],) * 2
-
-
-def earlier_readings(
-    older: Sequence[Observation], recent: Sequence[Observation], silent: set[str]
-) -> tuple[Observation, ...]:
-    """Of observations over a day old, keep some of each sensor that has said little since."""
-    recent_tags = [tag for seen in recent for tag in read_tags(seen)]
-    kept: list[Observation] = []
-    for seen in older:
-        missed = any(
-            tag in silent or recent_tags.count(tag) < _ENOUGH_READINGS for tag in read_tags(seen)
-        )
-        if missed and (not kept or seen.instant - kept[-1].instant >= _EARLIER_SPACING):
-            kept.append(seen)
-    return tuple(kept[:_MOST_EARLIER])
 
 
 def most_telling(observations: Sequence[Observation], count: int) -> list[Observation]:

@@ -1,29 +1,21 @@
 """What loggers and meters should read, and how that depends on what the model may have wrong."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from mpcd.arrays import Bools, Floats
-from mpcd.feedback.steady_state import ObservedNetwork, SteadyState
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.feedback.steady_state import SensorLayout, SteadyState
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.network.hydraulics.nodal import ACTIVE, OPEN, SHUT
-from mpcd.network.hydraulics.sensitivity import adjoint_weights, sensitivity
+from mpcd.network.hydraulics.sensitivity import sensitivity
 from mpcd.optimize.step_model import StepModel
+from mpcd.records.conditions import Observation
 
-# Standard deviations of the errors that pass from one reading to the next.
 LOGGER_NOISE_M = 0.1
-_METER_NOISE = 0.02
-_METER_NOISE_L_S = 0.1
-_SETPOINT_NOISE_M = 0.05
-_JUNCTION_DEMAND_NOISE = 0.15  # of one junction's demand, about its share of the zone's
-# Valves that feed one zone trade much flow for little head, and open before the model has them
-# open. So their meters are trusted for their sum, and far less one by one.
-_TRADED_FLOW = 0.08  # of all demand
-_TRADE_REACH_M = 1.0  # the largest error in a setpoint that such a trade may stand for
-
 FLOWING_L_S = 0.01
 
 
@@ -48,31 +40,51 @@ class ErrorResponse:
         self.first = sensitivity(steps.hydraulics, step, replace(state, status=status), holding, 0)
         self._pipes = steps.layout.pipes
         flowing = np.abs(state.flows[self._pipes]) > 1e-3  # a closed pipe's loss is no friction
-        self._pipe_losses = np.where(flowing, self.first.loss[self._pipes], 0.0)
-
-    def to_resistances(self, log_change: Floats) -> Floats:
-        """Return the change in heads."""
-        misfit = np.zeros(len(self.state.flows))
-        misfit[self._pipes] = -self._pipe_losses * log_change
-        return self._respond(misfit, np.zeros(len(self.state.heads)))[0]
+        self.pipe_losses = np.where(flowing, self.first.loss[self._pipes], 0.0)
 
     def to_pipes_and_valves(self, change: Floats) -> Floats:
         """Return the change in heads for changes in log resistances, and then in PCVs' droops."""
-        logs, droops = np.split(change, [len(self._pipes)])
-        heads: Floats = self.to_resistances(logs) - droops @ self.first.heads
-        return heads
+        logs, droops = change[: len(self._pipes)], change[len(self._pipes) :]
+        misfit = np.zeros(len(self.state.flows))
+        misfit[self._pipes] = -self.pipe_losses * logs
+        heads: Floats = self._respond(misfit, np.zeros(len(self.state.heads)))[0]
+        return heads - droops @ self.first.heads
 
     def to_demand(self, by_node: Floats) -> tuple[Floats, Floats]:
         """Return the changes in heads and flows."""
         return self._respond(np.zeros(len(self.state.flows)), -by_node)
 
-    def derivatives(self, pick: int) -> tuple[Floats, Floats]:
-        """Differentiate a head or a flow by each pipe's log resistance, and each node's demand."""
-        weights = np.zeros(len(self.state.heads) + len(self.state.flows))
-        weights[pick] = 1
-        on_heads, on_flows = np.split(weights, [len(self.state.heads)])
-        by_loss, by_demand = adjoint_weights(self._hydraulics, self.first, on_heads, on_flows)
-        return by_loss[self._pipes] * self._pipe_losses, by_demand
+    def by_node_demand(self, picks: Ints) -> Floats:
+        """Differentiate some heads and flows by each node's demand, with one adjoint solve each."""
+        factored, graph = self.first.factored(), self._hydraulics.graph
+        rows, nodes = np.arange(len(picks)), graph.node_count
+        is_flow, loads = picks >= nodes, np.zeros((len(picks), nodes + 1))
+        branches = np.where(is_flow, picks - nodes, 0)
+        weights = factored.conductance[branches] * is_flow
+        loads[rows[~is_flow], picks[~is_flow]] = 1
+        loads[rows, graph.start_node[branches]] += weights
+        loads[rows, graph.end_node[branches]] -= weights
+        loads = loads[:, :nodes]
+        throttled = (branches[:, None] == factored.active) * weights[:, None]
+        loads[:, factored.held] -= (loads @ factored.responses.T - throttled) @ factored.inverse
+        solve = self._hydraulics.whole.heads_for
+        return -np.array([solve(factored.conductance, load) for load in loads])
+
+    def by_loss(self, picks: Ints, by_node_demand: Floats) -> Floats:
+        """Differentiate them by each branch's head loss."""
+        graph, conductance = self._hydraulics.graph, self.first.factored().conductance
+        padded = np.pad(by_node_demand, ((0, 0), (0, 1)))
+        drops = padded.take(graph.end_node, axis=1) - padded.take(graph.start_node, axis=1)
+        flows = np.flatnonzero(picks >= graph.node_count)
+        drops[flows, picks[flows] - graph.node_count] -= 1
+        rates: Floats = drops * conductance
+        return rates
+
+    def head_losses(self) -> Floats:
+        """Return the friction on the way to each node, from where its head is held."""
+        return -self.to_pipes_and_valves(
+            np.repeat([1.0, 0], [len(self._pipes), len(self.first.heads)])
+        )
 
     def _respond(self, misfit: Floats, inflow: Floats) -> tuple[Floats, Floats]:
         factored = self.first.factored()
@@ -81,56 +93,43 @@ class ErrorResponse:
         )
 
 
-@dataclass(frozen=True, eq=False)
 class SensorResponse:
     """The sensors at one steady state. Rows are the site's loggers, and then its meters."""
 
-    predicted: Floats
-    by_resistance: Floats
-    """Derivatives by the logarithm of each pipe's resistance."""
-    by_setpoint: Floats
-    by_node_demand: Floats
-    noise: Floats
-    """The covariance of the errors that pass."""
+    def __init__(self, sensors: SensorLayout, solved: SteadyState) -> None:
+        self._sensors, self.solved = sensors, solved
+        self.predicted = sensors.read(solved.state)
+        self._response = ErrorResponse(sensors.model, sensors.solver, solved.step, solved.state)
 
-    @property
-    def by_pipes_and_valves(self) -> Floats:
-        return np.hstack([self.by_resistance, -self.by_setpoint])
+    @cached_property
+    def by_node_demand(self) -> Floats:
+        return self._response.by_node_demand(self._sensors.picks)
 
+    @cached_property
+    def by_setpoint(self) -> Floats:
+        first = self._response.first
+        return self._sensors.pick(first.heads, first.flow_rates()).T
 
-def sensor_response(network: ObservedNetwork, at: SteadyState) -> SensorResponse:
-    sensors, errors = network.sensors, network.seen.setting_error
-    layout, predicted = sensors.solver.layout, sensors.read(at.state)
-    response = ErrorResponse(sensors.model, sensors.solver, at.step, at.state)
-    by_resistance, by_demand = map(
-        np.array, zip(*map(response.derivatives, sensors.picks), strict=True)
-    )
-    by_setpoint = sensors.pick(response.first.heads, response.first.flow_rates()).T
+    @cached_property
+    def by_loss(self) -> Floats:
+        """Derivatives by each branch's head loss."""
+        return self._response.by_loss(self._sensors.picks, self.by_node_demand)
 
-    by_setting = np.hstack([by_setpoint, by_demand[:, layout.flush_nodes]])
-    setting_error = np.array([errors.get(valve.label, 0.0) for valve in sensors.valves])
-    setting_error[layout.setpoints] += _SETPOINT_NOISE_M
-    own = np.hypot(_METER_NOISE * predicted, _METER_NOISE_L_S)
-    sources = np.hstack(
-        [
-            np.diag(np.where(sensors.is_logger, LOGGER_NOISE_M, own)),
-            by_setting * setting_error,
-            by_demand * (_JUNCTION_DEMAND_NOISE * at.demand),
-            _trades(network, at, setting_error[layout.setpoints]),
-        ]
-    )
-    return SensorResponse(predicted, by_resistance, by_setpoint, by_demand, sources @ sources.T)
+    @cached_property
+    def by_resistance(self) -> Floats:
+        """By the logarithm of each pipe's resistance."""
+        pipes = self._sensors.solver.layout.pipes
+        return self.by_loss.take(pipes, axis=1) * self._response.pipe_losses
+
+    @cached_property
+    def head_loss_m(self) -> Floats:
+        """The friction on the way to each logger; 0 for a meter."""
+        return self._sensors.pick(self._response.head_losses(), 0 * self.solved.state.flows)
 
 
-def _trades(network: ObservedNetwork, at: SteadyState, setting_error: Floats) -> Floats:
-    """Return what the meters would show if each PCV took a little flow from the other inlets."""
-    sensors, pcvs = network.sensors, network.sensors.solver.layout.pcvs
-    below = sensors.solver.outlet_pressures(at.state) - at.controls[: len(pcvs)]
-    has_head = sensors.solver.valve_drop(at.step, at.state) > 0
-    may_act = has_head & (np.abs(below) < _TRADE_REACH_M + 2 * setting_error)
-    first = ErrorResponse(sensors.model, sensors.solver, at.step, at.state, may_act).first
-    own_flow = np.abs(first.flow_rates(pcvs).diagonal())
-    metres = _TRADED_FLOW * np.abs(at.demand).sum() / np.maximum(own_flow, 1e-9)
-    metres = np.minimum(metres, _TRADE_REACH_M) + setting_error
-    trades: Floats = (sensors.pick(first.heads, first.flow_rates()) * metres[:, None]).T
-    return trades * ~sensors.is_logger[:, None]
+def setting_errors(sensors: SensorLayout, seen: Observation, response: SensorResponse) -> Floats:
+    """Return what each valve whose setting is in doubt may add to the sensors, as a column."""
+    by_flush = response.by_node_demand[:, sensors.solver.layout.flush_nodes]
+    errors = [seen.setting_error.get(valve.label, 0.0) for valve in sensors.valves]
+    columns: Floats = np.hstack([response.by_setpoint, by_flush]) * errors
+    return columns

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from pydantic import TypeAdapter, ValidationError
 
 from mpcd.errors import InputError
-from mpcd.feedback.demand import zone_demand
+from mpcd.feedback.demand.own_forecast import learn_demands
 from mpcd.feedback.estimator import FeedbackState
-from mpcd.feedback.past import earlier_readings, usable
+from mpcd.feedback.past import most_telling, read_tags, usable
 from mpcd.files import read_text
 from mpcd.model.site_model import SiteModel
 from mpcd.records.conditions import Observation
 from mpcd.records.learned import Learned
+
+_KEPT_READINGS = 12  # one for every two hours of the last day
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,18 @@ class _StartFile:
 
 def start_file_text(model: SiteModel, known: FeedbackState) -> str:
     """Keep the demands and the readings that correct the model. Faults must be found again."""
-    last = zone_demand.committed(model.site, known.learned)
+    last = learn_demands(model, known.learned, None)
     learned = Learned(
-        filters=last.filters,
         forecasts=last.forecasts,
-        misfits=last.misfits,
+        drifts=last.drifts,
+        sensor_errors=last.sensor_errors,
+        corrections=last.corrections,
+        margin_factor=last.margin_factor,
+        findings=last.findings,
         last_used=last.last_used,
     )
-    sound = [seen for seen in known.past if not seen.suspects]
-    kept = _StartFile(tuple(model.zones), learned, earlier_readings(sound, (), set()))
+    sound = [seen for seen in known.past if read_tags(seen) and not seen.suspects]
+    kept = _StartFile(tuple(model.zones), learned, tuple(most_telling(sound, _KEPT_READINGS)))
     return TypeAdapter(_StartFile).dump_json(kept).decode()
 
 

@@ -104,7 +104,11 @@ class ObservedNetwork:
         self.shares, self._fixed = self._observed.shares, self._observed.fixed_demand
         self._step = self._observed.step(self._fixed)
         self._controls = np.array([v.kind.observed(seen).get(v.id, 0.0) for v in sensors.valves])
-        self.demand_l_s = np.array([seen.zone_demand_l_s[zone] for zone in model.zones])
+
+    @property
+    def demand_l_s(self) -> Floats:
+        """By zone, as the observation has it."""
+        return np.array([self.seen.zone_demand_l_s[zone] for zone in self.sensors.model.zones])
 
     def solve(
         self, zone_demand: Floats, suspects: Sequence[Suspect] = (), guess: State | None = None

@@ -14,7 +14,15 @@ from datetime import datetime
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.forecast.terms import ALWAYS, LEVEL, Calendar, TermKind, calendar_terms
+from mpcd.forecast.terms import (
+    ALWAYS,
+    DAY_TYPES,
+    HOUR_OF_DAY_TYPE,
+    LEVEL,
+    Calendar,
+    TermKind,
+    calendar_terms,
+)
 
 _FIRST_NOISE = 0.03  # of the series' size, until its surprises say better
 _LEAST_NOISE = 1e-4  # of the series' size, so that a constant series can still move
@@ -25,6 +33,10 @@ _FIRST_NOISE_HOURS = 10.0  # what the first noise is worth; it is forgotten as t
 _NOISE_MEMORY_HOURS = 160.0
 _HOUR_MEMORY_DAYS = 25.0
 _HOUR_KEPT = 0.99  # each day, an hour's own noise moves this little back to the whole day's
+_YOUNG_HOURS = 14 * 24.0  # until the terms' first variances have been used up
+_PATTERN_NOISE = 0.08  # of a zone's mean demand: how much a real zone differs from day to day
+_PATTERN_VARIANCE = 150.0  # in units of that noise: a model's hour may be out by the whole mean
+_PATTERN_HOURS = 48.0  # what that noise is worth, since the first day says nothing about it
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,7 @@ class ForecastState:
     size: float
     """The series' usual size, as first supposed."""
     modelled: bool
-    """Whether the level scales a model's pattern."""
+    """Only old logs have it set: the level then scales a model's pattern."""
     noise: float
     """The variance of one hour's noise, which is the unit of the terms' variances."""
     terms: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -57,11 +69,21 @@ class _Term:
     variance: float
 
 
-def untrained(time: datetime, size: float, modelled: bool = False) -> ForecastState:
-    """Start from a first reading, or from the mean of a model's pattern."""
-    level = {LEVEL: (size, ALWAYS[LEVEL].first_variance)}
-    modelled, size = modelled and size > 0, abs(size) or 1.0
-    return ForecastState(time, size, modelled, (_FIRST_NOISE * size) ** 2, level)
+def untrained(time: datetime, size: float) -> ForecastState:
+    """Start from a first reading."""
+    level, size = {LEVEL: (size, ALWAYS[LEVEL].first_variance)}, abs(size) or 1.0
+    return ForecastState(time, size, False, (_FIRST_NOISE * size) ** 2, level)
+
+
+def from_pattern(time: datetime, by_hour: Sequence[float]) -> ForecastState:
+    """Start from a model's 24 local hours. Each gives way to the first readings of that hour."""
+    mean = sum(by_hour) / len(by_hour)
+    terms = {f"{hour:02}": (value - mean, _PATTERN_VARIANCE) for hour, value in enumerate(by_hour)}
+    size = abs(mean) or 1.0
+    noise = (_PATTERN_NOISE * size) ** 2
+    return ForecastState(
+        time, size, False, noise, terms | {LEVEL: (mean, 0.0)}, hours_seen=_PATTERN_HOURS
+    )
 
 
 def updated(
@@ -71,10 +93,9 @@ def updated(
     hours: float,
     value: float,
     error: float = 0.0,
-    modelled: float = 0.0,
 ) -> ForecastState:
     """Fold in the mean of the `hours` from `time`, whose standard error is `error`."""
-    terms = _terms(state, calendar, time, hours, modelled)
+    terms = _terms(state, calendar, time, hours)
     hour = time.astimezone(calendar.zone).hour
     noise = state.noise * state.noise_by_hour[hour]
     surprise = value - _mean(terms)
@@ -85,10 +106,13 @@ def updated(
     variance = _variance(terms, hours) + unmeasured
     remaining = abs(surprise) / math.sqrt(noise * variance)
     gain = _OUTLIER_SIGMAS / max(remaining, _OUTLIER_SIGMAS) / variance
-    learned = dict(state.terms)
+    learned, together = (
+        dict(state.terms),
+        _by_hour(terms) if state.hours_seen < _YOUNG_HOURS else {},
+    )
     for term in terms:
         share = gain * term.weight * term.variance
-        left = term.variance * (1 - share * term.weight)
+        left = term.variance * (1 - gain * term.weight**2 * together.get(term.name, term.variance))
         learned[term.name] = (float(f"{term.mean + share * surprise:.6g}"), float(f"{left:.5g}"))
 
     # A reading says as much about the noise as the meters can see of it.
@@ -115,21 +139,37 @@ def predict(
     calendar: Calendar,
     times: Sequence[datetime],
     hours: float,
-    modelled: Sequence[float] | None = None,
 ) -> tuple[Floats, Floats]:
     """Return the mean of the `hours` from each time, and the standard deviation of its error."""
     means, variances = [], []
-    for step, time in enumerate(times):
-        terms = _terms(state, calendar, time, hours, 0.0 if modelled is None else modelled[step])
+    for time in times:
+        terms = _terms(state, calendar, time, hours)
         noise = state.noise * state.noise_by_hour[time.astimezone(calendar.zone).hour]
         means.append(_mean(terms))
         variances.append(noise * _variance(terms, hours))
     return np.array(means), np.sqrt(variances)
 
 
-def _terms(
-    state: ForecastState, calendar: Calendar, time: datetime, hours: float, modelled: float
-) -> list[_Term]:
+def usual(state: ForecastState, calendar: Calendar, time: datetime, hours: float) -> float:
+    """Return the forecast without the terms that fade: what is usual at such a time."""
+    mean, terms = state.terms[LEVEL][0], state.terms
+    for name, _, weight in calendar_terms(calendar, time.timestamp(), hours):
+        if name in terms:
+            mean += weight * terms[name][0]
+    return mean
+
+
+def unseen_shares(state: ForecastState, calendar: Calendar, time: datetime) -> tuple[float, float]:
+    """Say how far a time of day has never been read, and how far not on such a type of day."""
+    of_any_day = of_its_type = 0.0
+    for name, kind, weight in calendar_terms(calendar, time.timestamp() - 1800, 1.0):
+        if kind is HOUR_OF_DAY_TYPE and name not in state.terms:
+            of_its_type += weight
+            of_any_day += weight * all(f"{one} {name[-2:]}" not in state.terms for one in DAY_TYPES)
+    return of_any_day, of_its_type
+
+
+def _terms(state: ForecastState, calendar: Calendar, time: datetime, hours: float) -> list[_Term]:
     """Return the terms of one step, as they are expected to be by then."""
     elapsed = abs(time.timestamp() - state.time.timestamp()) / 3600
     terms = []
@@ -138,13 +178,27 @@ def _terms(
         kept = math.exp(-elapsed / kind.fades_in_hours)
         variance = kept**2 * variance + (1 - kept**2) * kind.first_variance
         variance += kind.variance_per_hour * elapsed
-        weight = modelled / state.size if name == LEVEL and state.modelled else 1.0
-        terms.append(_Term(name, kind, weight, kept * mean, variance))
-    for name, kind, weight in calendar_terms(calendar, time.timestamp(), hours, state.modelled):
+        terms.append(_Term(name, kind, 1.0, kept * mean, variance))
+    for name, kind, weight in calendar_terms(calendar, time.timestamp(), hours):
         mean, variance = state.terms.get(name, (0.0, kind.first_variance))
         variance += kind.variance_per_hour * hours * weight
         terms.append(_Term(name, kind, weight, mean, variance))
     return terms
+
+
+def _by_hour(terms: list[_Term]) -> dict[str, float]:
+    """Return, for an hour's own term and that of its type of day, the sum of their variances.
+
+    A reading shows their sum. Without the covariance, each would stay as free as before, and the
+    second day would be believed as wholly as the first.
+    """
+    variances = {term.name: term.variance for term in terms}
+    found = {}
+    for term in terms:
+        if term.kind is HOUR_OF_DAY_TYPE:
+            hour = term.name[-2:]
+            found[term.name] = found[hour] = term.variance + variances[hour]
+    return found
 
 
 def _mean(terms: list[_Term]) -> float:
@@ -162,7 +216,7 @@ def _allow_for_a_shift(
     if state.hours_seen < _FIRST_HOURS:
         level = terms[0]
         beyond = max(sigmas**2 - _OUTLIER_SIGMAS**2, 0)
-        level.variance += beyond * variance / (level.weight**2 or math.inf)
+        level.variance += beyond * variance
     elif sigmas * state.last_sigmas > 0:
         beyond = max(min(sigmas**2, state.last_sigmas**2) - _OUTLIER_SIGMAS**2, 0)
         for term in terms:

@@ -13,6 +13,7 @@ from functools import lru_cache
 from mpcd.site.fields import WEEKDAYS
 
 _SATURDAY, _SUNDAY = 5, 6
+DAY_TYPES = ("workday", "weekend")
 
 
 @dataclass(frozen=True)
@@ -40,19 +41,17 @@ ALWAYS = {
 }
 """The lasting level, and what the latest readings say about the next hours and days."""
 _HOUR_OF_DAY = TermKind(50, 0.055)
-_HOUR_OF_A_MODELLED_DAY = TermKind(10, 0.055)  # the model's pattern gives most of the shape
-_HOUR_OF_DAY_TYPE = TermKind(15, 0.025)
+HOUR_OF_DAY_TYPE = TermKind(15, 0.025)
 _HOUR_OF_WEEK = TermKind(1.5, 0.0015)
 _QUARTER_OF_DAY = TermKind(2, 0.1)
 
 
 @lru_cache(maxsize=4096)  # every zone asks for the same steps, cycle after cycle
 def calendar_terms(
-    calendar: Calendar, seconds: float, hours: float, modelled: bool
+    calendar: Calendar, seconds: float, hours: float
 ) -> tuple[tuple[str, TermKind, float], ...]:
     """Return the name, kind and weight of each term in a step that starts at these Unix seconds."""
     weights = defaultdict[tuple[str, TermKind], float](float)
-    of_day = _HOUR_OF_A_MODELLED_DAY if modelled else _HOUR_OF_DAY
     parts = math.ceil(hours)
     for part in range(parts):
         middle = datetime.fromtimestamp(
@@ -63,9 +62,9 @@ def calendar_terms(
         later = (early.minute + early.second / 60) / 60
         for time, weight in ((early, 1 - later), (early + timedelta(hours=1), later)):
             day = _SUNDAY if time.date() in calendar.holidays else time.weekday()
-            day_type = "weekend" if day >= _SATURDAY else "workday"
-            weights[f"{time.hour:02}", of_day] += weight / parts
-            weights[f"{day_type} {time.hour:02}", _HOUR_OF_DAY_TYPE] += weight / parts
+            day_type = DAY_TYPES[day >= _SATURDAY]
+            weights[f"{time.hour:02}", _HOUR_OF_DAY] += weight / parts
+            weights[f"{day_type} {time.hour:02}", HOUR_OF_DAY_TYPE] += weight / parts
             weights[f"{WEEKDAYS[day][:3]} {time.hour:02}", _HOUR_OF_WEEK] += weight / parts
         if hours < 1:
             weights[f"{middle.hour:02}:{middle.minute // 15 * 15:02}", _QUARTER_OF_DAY] = 1

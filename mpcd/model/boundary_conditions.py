@@ -60,6 +60,7 @@ def boundary_conditions(model: SiteModel, conditions: Conditions, steps: int) ->
         _place(name, "reservoir", model.sources)
         column = network.node_index[name] - network.junction_count
         heads[:, column] = _series(series, steps, f"reservoir '{name}'")
+    heads += model.head_error_m
     profiles = {
         _place(name, "zone", tuple(model.zones)): _profile(model, conditions, name, steps)
         for name in conditions.zone_profile

@@ -60,13 +60,14 @@ def observed_step(
     """
     plain, network = uncorrected or model, model.network
     shares, fixed_demand, heads = _as_modelled(plain, seen.time)
-    heads, fixed_demand = heads.copy(), fixed_demand.copy()
+    heads, fixed_demand = heads - plain.head_error_m, fixed_demand.copy()
     for source, head in seen.source_head_m.items():
         heads[network.node_index[source] - network.junction_count] = head
     for tank, initial_m in zip(model.tanks, model.tank_levels.initial_m, strict=True):
         node = network.node_index[tank]
         level = seen.tank_level_m.get(tank, initial_m)
         heads[node - network.junction_count] = network.elevation[node] + level
+    heads += model.head_error_m
     for junction in seen.draw_l_s.keys() & model.junction_index.keys():
         fixed_demand[model.junction_index[junction]] += seen.draw_l_s[junction]
 

@@ -91,6 +91,8 @@ class SiteModel:
     scc_weights: Floats
     droop_m: Floats
     """How much less than its setpoint each PCV delivers. Only feedback makes it other than 0."""
+    head_error_m: Floats
+    """Likewise, how far each reservoir's and tank's head lies over what is read or modelled."""
     equipment: tuple[EquipmentLink, ...]
 
     @cached_property
@@ -198,6 +200,7 @@ def load_model(site: Site, inp: str | None = None) -> SiteModel:
         azp_weights=_azp_weights(network, supplied),
         scc_weights=_scc_weights(site, network),
         droop_m=np.zeros(len(site.pcv)),
+        head_error_m=np.zeros(len(network.node_ids) - count),
         equipment=equipment,
     )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from mpcd.feedback.calibration import Calibration, calibrate
+from mpcd.feedback.corrections.calibration import Calibration, calibrate
 from mpcd.feedback.faults import with_faulty_valves
 from mpcd.feedback.past import Envelope, envelope
 from mpcd.model.simulate import EpanetResults, simulate

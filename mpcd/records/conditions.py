@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from mpcd.records.corrections import Corrections
 from mpcd.records.equipment import EquipmentLog, EquipmentState
 from mpcd.records.field import Suspect
 from mpcd.records.schedule import Series
@@ -40,6 +41,8 @@ class Observation:
     """By link, the pumps and valves whose state is known."""
     draw_l_s: dict[str, float] = field(default_factory=dict)
     """By junction, what announced works drew. It is not part of any zone's demand."""
+    unread_pcvs: tuple[str, ...] = ()
+    """The links whose setpoint is a mere guess, since their tag is missing or dead."""
 
     @property
     def instant(self) -> datetime:
@@ -102,7 +105,7 @@ class Conditions:
     suspects: tuple[Suspect, ...] = ()
     """The faults in the field that the plan allows for."""
     earlier_readings: tuple[Observation, ...] = ()
-    """From before `past`, of sensors that have reported little since."""
+    """From before `past`. Only old logs have these."""
     unread_valves: tuple[str, ...] = ()
     """The labels of the valves whose setting in force is bad, and so only assumed."""
     silent_hours: dict[str, float] = field(default_factory=dict)
@@ -123,3 +126,7 @@ class Conditions:
     """By zone, when an operator said that its unexplained flow is demand."""
     repaired: dict[str, datetime] = field(default_factory=dict)
     """By zone, when an operator said that its burst was repaired."""
+    corrections: Corrections | None = None
+    """If absent, they are fitted to the readings in `past`."""
+    margin_factor: float = 1.0
+    """What the record of misses says that the margins must be multiplied by."""

@@ -1,6 +1,6 @@
 """The plant as it was last read: its sensors, its valves, and who holds them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
@@ -55,15 +55,21 @@ class Suspect:
     """Other places that fit the readings nearly as well. A closed link's include any PCV that it
     leaves dry."""
     support: float = 0.0
-    """The evidence so far, in squared standard errors."""
+    """Twice the logarithm of its odds, which is about the evidence in squared standard errors."""
     established: bool = False
-    """Whether the evidence is enough for plans to allow for it."""
+    """Whether it is likely enough for plans to allow for it."""
     confirmed: bool = False
-    """Whether it has also lasted long enough to raise an alarm."""
+    """Whether it has been nearly certain, and has lasted long enough to raise an alarm."""
     doubted_since: datetime | None = None
-    """Since when the readings have spoken against it."""
+    """Only old logs have it."""
     setpoint_m: float | None = None
     """A faulty valve's, when its size was last measured."""
+    probability: float | None = None
+    """None in old logs."""
+    evidence: tuple[str, ...] = ()
+    """The latest readings that show it, as sentences."""
+    places: dict[str, float] = field(default_factory=dict)
+    """For a confirmed burst, its likeliest junctions and the probability of each."""
 
     @property
     def key(self) -> tuple[str, str]:

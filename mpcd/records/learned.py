@@ -4,13 +4,53 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from mpcd.forecast.forecaster import ForecastState
+from mpcd.records.corrections import Corrections, Finding
 from mpcd.records.field import GuardHold, Suspect
 from mpcd.records.schedule import Series
 
 
 @dataclass(frozen=True)
+class ErrorSize:
+    """How large a series of errors has lately been, as variances."""
+
+    total: float
+    passing: float
+    """Half the mean square of the change from one reading to the next."""
+    hours_seen: float = 0.0
+    last: float | None = None
+    """The latest error."""
+
+
+@dataclass(frozen=True)
+class DemandDrift:
+    """How far a zone's demand lay from its forecast at the last reading."""
+
+    time: datetime
+    typical_l_s: float
+    """The forecast's mean over about a day."""
+    error: ErrorSize
+    """As a share of the demand."""
+    terms: Series = ()
+    """In standard deviations; see `feedback/demand/drift.py`."""
+    measured: datetime | None = None
+    """When the sensors last showed this zone's demand."""
+    excess_l_s: float = 0.0
+    """Demand less forecast, then."""
+
+
+@dataclass(frozen=True)
+class StepMean:
+    """A zone's measured demand in one step, without any burst."""
+
+    time: datetime
+    flow_l_s: float
+    weight: float = 1.0
+    """Of the readings so far."""
+
+
+@dataclass(frozen=True)
 class Sample:
-    """A zone's demand in one step, in L/s."""
+    """A zone's demand in one step, in L/s. Only old logs have these."""
 
     time: datetime
     modelled: float
@@ -27,7 +67,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class DemandFilter:
-    """A Kalman filter of one zone's forecast error; see `feedback/demand/demand_filter.py`."""
+    """One zone's forecast error: a bias, a leak and a drift. Only old logs have these."""
 
     time: datetime
     mean: Series
@@ -67,10 +107,11 @@ class Event:
 
 @dataclass(frozen=True)
 class Learned:
+    """Only old logs have `filters`, `profiles`, `pending`, `events` and `misfits`."""
+
     filters: dict[str, DemandFilter] = field(default_factory=dict)
     profiles: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
-    """By zone and by type of day and hour: demand over the model's, and the days seen.
-    Only old logs have it."""
+    """By zone and by type of day and hour: demand over the model's, and the days seen."""
     forecasts: dict[str, ForecastState] = field(default_factory=dict)
     """By zone, for mpcd's own forecast."""
     pending: dict[str, Sample] = field(default_factory=dict)
@@ -86,3 +127,13 @@ class Learned:
     last_used: dict[str, datetime] = field(default_factory=dict)
     """By tag, when each sensor last gave a reading that was trusted."""
     guard: GuardHold | None = None
+    drifts: dict[str, DemandDrift] = field(default_factory=dict)
+    """By zone."""
+    unlearned: dict[str, tuple[StepMean, ...]] = field(default_factory=dict)
+    """By zone, the last hours' demand, which mpcd's own forecast has yet to learn."""
+    sensor_errors: dict[str, ErrorSize] = field(default_factory=dict)
+    """By tag, against the corrected model, in m or L/s."""
+    corrections: Corrections | None = None
+    margin_factor: float = 1.0
+    """What the record of misses says that the margins must be multiplied by."""
+    findings: tuple[Finding, ...] = ()

@@ -9,7 +9,7 @@ from mpcd.cli.app import build
 from mpcd.control.clock import FastClock
 from mpcd.control.read.observer import Observer
 from mpcd.errors import InputError
-from mpcd.feedback.calibration import calibrate
+from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.feedback.inform import inform
 from mpcd.feedback.start_file import first_knowledge
 from mpcd.model.boundary_conditions import modelled_conditions

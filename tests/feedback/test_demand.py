@@ -1,18 +1,13 @@
-"""The course of demand within a step, and the filter of a forecast's error."""
-
-from datetime import UTC, datetime, timedelta
+"""The course of demand within a step, and the size of a forecast's errors."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpcd.feedback.demand import demand_filter
 from mpcd.feedback.demand.demand_shape import ramp_span, ramps
-from mpcd.records.learned import DemandFilter, Sample
-
-MIDNIGHT = datetime(2025, 6, 2, tzinfo=UTC)
-HOUR = timedelta(hours=1)
+from mpcd.feedback.error_size import learn_size, split_size
+from mpcd.records.learned import ErrorSize
 
 
 def test_a_steady_climb_ramps_by_half_its_slope_each_way():
@@ -29,44 +24,17 @@ def test_demand_has_no_jumps_and_keeps_each_steps_mean(means):
     assert course @ [0.25, 0.5, 0.25] == pytest.approx(means, abs=0.01)
 
 
-def trained(measured, hours=240):
-    known = demand_filter.untrained(MIDNIGHT)
-    for hour in range(hours):
-        forecast, ramp = 10 + 5 * np.sin(hour / 24 * 2 * np.pi), np.cos(hour / 24 * 2 * np.pi)
-        sample = Sample(
-            MIDNIGHT + hour * HOUR, forecast, forecast, 10, measured(forecast, ramp), 0.1, ramp
-        )
-        known = demand_filter.updated(demand_filter.scored(known, sample, 1, UTC), sample)
-    return known
+@pytest.mark.parametrize(("passing", "drifting"), [(0.02, 0.2), (0.2, 0.0)])
+def test_errors_that_pass_are_told_from_those_that_drift(passing, drifting):
+    random, size, drift = np.random.default_rng(1), ErrorSize(0.01, 0.01), 0.0
+    for _ in range(2000):
+        drift = 0.98 * drift + drifting * np.sqrt(1 - 0.98**2) * random.normal()
+        size = learn_size(size, drift + passing * random.normal(), 0.25)
+    white, slow = split_size(size, 0.001)
+    assert np.hypot(white, slow) == pytest.approx(np.hypot(passing, drifting), rel=0.4)
+    assert (white > slow) == (passing > drifting)
 
 
-@pytest.mark.parametrize(
-    ("measured", "mean", "smoothness"),
-    [
-        (lambda forecast, ramp: 1.1 * (forecast + ramp), 22, 1.1),
-        (lambda forecast, ramp: forecast + ramp + 1, 21, 1),
-        (lambda forecast, ramp: forecast, 20, 0),
-    ],
-)
-def test_the_filter_tells_a_bias_from_a_leak_and_a_ramp_from_a_jump(measured, mean, smoothness):
-    known = trained(measured)
-    expected = demand_filter.expected(known, known.time + HOUR, 20, 10, UTC)
-    assert expected.mean == pytest.approx(mean, abs=0.4)
-    assert expected.smoothness == pytest.approx(smoothness, abs=0.25)
-
-
-def test_the_error_follows_the_residuals_that_the_zone_has_shown():
-    noise = np.random.default_rng(1)
-    quiet, noisy = (
-        trained(lambda q, ramp, s=s: (q + ramp) * noise.normal(1, s)) for s in (0.01, 0.2)
-    )
-    errors = [demand_filter.expected(k, k.time + HOUR, 10, 10, UTC).error for k in (quiet, noisy)]
-    assert errors[0] < 0.4
-    assert 1.4 < errors[1] < 3
-
-
-def test_a_filter_from_the_first_release_goes_on():
-    old = DemandFilter(
-        MIDNIGHT, (0.1, 0.0, 0.0), tuple(map(tuple, 1e-4 * np.eye(3))), hours_seen=99
-    )
-    assert demand_filter.expected(old, MIDNIGHT, 10, 10, UTC).mean == pytest.approx(11)
+def test_one_outlier_teaches_little_of_the_size_of_errors():
+    size = ErrorSize(0.01, 0.01, hours_seen=500, last=0.0)
+    assert learn_size(size, 100, 0.25).total < 0.0105

@@ -6,16 +6,19 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from mpcd.feedback.calibration import calibrate
-from mpcd.feedback.estimator import Estimator
+from mpcd.feedback.corrections.calibration import calibrate
+from mpcd.feedback.estimator import Estimator, FeedbackState
 from mpcd.feedback.inform import inform
+from mpcd.feedback.locate import burst_area
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.model.simulate import simulate
 from mpcd.model.timeline import step_start
 from mpcd.planning.margins.prediction import predict
 from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.field import Suspect
+from mpcd.records.learned import DemandFilter, Learned
 from mpcd.records.schedule import Schedule
+from mpcd.runlog.codec import decode, encode
 from tests.support.sites import village
 
 MIDNIGHT = datetime(2025, 6, 2, tzinfo=UTC)
@@ -44,6 +47,7 @@ class Field:
         errors=(),
         silent=False,
         scale=1,
+        said=(),
         **fault,
     ):
         for _ in range(count):
@@ -58,14 +62,17 @@ class Field:
                 j: true.pressure_m[0, MODEL.junction_index[j]] + dict(errors).get(j, 0)
                 for j in "BCEG"
             }
-            meters = {k: true.flow_l_s[0, MODEL.links.index(k)] for k in ("M1", "M2")}
+            meters = {
+                k: true.flow_l_s[0, MODEL.links.index(k)] * dict(errors).get(k, 1)
+                for k in ("M1", "M2")
+            }
             # Sensors that repeated themselves exactly would count as frozen.
             loggers = {j: value + self.noise.normal(0, 0.01) for j, value in loggers.items()}
             meters = {k: value + self.noise.normal(0, 0.01) for k, value in meters.items()}
             seen = Observation(start, True, sent, {}, measured_at=self.now)
             if not silent:
                 seen = replace(seen, pressure_m=loggers, flow_l_s=meters)
-            self.estimator.take(basis, seen)
+            self.estimator.take(replace(basis, **dict(said)), seen)
 
     def trouble(self, **fault):
         self.read(3, timedelta(minutes=5), **fault)
@@ -85,7 +92,7 @@ class Field:
     def lowest_m(self):
         conditions = self.conditions()
         moment = Observation(conditions.start, True, SETPOINTS, {})
-        return predict(MODEL, calibrate(MODEL, conditions), conditions, moment).lowest_m
+        return predict(calibrate(MODEL, conditions), conditions, [moment])[0].lowest_m
 
 
 @pytest.mark.parametrize(
@@ -167,7 +174,8 @@ def test_a_logger_that_reads_high_gives_customers_no_pressure():
     high.read(24, errors={"C": 2.5})
     assert np.abs(high.lowest_m() - true.lowest_m()).max() < 1
     assert (high.lowest_m() <= true.lowest_m() + 0.2).all()
-    assert high.estimator.calibration(high.now).levels[1] == pytest.approx(2.5, abs=0.3)
+    level = high.estimator.known.learned.corrections.level
+    assert level["logger.C.pressure"] == pytest.approx(2.5, abs=0.3)
 
 
 def test_a_burst_soon_after_the_first_start_is_no_wrong_logger():
@@ -181,21 +189,149 @@ def test_a_burst_soon_after_the_first_start_is_no_wrong_logger():
 
 @pytest.mark.parametrize(
     ("errors", "least", "most"),
-    [({}, 0, 0.1), ({"C": 2}, 0, 0.3), ({"B": 0.4, "C": -1.5, "E": -0.4}, 1.1, 1.3)],
+    [({}, 0, 0.8), ({"C": 2}, 0, 2), ({"B": 0.8, "C": -1.5, "E": -0.9}, 2.5, 5)],
 )
 def test_several_loggers_off_level_and_not_just_one_cast_doubt_on_other_junctions(
     errors, least, most
 ):
     field = Field(0)
-    field.read(5, errors=errors)
-    assert least <= calibrate(MODEL, field.conditions()).level_error_m <= most
+    field.read(24, errors=errors)
+    assert least <= calibrate(MODEL, field.conditions()).level_margin_m.max() <= most
 
 
-def test_one_burst_is_preferred_to_two_wrong_sensors():
+def test_loggers_that_are_all_off_by_one_amount_are_one_error_of_head():
+    field, wide_open = Field(0), {"V1": 200.0, "S2": 200.0}
+    field.read(24, sent=wide_open, errors=dict.fromkeys("BCEG", 2.8))
+    learned = field.estimator.known.learned
+    assert {finding.kind for finding in learned.findings} == {"head"}
+    assert list(learned.corrections.source_head_m.values()) == pytest.approx(
+        [2.8] * len(MODEL.sources), abs=0.3
+    )
+    assert calibrate(MODEL, field.conditions()).level_margin_m.max() < 1
+    assert field.codes == []
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind", "element"),
+    [
+        ({"errors": {"C": -4}}, "level", "logger.C.pressure"),
+        ({"sent": {"V1": 36.0, "S2": 20.0}, "delivered": {"V1": 32.0}}, "setpoint", "V1"),
+        ({"scale": 2}, "demand", "all"),
+    ],
+)
+def test_what_was_wrong_from_the_first_reading_is_listed_and_raises_no_alarm(fault, kind, element):
+    field = Field(0)
+    for _ in range(30):
+        field.read(1, **fault)
+        assert field.codes == []
+    assert (kind, element) in {(f.kind, f.element) for f in field.estimator.known.learned.findings}
+
+
+def test_a_day_of_higher_demand_is_no_burst_and_a_night_of_higher_flow_is():
+    field = Field(53)
+    for hour in range(24):
+        field.read(1, scale=1 + 0.3 * np.sin(np.pi * min(hour, 18) / 18))
+        assert field.codes == []
+    field.read(18)
+    field.read(5, draw_l_s={"E": (3.0,)})
+    assert field.codes == ["unexplained_flow"]
+
+
+def test_a_bursts_alarm_gives_its_size_its_onset_its_probability_and_its_readings():
     field = Field()
-    wrong = (("logger", "C", -3.0), ("meter", "M1", 4.0))
-    blamed = tuple(Suspect(*one, field.now, support=50, established=True) for one in wrong)
-    known = field.estimator.known
-    field.estimator.known = replace(known, learned=replace(known.learned, suspects=blamed))
-    field.read(1, timedelta(minutes=5), draw_l_s={"C": (6.0,)})
-    assert [(s.kind, s.element) for s in field.suspects] == [("burst", "C")]
+    field.trouble(draw_l_s={"G": (5.0,)})
+    (alarm,), (burst,) = field.estimator.known.alarms, field.suspects
+    assert abs(burst.since - (MIDNIGHT + timedelta(hours=9, minutes=35))) < timedelta(minutes=1)
+    assert burst.probability > 0.99
+    for part in ("L/s more than expected", "at about 09:3", "over 99%", "was expected"):
+        assert part in alarm.message
+    assert {"G"} <= {
+        end for pipe in burst_area(MODEL, field.conditions(), burst) for end in ends(pipe)
+    }
+
+
+def ends(pipe):
+    return MODEL.link_ends[MODEL.links.index(pipe)]
+
+
+def test_a_burst_and_a_failed_logger_are_followed_together():
+    field = Field()
+    field.trouble(errors={"B": 30})
+    field.trouble(errors={"B": 30}, draw_l_s={"G": (6.0,)})
+    assert {(s.kind, s.element) for s in field.suspects} == {("logger", "B"), ("burst", "G")}
+    field.trouble(draw_l_s={"G": (6.0,)})
+    assert field.codes == ["unexplained_flow"]
+
+
+def test_a_meter_that_fails_is_named_and_no_burst():
+    field = Field()
+    field.trouble(errors={"M1": 0.3})
+    assert [(s.kind, s.element) for s in field.suspects] == [("meter", "M1")]
+
+
+@pytest.mark.parametrize("fault", [{"draw_l_s": {"G": (5.0,)}}, {"links_shut": {"AB": (True,)}}])
+def test_an_event_survives_a_restart_and_can_still_end(fault):
+    field = Field()
+    field.trouble(**fault)
+    codes, known = field.codes, field.estimator.known
+    field.estimator = Estimator(MODEL, decode(FeedbackState, encode(known)))
+    field.trouble(**fault)
+    assert field.codes == codes != []
+    assert field.suspects[0].since == known.learned.suspects[0].since
+    field.read(2)
+    assert field.codes == []
+
+
+@pytest.mark.parametrize(
+    ("answer", "codes"), [("not_a_burst", []), ("repaired", ["unexplained_flow"])]
+)
+def test_a_flow_that_is_called_demand_is_learned_and_one_called_repaired_is_found_again(
+    answer, codes
+):
+    field, burst = Field(), {"draw_l_s": {"A": (5.0,)}}
+    field.trouble(**burst)
+    said = {answer: {"all": field.now}}
+    field.read(1, timedelta(minutes=5), said=said, **burst)
+    assert field.codes == []
+    field.read(4, timedelta(minutes=5), said=said, **burst)
+    assert field.codes == codes
+    if answer == "not_a_burst":
+        field.read(24, said=said, **burst)
+        assert field.codes == []
+        assert field.conditions().demand_correction_l_s["all"][12] == pytest.approx(5, abs=1.5)
+
+
+def test_sensors_that_freeze_together_are_one_alarm():
+    field = Field(2)
+    stale = field.estimator.known.past[-1]
+    for hour in range(1, 9):
+        start = stale.time + hour * HOUR
+        sent = {link: setpoint + hour for link, setpoint in SETPOINTS.items()}
+        seen = replace(stale, time=start, measured_at=start, setpoint_m=sent, suspects=())
+        field.estimator.take(modelled_conditions(MODEL, start), seen)
+    assert [(a.code, a.place) for a in field.estimator.known.alarms] == [
+        ("sensor_fault", "telemetry")
+    ]
+
+
+def test_with_no_logger_the_margins_are_wide_and_called_unproven():
+    field = Field(0)
+    start = MIDNIGHT
+    seen = Observation(start, True, SETPOINTS, {}, flow_l_s={"M1": 3.0, "M2": 1.0})
+    field.estimator.take(modelled_conditions(MODEL, start), seen)
+    field.now = start
+    assert [finding.kind for finding in field.estimator.known.learned.findings] == ["unproven"]
+    assert (field.lowest_m() < Field(24).lowest_m() - 1.5).sum() > len(MODEL.junctions) / 2
+
+
+def test_what_an_earlier_release_learned_is_taken_up():
+    old = DemandFilter(MIDNIGHT, (0.1, 0.0, 0.0), tuple(map(tuple, 1e-4 * np.eye(3))))
+    blamed = Suspect("logger", "C", -3.0, MIDNIGHT, support=50, established=True, confirmed=True)
+    field = Field(0)
+    field.estimator.known = FeedbackState(Learned(filters={"all": old}, suspects=(blamed,)))
+    field.now = MIDNIGHT
+    conditions = field.conditions()
+    ratio = conditions.demand_correction_l_s["all"][0] / conditions.zone_demand_l_s["all"][0]
+    assert ratio == pytest.approx(0.1, abs=0.005)
+    field.read(1, timedelta(minutes=5), scale=1.1, errors={"C": -3})
+    assert field.codes == ["sensor_fault"]

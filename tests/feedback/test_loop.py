@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mpcd.control.ports import Reading
-from mpcd.feedback.calibration import calibrate
+from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.records.plan import Violation
 from tests.support.rig import HOUR, asynchronous, bench, codes
 
@@ -106,9 +106,12 @@ async def test_a_loggers_offset_reaches_the_limits_and_is_bounded(tmp_path, boun
     async with measured(tmp_path, *settings, start=MIDNIGHT + 22 * HOUR) as rig:
         rig.plant.trouble("logger_offset", "C", -3)
         runs, _ = await hours(rig, 4)
-        offset_m = calibrate(rig.model, runs[-1].conditions).offset_m
-        assert offset_m[rig.model.junction_index["C"]] == pytest.approx(expected, abs=0.3)
-        assert 0 < rig.plant.simulation.pressure_at_m("C") - (19 - expected) < 1.5
+        found, place = calibrate(rig.model, runs[-1].conditions), rig.model.junction_index["C"]
+        assert found.offset_m[place] == pytest.approx(expected, abs=0.3)
+        # Beyond the bound the logger is set aside, and its junction's level is then in doubt.
+        assert (found.level_margin_m[place] > 1) == (bound == 1)
+        over_m = rig.plant.simulation.pressure_at_m("C") - (19 - expected)
+        assert 0 < over_m < 1.5 + found.level_margin_m[place]
 
 
 @pytest.mark.parametrize(
@@ -208,15 +211,16 @@ async def test_the_own_forecast_starts_from_the_model_and_learns_from_the_meters
         "simulation.seed=1",
     )
     async with measured(tmp_path, *errors, "control.forecast=own") as rig:
-        runs, _ = await hours(rig, 4)
+        runs, _ = await hours(rig, 10)
         modelled = runs[0].conditions.zone_demand_l_s["all"]
         truth = rig.plant.simulation.truth(runs[0].conditions.start).zone_demand_l_s["all"]
         assert modelled[0] == pytest.approx(12 * 0.75)
         assert "zone.all.forecast" not in [found.tag for found in runs[0].inputs]
         # Tomorrow at 06:00 is nearer to what was metered today than the model is.
-        tomorrow = runs[3].conditions.zone_demand_l_s["all"][22]
+        later = runs[9].conditions
+        tomorrow = later.zone_demand_l_s["all"][16]
         assert abs(tomorrow - truth[1]) < 0.5 * abs(modelled[1] - truth[1])
-        assert min(runs[3].conditions.demand_error_l_s["all"]) > 0
+        assert min(later.demand_error_l_s["all"]) > 0
 
 
 @asynchronous

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.forecast import FIRST_DAY, day_ahead
-from mpcd.forecast.forecaster import predict, untrained, updated
+from mpcd.forecast.forecaster import from_pattern, predict, unseen_shares, untrained, updated, usual
 from mpcd.forecast.series import forecast_series, usual_step
 from mpcd.forecast.terms import Calendar
 from mpcd_adapters.files.traces import read_traces
@@ -91,15 +91,18 @@ def test_rows_from_the_start_on_change_nothing():
     assert tomorrow(seconds, values)[0].tolist() == before.tolist()
 
 
-@pytest.mark.parametrize("factor", [0.1, 3])
-def test_a_model_that_is_far_off_lends_its_shape_and_not_its_level(factor):
+@pytest.mark.parametrize("factor", [0.1, 2.5])
+def test_a_models_pattern_stands_until_each_hour_has_been_read(factor):
     times = [MONDAY + k * HOUR for k in range(24)]
     modelled = np.array([demand(time) for time in times])
-    state = untrained(MONDAY, modelled.mean(), modelled=True)
-    for time, value in zip(times[:4], modelled, strict=False):
-        state = updated(state, PLAIN, time, 1, factor * value, modelled=value)
-    mean, _ = predict(state, PLAIN, times[4:], 1, modelled[4:])
-    assert mean == pytest.approx(factor * modelled[4:], rel=0.15)
+    state = from_pattern(MONDAY, modelled.tolist())
+    for time, value in zip(times[:12], modelled, strict=False):
+        state = updated(state, PLAIN, time, 1, factor * value)
+    tomorrow = np.array([usual(state, PLAIN, time + 24 * HOUR, 1) for time in times])
+    assert tomorrow[:12] == pytest.approx(factor * modelled[:12], abs=0.1 * modelled.mean())
+    assert tomorrow[12:] == pytest.approx(modelled[12:], rel=0.01)
+    assert [unseen_shares(state, PLAIN, times[k] + HOUR / 2) for k in (3, 15)] == [(0, 0), (1, 1)]
+    assert unseen_shares(state, PLAIN, times[3] + 5 * 24 * HOUR + HOUR / 2) == (0, 1)
 
 
 def test_a_reading_with_a_wide_error_teaches_next_to_nothing():

@@ -22,7 +22,7 @@ from mpcd.control.read.validate import good_number
 from mpcd.control.read.valve_history import ValveHistory, ValveLook
 from mpcd.control.threads import in_thread
 from mpcd.feedback.assumed_past import with_assumed_past
-from mpcd.feedback.demand.zone_demand import covers
+from mpcd.feedback.demand.zone_demand import covers, with_own_forecast
 from mpcd.feedback.estimator import Estimator, FeedbackState
 from mpcd.feedback.inform import inform
 from mpcd.feedback.start_file import first_knowledge
@@ -100,6 +100,8 @@ class Observer:
         """Compare readings with these forecasts from now on."""
         if self._bases:
             conditions = with_ended_works(conditions, self._bases[-1], self._clock.now())
+        if not conditions.demand_error_l_s:  # not yet informed
+            conditions = with_own_forecast(self._model.site, self.known.learned, conditions)
         if self._bases and self._bases[-1].start == conditions.start:
             self._bases.pop()
         self._bases.append(conditions)

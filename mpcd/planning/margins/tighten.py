@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.feedback.calibration import Calibration
+from mpcd.feedback.corrections.calibration import Calibration
 from mpcd.feedback.sensor_model import FLOWING_L_S
 from mpcd.optimize.iterate import Candidate
 from mpcd.optimize.problem import LimitKind, Problem

@@ -8,7 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.feedback.calibration import Calibration
+from mpcd.feedback.corrections.calibration import Calibration
 from mpcd.feedback.sensor_model import FLOWING_L_S, ErrorResponse
 from mpcd.feedback.steady_state import with_closed
 from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
@@ -37,7 +37,7 @@ class HeadErrors:
     fall: Floats
     """Under the step's lowest head, by chance."""
     unconfirmed: Floats
-    """A further fall, if a fault lies elsewhere or a silent sensor's lesson is out of date."""
+    """A further fall, if a fault lies elsewhere than it seems to."""
     swing_down: Floats
     """With `swing_up`, the part that varies through the day, and so can widen the range."""
     swing_up: Floats
@@ -73,9 +73,9 @@ def head_errors(problem: Problem, baseline: Baseline, controls: Floats) -> HeadE
         )
         if k <= committed:
             elsewhere = _fall_if_elsewhere(baseline, solver, step, engaged, state)
-            errors = replace(errors, unconfirmed=errors.unconfirmed + elsewhere)
-        # Doubt asks for no more pressure than the plant's own profile would give.
-        found.append(replace(errors, unconfirmed=np.minimum(errors.unconfirmed, room[k])))
+            # Doubt asks for no more pressure than the plant's own profile would give.
+            errors = replace(errors, unconfirmed=np.minimum(elsewhere, room[k]))
+        found.append(errors)
     return HeadErrors(*(np.array([getattr(one, name) for one in found]) for name in vars(found[0])))
 
 
@@ -111,10 +111,12 @@ def step_errors(
 ) -> HeadErrors:
     """Head loss is far from linear in demand, and valves open and shut, so each end is solved."""
     model, layout, heads = calibration.model, solver.layout, solver.layout.heads
-    sigmas = NormalDist().inv_cdf(model.site.feedback.confidence)
+    sigmas = calibration.margin_factor * NormalDist().inv_cdf(model.site.feedback.confidence)
     error = sigmas * demand.error * (1 if committed else _LATER_SHARE)
 
     def at(zone_demand: Floats, guess: State) -> tuple[Step, State]:
+        if np.array_equal(zone_demand, demand.mean):
+            return step, state
         moved = replace(step, demand=step.demand + (zone_demand - demand.mean) @ demand.shares)
         return moved, solver.solve(moved, controls, guess)
 
@@ -137,9 +139,10 @@ def step_errors(
     spread = np.array([linear.to_pipes_and_valves(sample)[heads] for sample in samples])
     from_model = sigmas * np.sqrt((spread**2).mean(axis=0))
     fall, rise = np.maximum(fall, 0), np.maximum(rise, 0)
+    misfit = sigmas * calibration.misfit_m
     return HeadErrors(
-        fall=np.sqrt(fall**2 + from_model**2 + (sigmas * calibration.level_error_m) ** 2),
-        unconfirmed=np.maximum(-linear.to_pipes_and_valves(calibration.unearned)[heads], 0),
+        fall=np.sqrt(fall**2 + from_model**2 + misfit**2 + calibration.level_margin_m**2),
+        unconfirmed=np.zeros(len(fall)),
         swing_down=_RANGE_SHARE * np.hypot(fall, from_model),
         swing_up=_RANGE_SHARE * np.hypot(rise, from_model),
     )

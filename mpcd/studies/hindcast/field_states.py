@@ -16,6 +16,7 @@ from mpcd.studies.hindcast.history import History
 
 _OVERDUE_S = 3600  # after this, a valve's last setting may no longer hold
 _UNREAD_SETTING = 2.0  # how far off it may then be, in m or L/s
+_WIDE_OPEN_M = 20.0
 
 
 def has_forecasts(model: SiteModel, history: History) -> bool:
@@ -35,15 +36,18 @@ def moment(
     """
     site, time = model.site, history.instant(slot)
     values = _equipment_values(model, history, slot, with_meters=equipment is None)
-    settings, errors = {}, {}
+    settings, errors, unread = {}, {}, []
     for valve in actuators(site):
         tag, safe = valve.tag("in_force"), valve.kind.safe_value
-        if (value := _held(history, tag, slot)) is None:
-            value = own_setpoints_m(model)[valve.id] if safe is None else safe
-        elif history.age_s[tag][slot] > _OVERDUE_S and value != safe:
-            errors[valve] = _UNREAD_SETTING
+        value, is_overdue = _held(history, tag, slot), False
+        if value is not None and value != safe and history.age_s[tag][slot] > _OVERDUE_S:
+            errors[valve], is_overdue = _UNREAD_SETTING, True
+        if safe is None and (value is None or is_overdue):
+            unread.append(valve.id)
+        if value is None:
+            value = _own_setpoint_m(model, valve.id) if safe is None else safe
         settings[valve] = value
-    return observed_moment(
+    seen = observed_moment(
         model,
         basis,
         time,
@@ -54,6 +58,7 @@ def moment(
         equipment=(equipment or EquipmentWatch(model)).expected_at(basis, values, time),
         heads=_values(history, slot, (source.node for source in site.source), tags.source_head),
     )
+    return replace(seen, unread_pcvs=tuple(unread))
 
 
 def read_slot(
@@ -87,6 +92,11 @@ def forecasts(model: SiteModel, history: History, slot: int) -> Conditions:
         known = (m if math.isnan(v) else v for v, m in zip(values.tolist(), modelled, strict=False))
         recorded[zone] = (*known, *modelled[len(values) :])
     return replace(plain, zone_demand_l_s=recorded)
+
+
+def _own_setpoint_m(model: SiteModel, link: str) -> float:
+    """A link that is no PRV stays wide open, even if the real heads lie over the model's."""
+    return own_setpoints_m(model)[link] + _WIDE_OPEN_M * (link not in model.prvs)
 
 
 def _held(history: History, tag: str, slot: int) -> float | None:

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from mpcd.feedback.diagnosis import frozen
+from mpcd.feedback.events import frozen
 from mpcd.records.learned import UnchangedReading
 from mpcd.records.operation.readings import is_logger, sensor_id, sensor_name
 from mpcd.studies.hindcast.replay import ReplayedHistory
@@ -68,7 +68,7 @@ def _frozen(found: ReplayedHistory, tag: str) -> Defect | None:
     longest, worst = _LONG_FROZEN, None
     for slot in np.flatnonzero(np.isfinite(values + found.predicted[tag])).tolist():
         time = history.instant(slot)
-        still = frozen.followed(still, values[slot], found.predicted[tag][slot], time)
+        still = frozen.follow_reading(still, values[slot], found.predicted[tag][slot], time)
         if time - still.since >= longest and frozen.should_have_moved(tag, still):
             longest, worst = time - still.since, still
     if worst is None:

@@ -1,5 +1,6 @@
 """Go through a history cycle by cycle: predict first, and only then read."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
@@ -9,6 +10,7 @@ import numpy as np
 from mpcd.arrays import Bools, Floats
 from mpcd.control.guard.loggers import WatchedLogger, low_pressure_alarms, recorded
 from mpcd.control.read.equipment.watch import EquipmentWatch
+from mpcd.feedback.corrections.calibration import Calibration, calibrate
 from mpcd.feedback.estimator import Estimator, FeedbackState
 from mpcd.feedback.inform import inform
 from mpcd.feedback.steady_state import sensor_tags
@@ -74,8 +76,8 @@ def replay(
         shadow.cycle(slots)
         progress(slots.stop)
     found.known = shadow.estimator.known
-    levels = shadow.estimator.calibration(history.instant(history.slots - 1)).levels.tolist()
-    found.level_m = dict(zip(shown[: len(model.site.logger)], levels, strict=False))
+    levels = corrections.level if (corrections := found.known.learned.corrections) else {}
+    found.level_m = {tag: levels.get(tag, 0.0) for tag in shown[: len(model.site.logger)]}
     return found
 
 
@@ -119,6 +121,7 @@ class _Shadow:
         self._tracker = EpisodeTracker(found.model.site.name)
         self._minimum_m = standing_minimums_m(found.model)
         self._loggers: dict[str, WatchedLogger] = {}
+        self._calibrated: tuple[object, Calibration] | None = None
         self._is_busy = _any_read(found.history, list(found.predicted))
         self._is_busy[:: found.history.slots_per_step] = True
 
@@ -126,7 +129,8 @@ class _Shadow:
         model, history, found = self._model, self._history, self._found
         plain = forecasts(model, history, slots.start)
         plain = self._equipment.inform(plain, plain.start)
-        informed = inform(model, self.estimator.known, plain, plain.start)
+        steps = math.ceil(len(slots) / history.slots_per_step)
+        informed = inform(model, self.estimator.known, plain, plain.start, steps)
         busy = (slot for slot in slots if self._is_busy[slot])
         moments = {slot: moment(model, history, slot, informed, self._equipment) for slot in busy}
         self._predict(informed, moments)
@@ -141,9 +145,18 @@ class _Shadow:
 
     def _predict(self, informed: Conditions, moments: dict[int, Observation]) -> None:
         model, found = self._model, self._found
-        calibration = self.estimator.calibration(informed.start)
-        for slot, seen in moments.items():
-            prediction = predict(model, calibration, informed, seen)
+        inputs = (
+            informed.corrections,
+            informed.silent_hours.keys(),
+            [s.key for s in informed.suspects],
+        )
+        if not self._calibrated or self._calibrated[0] != inputs:
+            self._calibrated = inputs, calibrate(model, informed)
+        calibration = self._calibrated[1]
+        # With no junction to predict, only the mean pressure is wanted, which each step gives.
+        slots = [s for s in moments if found.junctions or not s % found.history.slots_per_step]
+        predictions = predict(calibration, informed, [moments[slot] for slot in slots])
+        for slot, prediction in zip(slots, predictions, strict=True):
             found.azp_m[slot] = azp_m(model, prediction.predicted_m)
             for junction in found.junctions:
                 place, tag = model.junction_index[junction], tags.logger_pressure(junction)

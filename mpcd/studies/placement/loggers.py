@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mpcd.arrays import Bools, Floats, Ints
-from mpcd.feedback.model_errors import prior_resistance_errors
+from mpcd.feedback.corrections.calibration import prior_resistance_errors
 from mpcd.feedback.sensor_model import LOGGER_NOISE_M
 from mpcd.model.site_model import SiteModel
 from mpcd.records.schedule import Schedule

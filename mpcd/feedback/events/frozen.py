@@ -1,18 +1,26 @@
-"""Find the sensors that repeat one value while the network moves."""
+"""Find the sensors that repeat one value while the network moves, or that read nothing."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+import numpy as np
+
+from mpcd.arrays import Bools, Floats
 from mpcd.records.learned import UnchangedReading
 
 _FROZEN_AFTER = timedelta(hours=2)
 _EXPECTED_CHANGE_M = 0.5
 _EXPECTED_CHANGE = 0.1  # of a flow
 _EXPECTED_CHANGE_L_S = 1.0
+_ZERO_M = 1.5  # a pressure sensor that is open to the air reads within this of zero
 
 
-def followed(
+def reads_zero(pressure_m: Floats | float) -> Bools:
+    return np.less(np.abs(pressure_m), _ZERO_M)
+
+
+def follow_reading(
     old: UnchangedReading | None, value: float, expected: float, time: datetime
 ) -> UnchangedReading:
     """`expected` must not depend on the reading, or a frozen meter would agree with itself."""

@@ -1,0 +1,1 @@
+"""What the model has always had wrong: resistances, heads and levels."""

@@ -1,1 +1,0 @@
-"""From one set of readings to the faults that explain them."""

@@ -1,0 +1,1 @@
+"""What has changed in the field: a probability for each fault, and for none."""

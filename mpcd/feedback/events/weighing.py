@@ -1,0 +1,134 @@
+"""Weigh every event against every other, and against none, at one reading."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpcd.arrays import Floats
+from mpcd.feedback.events import filter as bayes
+from mpcd.feedback.events.effects import WORTH_SOLVING, EventEffects
+from mpcd.feedback.events.filter import Transitions
+from mpcd.feedback.events.hypotheses import (
+    KINDS,
+    Cause,
+    Hypotheses,
+    hypotheses_of,
+)
+from mpcd.feedback.events.reading import FieldReading, state_layout
+from mpcd.feedback.events.watch import EventWatch
+from mpcd.records.field import Suspect
+
+_SURPRISING_SIGMAS = 4.0  # a misfit from which shut pipes are looked for
+_NEWS_NATS = 3.0  # what one reading must say for some event, for each kind's best to be solved
+_PASSES = 2  # of solving and weighing, at a surprise
+_IMPOSSIBLE = 1e-100
+
+
+def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Suspect]) -> EventWatch:
+    """Take in a reading, given the events that are `known` besides."""
+    model, now_s = reading.model, reading.network.seen.instant.timestamp()
+    table, layout = hypotheses_of(model), state_layout(model)
+    belief = bayes.fade_states(watch.belief, *layout.fading(reading.term_fading, reading.hours))
+    belief = bayes.mix_hypotheses(belief, _transitions(table, watch, reading, known), now_s)
+    watch = replace(watch, belief=belief)
+    linear = reading.linearise(known, belief.states[watch.leader])
+    if not len(linear.residual):
+        return replace(watch, linear=linear, added=None)
+
+    effects = EventEffects(watch, reading, linear)
+    effects.solve(_likely_rows(table, belief.probability), belief.size)
+    if is_surprising := effects.surprise() > _SURPRISING_SIGMAS:
+        effects.add_closures()
+    belief = effects.watch.belief
+    white = bayes.whiten_reading(belief, linear.residual, linear.loading, linear.noise)
+    weighing = bayes.weigh_hypotheses(belief, white, *effects.in_channels())
+
+    # First order misjudges a large event, and knows no burst's place. Each kind gets a fair try.
+    has_news = is_surprising or weighing.evidence.max() > _NEWS_NATS
+    for _ in range(_PASSES if is_surprising else 1):
+        rows = _likely_rows(table, weighing.probability)
+        if has_news:
+            rows = _best_fitting_rows(table, weighing.evidence, belief.probability) | rows
+        effects.locate(rows, weighing.size)
+        if has_news or rows.keys() - effects.solved:
+            effects.solve(rows, weighing.size)
+            belief = effects.belief_after_choosing_places()
+            weighing = bayes.weigh_hypotheses(belief, white, *effects.in_channels())
+
+    belief = bayes.update_belief(belief, white, weighing, layout.bounds)
+    chances = table.by_cause(belief.probability)
+    places = {
+        zone: place
+        for k in table.of_kind("burst")
+        if (place := effects.watch.places.get(zone := table.causes[k].element))
+        and chances[k] > WORTH_SOLVING / 10
+    }
+    return EventWatch(belief, effects.watch.pipes, places, effects.at(belief.size)[0], linear)
+
+
+def _transitions(
+    table: Hypotheses, watch: EventWatch, reading: FieldReading, known: Sequence[Suspect]
+) -> Transitions:
+    seen, belief, hours = reading.network.seen, watch.belief, reading.hours
+    taken = {_identity(one.kind, one.zone or one.element) for one in known}
+    is_read = np.isfinite(reading.values)
+
+    def is_possible(cause: Cause) -> bool:
+        if cause.kind == "burst":
+            possible = reading.may_burst[cause.place]
+        elif cause.kind in ("logger", "meter"):
+            possible = is_read[cause.place]
+        else:
+            possible = cause.element not in seen.unread_pcvs
+        return bool(possible) and _identity(cause.kind, cause.element) not in taken
+
+    size, leader = table.size.copy(), watch.leader
+    names = [_identity(cause.kind, cause.element) for cause in table.causes]
+    leading = names[table.cause[leader]] if leader else None
+    is_leading = np.array([*(name == leading for name in names), False])
+    for k in table.of_kind("valve_stuck"):  # a valve sticks at what it last delivered
+        delivered = reading.last_setpoint_m[table.causes[k].place]
+        if is_leading[k]:
+            is_stuck = table.cause[leader] == k
+            delivered = belief.size[leader] if is_stuck else delivered - belief.size[leader]
+        size[table.cause == k] = delivered
+    possible = np.array([*map(is_possible, table.causes), False])[table.cause]
+    spans = np.full(len(size), hours)
+    if reading.is_first:
+        # A meter may have been wrong for long before its first reading.
+        spans[np.isin(table.cause, table.of_kind("meter"))] = 24 * KINDS["meter"].lasts_days
+    return Transitions(
+        onset=-np.expm1(-spans * table.onsets_an_hour) * possible,
+        end=np.where(
+            belief.size * np.sign(table.size) < table.least,
+            1,
+            -np.expm1(-hours * table.ends_an_hour),
+        ),
+        change=min(hours, 1) * table.changes_an_hour * is_leading[table.cause],
+        size=size,
+        size_variance=table.size_variance,
+        wander=min(hours, 24) * (table.wander * belief.size) ** 2,
+    )
+
+
+def _identity(kind: str, element: str) -> tuple[str, str]:
+    """A valve has one fault at a time, of either kind."""
+    return kind.partition("_")[0], element
+
+
+def _likely_rows(table: Hypotheses, probability: Floats) -> dict[int, int]:
+    """Return, by cause, the likeliest hypothesis of each that is worth solving."""
+    causes = np.flatnonzero(table.by_cause(probability) > WORTH_SOLVING).tolist()
+    return {cause: table.likeliest_row(cause, probability) for cause in causes}
+
+
+def _best_fitting_rows(table: Hypotheses, evidence: Floats, prior: Floats) -> dict[int, int]:
+    """Return the hypothesis of each kind that the reading itself speaks for most."""
+    found = {}
+    for kind in ("burst", "valve_droop", "valve_stuck", "meter"):
+        fits = np.isin(table.cause, table.of_kind(kind)) & (prior > _IMPOSSIBLE)
+        if fits.any():
+            row = int(np.where(fits, evidence, -np.inf).argmax())
+            found[int(table.cause[row])] = row
+    return found
