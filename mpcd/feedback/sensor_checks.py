@@ -1,4 +1,4 @@
-"""Set aside the readings that no state of the network could give, before anything learns from them."""
+"""Set aside the readings that no state of the network could give, before they teach anything."""
 
 from dataclasses import replace
 from datetime import datetime
@@ -67,7 +67,7 @@ def check_sensors(
 
 
 def sensor_problems(model: SiteModel, learned: Learned, reported: Observation) -> dict[str, str]:
-    """Say by tag why each sensor is set aside. `reported` has the valves as their tags gave them."""
+    """Say by tag why each sensor is set aside. `reported` has the valves' tags as read."""
     problems, corrections = {}, learned.corrections
     for suspect in learned.suspects:
         if suspect.confirmed and (tag := sensor_of(suspect)):

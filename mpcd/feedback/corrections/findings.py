@@ -62,8 +62,8 @@ def _heads(model: SiteModel, corrections: Corrections) -> Iterator[Finding]:
     for tag in sensor_tags(model)[: len(model.site.logger)]:
         if abs(level := corrections.level.get(tag, 0.0)) >= _LEVEL_M:
             message = (
-                f"Logger {sensor_id(tag)} steadily reads {_side(level)} the corrected model. Survey "
-                "its height, and check its elevation in the model."
+                f"Logger {sensor_id(tag)} steadily reads {_side(level)} the corrected model. "
+                "Survey its height, and check its elevation in the model."
             )
             yield Finding("level", tag, level, message)
 
@@ -88,8 +88,9 @@ def _flows(
             yield Finding("demand", " and ".join(zones), factor, message)
     for tag in tags[len(model.site.logger) :]:
         if abs(error := corrections.level.get(tag, 0.0)) > _DIVIDED_SHARE * total + _LEAST_FLOW_L_S:
+            side = "more" if error > 0 else "less"
             message = (
-                f"Meter {sensor_id(tag)} reads {abs(error):.1f} L/s {'more' if error > 0 else 'less'}"
+                f"Meter {sensor_id(tag)} reads {abs(error):.1f} L/s {side}"
                 " than the model sends that way. Check the valves on the other ways into its zone."
             )
             yield Finding("meter", tag, 1 + corrections.scale.get(tag, 0.0), message)

@@ -100,7 +100,7 @@ def _search_setpoint(model: SiteModel, start: Corrections, seen: Observation, li
     misfits[assumed] = (
         attempt(assumed)[0] - _CLEARLY_BETTER * (not reads_zero(assumed)) * len(used) ** 0.5
     )
-    return round(min(misfits, key=lambda setpoint: (round(misfits[setpoint], 1), setpoint)), 3)
+    return round(float(min(misfits, key=lambda one: (round(misfits[one], 1), one))), 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,7 @@ def _improve(model: SiteModel, chosen: Sequence[Observation], old: Corrections) 
     by_pipe = np.clip(PIPE_ERROR * small[len(zones) :], -largest, largest)
     read = [tags[k] for k in np.unique(sensor)]
     left = np.bincount(sensor, np.abs(residual - many @ small - few @ errors), len(tags))
-    left *= _SIGMA_OVER_MEAN / np.maximum(np.bincount(sensor, minlength=len(tags)), 1)
+    left = left * _SIGMA_OVER_MEAN / np.maximum(np.bincount(sensor, minlength=len(tags)), 1)
     misfits, loggers = (
         dict(zip(tags, left.round(3).tolist(), strict=True)),
         np.compress(is_logger & ~is_dead, tags).tolist(),

@@ -1,4 +1,4 @@
-"""How a zone's demand strays from its forecast: a sum of terms, each of which fades at its own pace.
+"""How a zone's demand strays from its forecast: a sum of terms, each fading at its own pace.
 
 A term is a standard normal variable times a loading in L/s. The filter of events tracks the terms,
 and plans carry them forward.

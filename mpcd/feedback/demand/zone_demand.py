@@ -60,7 +60,9 @@ def zone_forecast(
     series, step_s = basis.zone_demand_l_s[zone], site.horizon.step_s
     steps = np.array([(time - basis.start).total_seconds() / step_s for time in times])
     ramp, half_hour = ramps_of(series, step_s), 1800 / step_s
-    before, flow, after = flow_at(series, ramp, step_s, steps + [[-half_hour], [0], [half_hour]])
+    before, flow, after = flow_at(
+        series, ramp, step_s, np.add.outer([-half_hour, 0, half_hour], steps)
+    )
     means = np.take(series, steps.astype(np.intp), mode="clip")
     unseen = np.zeros((2, len(times)))
     if is_own := forecasts_itself(site):

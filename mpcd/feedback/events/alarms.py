@@ -69,7 +69,5 @@ def _certainty(suspect: Suspect) -> str:
     if suspect.probability is None:
         return ""
     percent = "over 99" if suspect.probability >= 0.99 else f"{100 * suspect.probability:.0f}"
-    began = (
-        f" It began at about {suspect.since:%H:%M} UTC on {suspect.since.day} {suspect.since:%B}"
-    )
+    began = f" It began at about {suspect.since:%H:%M %Z} on {suspect.since.day} {suspect.since:%B}"
     return " ".join([f"{began}, and its probability is {percent}%.", *suspect.evidence[:2]])

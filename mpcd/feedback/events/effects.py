@@ -36,7 +36,7 @@ _UNNOTICED_HOURS = 1.0  # how long a pipe may have been shut before it showed
 class EventEffects:
     """What each cause adds to the sensors for each unit of its size, at one reading.
 
-    That is first order, until the cause is solved. It is then the secant through its likeliest size.
+    That is first order until the cause is solved, and then the secant through its likeliest size.
     """
 
     def __init__(self, watch: EventWatch, reading: FieldReading, linear: LinearReading) -> None:

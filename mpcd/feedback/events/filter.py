@@ -129,7 +129,7 @@ def begin_hypothesis(
 
 
 def whitening_of(covariance: Floats) -> Floats:
-    """The symmetric root keeps each residual close to its own channel: one wild one is one outlier."""
+    """The symmetric root keeps each residual near its own channel, so a wild one is one outlier."""
     sigma = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(sigma, sigma))
     whitening: Floats = vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T / sigma

@@ -58,7 +58,7 @@ _STUCK_ERROR_M = 0.3
 class Cause:
     kind: SuspectKind
     element: str
-    """A burst's zone, a sensor's or a valve's id, or nothing for a pipe that is yet to be chosen."""
+    """A burst's zone, a sensor's or a valve's id, or nothing for a pipe yet to be chosen."""
     place: int
     """Among the site's zones, PCVs or sensors, or among the pipes that are being weighed."""
 

@@ -1,4 +1,4 @@
-"""Where an event lies: the pipes that could be shut, and the junctions at which a burst could be."""
+"""Where an event lies: the pipes that could be shut, and the junctions that could have burst."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -100,7 +100,7 @@ def locate_burst(
     plain: PlainMisfit,
     burst: Suspect,
 ) -> BurstPlace:
-    """Add one reading. Head loss is not linear, so it is solved with the burst at its best place."""
+    """Add one reading. Head loss is not linear, so the burst is solved at its best place."""
     weight = min(field.hours / _INDEPENDENT_HOURS, 1) if place.readings else 1
     share = weight / min(place.readings + weight, _REMEMBERED_READINGS)
     tried: set[str] = set()

@@ -1,7 +1,7 @@
 """A belief in at most one event."""
 
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 
 from mpcd.arrays import Floats
 from mpcd.feedback.events import filter as bayes
@@ -52,7 +52,7 @@ def name_event(model: SiteModel, watch: EventWatch, row: int, size: float) -> Su
     """Describe a hypothesis of this size as a suspect."""
     table = hypotheses_of(model)
     cause = table.causes[table.cause[row]]
-    since = datetime.fromtimestamp(round(watch.belief.began_s[row]), UTC)
+    since = datetime.fromtimestamp(round(watch.belief.began_s[row]), model.site.horizon.tz)
     if cause.kind == "closed_link":
         return Suspect(cause.kind, watch.pipes[cause.place], 0.0, since)
     if cause.kind != "burst":
