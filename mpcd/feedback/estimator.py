@@ -14,12 +14,12 @@ from mpcd.feedback.corrections.findings import list_findings
 from mpcd.feedback.corrections.fit import fit_corrections, with_setpoints
 from mpcd.feedback.demand import own_forecast, zone_demand
 from mpcd.feedback.demand.drift import term_fading, term_loadings
+from mpcd.feedback.demand.older_state import upgrade_learned
 from mpcd.feedback.events.alarms import field_alarms
 from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.feedback.events.reading import FieldReading, LinearReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker, track_events
 from mpcd.feedback.learning import ZoneNow
-from mpcd.feedback.older_state import upgrade_learned
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, only, readings, sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.newton import State

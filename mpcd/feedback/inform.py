@@ -5,9 +5,9 @@ from datetime import datetime, timedelta
 
 from mpcd.feedback import past
 from mpcd.feedback.demand import zone_demand
+from mpcd.feedback.demand.older_state import upgrade_learned
 from mpcd.feedback.estimator import FeedbackState
 from mpcd.feedback.faults import with_suspects
-from mpcd.feedback.older_state import upgrade_learned
 from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index

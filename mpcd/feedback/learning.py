@@ -8,7 +8,7 @@ from statistics import NormalDist, fmean
 import numpy as np
 
 from mpcd.arrays import Bools, Floats
-from mpcd.feedback.coverage import adapt_margin_factor
+from mpcd.feedback.corrections.coverage import adapt_margin_factor
 from mpcd.feedback.demand import drift as terms
 from mpcd.feedback.demand.drift import ZoneForecast
 from mpcd.feedback.demand.zone_demand import zone_forecast

@@ -37,7 +37,7 @@ class Corrections:
 
 
 @dataclass(frozen=True)
-class Finding:
+class ModelFinding:
     """A mismatch that has been there from the first reading, for the modeller to look into."""
 
     kind: FindingKind

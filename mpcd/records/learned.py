@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from mpcd.forecast.forecaster import ForecastState
-from mpcd.records.corrections import Corrections, Finding
+from mpcd.records.corrections import Corrections, ModelFinding
 from mpcd.records.field import GuardHold, Suspect
 from mpcd.records.schedule import Series
 
@@ -136,4 +136,4 @@ class Learned:
     corrections: Corrections | None = None
     margin_factor: float = 1.0
     """What the record of misses says that the margins must be multiplied by."""
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[ModelFinding, ...] = ()

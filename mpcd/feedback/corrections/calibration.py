@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from mpcd.arrays import Floats
 from mpcd.feedback.corrections.corrected_model import corrected_model, pipe_links
+from mpcd.feedback.corrections.coverage import level_margin_m
 from mpcd.feedback.corrections.fit import COMMON_PIPE_ERROR, DROOP_M, PIPE_ERROR, fit_corrections
-from mpcd.feedback.coverage import level_margin_m
 from mpcd.feedback.past import most_telling, read_tags, usable
 from mpcd.feedback.sensor_model import LOGGER_NOISE_M, SensorResponse
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout

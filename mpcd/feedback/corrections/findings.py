@@ -11,7 +11,7 @@ from mpcd.feedback.demand.own_forecast import modelled_day
 from mpcd.feedback.steady_state import readings, sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.records.conditions import Observation
-from mpcd.records.corrections import Corrections, Finding
+from mpcd.records.corrections import Corrections, ModelFinding
 from mpcd.records.operation.readings import sensor_id
 
 _LEVEL_M = 1.5  # more than a survey and a fair model would leave; the same for a head
@@ -26,7 +26,7 @@ _CLEARLY_BETTER = 0.25  # of that correlation, with the clock shifted
 
 def list_findings(
     model: SiteModel, corrections: Corrections, read: Sequence[Observation]
-) -> tuple[Finding, ...]:
+) -> tuple[ModelFinding, ...]:
     """`read` holds the last day's observations."""
     found = list(_heads(model, corrections))
     if read and (read[-1].instant - read[0].instant).total_seconds() >= 3600 * _WHOLE_DAY_HOURS:
@@ -36,7 +36,7 @@ def list_findings(
             "No logger has given a reading that could be used in the last day, so the margins are "
             "unproven. They are kept wide until one does."
         )
-        found.append(Finding("unproven", "", 0.0, message))
+        found.append(ModelFinding("unproven", "", 0.0, message))
     return tuple(found)
 
 
@@ -44,33 +44,33 @@ def _side(size: float) -> str:
     return f"{abs(size):.1f} m {'over' if size > 0 else 'under'}"
 
 
-def _heads(model: SiteModel, corrections: Corrections) -> Iterator[Finding]:
+def _heads(model: SiteModel, corrections: Corrections) -> Iterator[ModelFinding]:
     for source, error in corrections.source_head_m.items():
         if abs(error) >= _LEVEL_M:
             message = (
                 f"The loggers together show the head at source {source} to be {_side(error)} what "
                 "mpcd is given. Check that sensor's datum, or the reservoir's head in the model."
             )
-            yield Finding("head", source, error, message)
+            yield ModelFinding("head", source, error, message)
     for link, droop in corrections.droop_m.items():
         if abs(droop) >= _LEVEL_M:
             message = (
                 f"Valve {link} delivers {_side(-droop)} its setpoint. Check its outlet sensor, and "
                 "the elevation of its outlet in the model."
             )
-            yield Finding("setpoint", link, -droop, message)
+            yield ModelFinding("setpoint", link, -droop, message)
     for tag in sensor_tags(model)[: len(model.site.logger)]:
         if abs(level := corrections.level.get(tag, 0.0)) >= _LEVEL_M:
             message = (
                 f"Logger {sensor_id(tag)} steadily reads {_side(level)} the corrected model. "
                 "Survey its height, and check its elevation in the model."
             )
-            yield Finding("level", tag, level, message)
+            yield ModelFinding("level", tag, level, message)
 
 
 def _flows(
     model: SiteModel, corrections: Corrections, read: Sequence[Observation]
-) -> Iterator[Finding]:
+) -> Iterator[ModelFinding]:
     tags, total = sensor_tags(model), sum(map(fmean, modelled_day(model).values()))
     channels = channels_of(model, (True,) * len(tags))
     for covered, row in zip(channels.zones, channels.matrix, strict=False):
@@ -85,7 +85,7 @@ def _flows(
                 f"{modelled:.1f} L/s. Check its boundary, and the sign and unit of meters {meters}."
             )
             factor = round(measured / max(modelled, 1e-3), 3)
-            yield Finding("demand", " and ".join(zones), factor, message)
+            yield ModelFinding("demand", " and ".join(zones), factor, message)
     for tag in tags[len(model.site.logger) :]:
         if abs(error := corrections.level.get(tag, 0.0)) > _DIVIDED_SHARE * total + _LEAST_FLOW_L_S:
             side = "more" if error > 0 else "less"
@@ -93,10 +93,10 @@ def _flows(
                 f"Meter {sensor_id(tag)} reads {abs(error):.1f} L/s {side}"
                 " than the model sends that way. Check the valves on the other ways into its zone."
             )
-            yield Finding("meter", tag, 1 + corrections.scale.get(tag, 0.0), message)
+            yield ModelFinding("meter", tag, 1 + corrections.scale.get(tag, 0.0), message)
 
 
-def _clocks(model: SiteModel, read: Sequence[Observation]) -> Iterator[Finding]:
+def _clocks(model: SiteModel, read: Sequence[Observation]) -> Iterator[ModelFinding]:
     """A meter's changes match some other sensor's at the same time, unless its clock is shifted."""
     tags, minutes = sensor_tags(model), model.site.horizon.step_minutes
     steps = np.array([(seen.time - read[0].time).total_seconds() for seen in read]) // (
@@ -118,7 +118,7 @@ def _clocks(model: SiteModel, read: Sequence[Observation]) -> Iterator[Finding]:
                 f"The readings of meter {sensor_id(tags[meter])} are stamped about {abs(late)} "
                 f"minutes {'late' if late > 0 else 'early'}. Check its clock and its time zone."
             )
-            yield Finding("clock", tags[meter], late, message)
+            yield ModelFinding("clock", tags[meter], late, message)
 
 
 def _best_matches(changes: Floats, shift: int) -> Floats:
