@@ -142,21 +142,25 @@ def _start(
     problem = iterate.problem
     context.announce("start", 0, iterate.current)
     radius = first_radius(problem, 0.05, 0.02) if start else first_radius(problem, 0.3, 0.3)
-    unexplored = np.flatnonzero(problem.has_local_optima & (start.unexplored if start else True))
+    is_new = start.unexplored if start else np.ones(len(problem.steps), dtype=bool)
+    unexplored = np.flatnonzero(problem.has_local_optima & is_new)
     if len(unexplored) and settings.cleaning_starts:
         seeds = improve(iterate, context, "start", radius, seeds, ROUGH).rows
         context.announce("cleaning", 0, iterate.current)
         explore(iterate, context, unexplored, settings.cleaning_starts)
         context.announce("cleaning", settings.cleaning_starts, iterate.current)
         radius = first_radius(problem, 0.05, 0.02)
-    return _try_other_optima(iterate, context, improve(iterate, context, "start", radius, seeds))
+    last = improve(iterate, context, "start", radius, seeds)
+    # With tanks, a step's own objective says too little of what its setpoints cost.
+    return last if problem.tanks else _try_other_optima(iterate, context, is_new, last)
 
 
-def _try_other_optima(iterate: Iterate, context: SolveContext, last: Proposal) -> Proposal:
+def _try_other_optima(
+    iterate: Iterate, context: SolveContext, among: Bools, last: Proposal
+) -> Proposal:
     """Descend from what a scan finds, and let each step keep its better optimum."""
     problem, near = iterate.problem, iterate.current
-    # With tanks, a step's own objective says too little of what its setpoints cost.
-    if problem.tanks or (controls := scan_setpoints(iterate)) is None:
+    if (controls := scan_setpoints(iterate, among, reasons(iterate, last))) is None:
         return last
     near_objectives = np.array([point.objective for point in iterate.points])
     iterate.move_to(controls)

@@ -35,32 +35,23 @@ _HEADS_AGREE_M = 0.01
 def solve_until_epanet_agrees(
     baseline: Baseline, settings: Settings, start: Start | None, context: SolveContext
 ) -> CheckedSolution:
-    usual, trials, is_warm = (
-        no_control.find_controls(baseline),
-        list[CheckedSolution](),
-        bool(start),
-    )
+    usual, is_warm, best = no_control.find_controls(baseline), start is not None, None
     assumed, controls = _find_first_run(baseline, start, usual)
     bare = _formulate_with_tanks(baseline, assumed, controls)
     if has_margins(baseline.calibration) and start is None:  # margins are found at an earlier plan
         start = _continue_from(bare, solve(bare, settings, None, context))
     for count in range(_MAX_ROUNDS):
-        problem = bare = (
-            _formulate_with_tanks(baseline, assumed, trials[-1].controls) if count else bare
-        )
+        problem = bare = _formulate_with_tanks(baseline, assumed, controls) if count else bare
         if start and has_margins(baseline.calibration):
             problem = with_margins(problem, baseline, start.controls)
         if start and count >= _FREE_ROUNDS:
             problem = _never_below(problem, start.controls)
         solution = solve(problem, settings, start, context)
-        controls = solution.candidate.controls
-        if has_margins(baseline.calibration):
-            controls = backed_off(solution.candidate.at_starts, solution.candidate)
-        if solution.iterate:
-            controls = step_off_jumps(solution.iterate, controls)
-            controls = keep_filling(solution.iterate, solution.reasons, controls, usual)
+        controls = _adjust_for_the_field(baseline, solution, usual)
         trial = run_in_epanet(baseline, problem, solution, controls, context)
-        trials.append(replace(trial, without_margins=bare))
+        # Each trial holds every step's derivatives, so only the best is kept.
+        if best is None or trial.rank < best.rank:
+            best = replace(trial, without_margins=bare)
         if solution.interruption or _is_settled(baseline, assumed, trial, count, is_warm):
             break
         # Events that tanks and controls move are forgotten at first, since they may never recur.
@@ -68,12 +59,23 @@ def solve_until_epanet_agrees(
         if baseline.model.has_tanks_or_controls and count + 1 < _FREE_ROUNDS:
             earlier = ()
         assumed = replace(trial.run, critical=trial.run.critical + earlier)
-        start = _continue_from(problem, solution)
-    best = min(trials, key=lambda one: one.rank)
+        start, controls = _continue_from(problem, solution), trial.controls
+    assert best
     # With the finish off, ADMM's own answer is wanted, though it leaves a little over the range.
     if best.solution.interruption or (best.as_solved and not settings.finish):
         return best
     return no_control.fall_back(baseline, best, context)
+
+
+def _adjust_for_the_field(baseline: Baseline, solution: Solution, usual: Floats) -> Floats:
+    """Move the setpoints that the optimiser leaves on an edge, where a valve opens or shuts."""
+    controls = solution.candidate.controls
+    if has_margins(baseline.calibration):
+        controls = backed_off(solution.candidate.at_starts, solution.candidate)
+    if solution.iterate:
+        controls = step_off_jumps(solution.iterate, controls)
+        controls = keep_filling(solution.iterate, solution.reasons, controls, usual)
+    return controls
 
 
 def _find_first_run(

@@ -1,12 +1,15 @@
+import operator
 import os
 import signal
 import time
 from contextlib import closing
 
+import psutil
 import pytest
 
 from mpcd.optimize.workers import start_workers
 from mpcd.optimize.workers.port import OutOfTime, WorkersLost
+from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.planning.planner import Planner
 from tests.support.sites import plan_of, village
 
@@ -42,6 +45,15 @@ def test_a_hung_worker_is_killed_at_the_deadline_and_the_pool_goes_on():
             pool.map(time.sleep, [600], 0.5)
         assert pool.map(abs, [-1, -2], 60) == [1, 2]
         assert hung not in pool.pids
+
+
+def test_idle_workers_leave_and_light_work_brings_back_only_one():
+    with closing(ProcessPool(2, idle_s=0.5)) as pool:
+        first = [psutil.Process(pid) for pid in pool.pids]
+        assert pool.map(abs, [-1, -2], 60) == [1, 2]
+        _, alive = psutil.wait_procs(first, 60)
+        assert (len(first), alive, pool.map(abs, [], 60), pool.pids) == (2, [], [], [])
+        assert len(set(pool.map(operator.call, [os.getpid] * 6, 60))) == 1
 
 
 def test_workers_that_keep_dying_are_reported():

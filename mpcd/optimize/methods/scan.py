@@ -4,14 +4,16 @@ Throttling a PCV lowers the pressure after it, and raises the pressure before it
 has another supply, or another valve holds the flow, the average has more than one low point.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd.arrays import Floats
+from mpcd.arrays import Bools, Floats
 from mpcd.network.hydraulics.newton import HydraulicsError, State
 from mpcd.optimize.iterate import Iterate
+from mpcd.optimize.slp.duals import Reasons
 
 # Other steps are scanned only for a valve that gains in a sample, which shrinks on large networks.
 _MOST_SAMPLED = 4
@@ -31,18 +33,23 @@ class _Probe:
     heads: Floats
 
 
-def scan_setpoints(iterate: Iterate) -> Floats | None:
+def scan_setpoints(iterate: Iterate, among: Bools, held: Reasons) -> Floats | None:
     """Return controls with each step at the best point found, or None if no step gains."""
     problem, layout = iterate.problem, iterate.problem.layout
-    steps = np.flatnonzero(~problem.has_local_optima).tolist()
+    steps = np.flatnonzero(among & ~problem.has_local_optima).tolist()
     steps.sort(key=lambda step: -problem.steps[step].demand.sum())
     affordable = _JUNCTION_SCANS // (layout.heads.stop * max(len(layout.pcvs), 1))
-    count = min(max(affordable, 1), _MOST_SAMPLED, len(steps))
+    count = math.ceil(min(max(affordable, 1), _MOST_SAMPLED) * len(steps) / len(among))
+    count = min(count, len(steps))
     sample = {steps[(2 * k + 1) * len(steps) // (2 * count)] for k in range(count)}
     sample |= {*[step for step in steps if iterate.current.breaching[step]][:1]}
     controls = iterate.controls.copy()
 
     def improve(step: int, valve: int) -> bool:
+        # The largest networks scan only valves that pass water, and that no limit holds.
+        is_shut = iterate.points[step].state.flows[layout.pcvs[valve]] < _FLOWING_L_S
+        if not affordable and (is_shut or (step, valve) in held):
+            return False
         with suppress(HydraulicsError):
             if better := _scan(iterate, step, valve, controls[step]):
                 controls[step] = better.controls

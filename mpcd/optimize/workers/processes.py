@@ -1,5 +1,6 @@
-"""A persistent pool of spawned processes, which outlives the death or hanging of any of them."""
+"""A pool of spawned processes, which outlives the death or hanging of any, and keeps none idle."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -14,15 +15,24 @@ from mpcd.optimize.workers.port import OutOfTime, Result, Task, WorkersLost
 from mpcd.process import tune
 
 _ATTEMPTS = 3
+# A worker holds some 60 MB, and takes about a second of CPU to start.
+_IDLE_S = 15.0
+_WORK_PER_WORKER_S = 2.0
 
 
 class ProcessPool:
-    """Starts its workers at once, so that they load Ipopt while the caller does other work."""
+    """Starts its workers at once, so that they load Ipopt while the caller does other work.
 
-    def __init__(self, count: int | None = None) -> None:
-        self.count = count or min(len(os.sched_getaffinity(0)), 8)
-        self._closed = False
+    They leave when they have been idle for `idle_s`. The next tasks bring back only as many as the
+    last spell of work called for, and the rest if that proves too few.
+    """
+
+    def __init__(self, count: int | None = None, idle_s: float = _IDLE_S) -> None:
+        self.count = self._size = count or min(len(os.sched_getaffinity(0)), 8)
+        self._idle_s, self._worked_s, self._closed = idle_s, 0.0, False
+        self._busy = threading.Lock()
         self._executor: ProcessPoolExecutor | None = self._start()
+        self._timer = self._start_timer()
 
     @property
     def pids(self) -> list[int]:
@@ -31,33 +41,65 @@ class ProcessPool:
     def map(
         self, function: Callable[[Task], Result], tasks: Sequence[Task], timeout_s: float
     ) -> list[Result]:
-        deadline = time.monotonic() + timeout_s
+        if not tasks:
+            return []
+        with self._busy:
+            self._timer.cancel()
+            if self._size < self.count and self._worked_s > self._size * _WORK_PER_WORKER_S:
+                self._kill()
+                self._size = self.count
+            try:
+                return self._run(function, tasks, time.monotonic() + timeout_s)
+            finally:
+                self._timer = self._start_timer()
+
+    def close(self) -> None:
+        """End the workers, busy or not."""
+        self._closed = True
+        self._timer.cancel()
+        self._kill()
+
+    def _run(
+        self, function: Callable[[Task], Result], tasks: Sequence[Task], deadline: float
+    ) -> list[Result]:
         for _ in range(_ATTEMPTS):
             if self._closed:
                 break
             executor = self._executor = self._executor or self._start()
             try:
-                futures = [executor.submit(function, task) for task in tasks]
+                futures = [executor.submit(_run_timed, function, task) for task in tasks]
                 if wait(futures, deadline - time.monotonic()).not_done:
                     self._kill()
+                    self._size = self.count
                     if not self._closed:  # so that the next solve does not wait for them
                         self._executor = self._start()
                     raise OutOfTime("the deadline passed")
-                return [future.result() for future in futures]
+                results, seconds = zip(*(future.result() for future in futures), strict=True)
+                self._worked_s += sum(seconds)
+                return list(results)
             except BrokenProcessPool:
                 self._kill()
         raise WorkersLost("the worker processes keep dying")
 
-    def close(self) -> None:
-        """End the workers, busy or not."""
-        self._closed = True
-        self._kill()
+    def _start_timer(self) -> threading.Timer:
+        timer = threading.Timer(self._idle_s, self._let_workers_go)
+        timer.daemon = True
+        if not self._closed:
+            timer.start()
+        return timer
+
+    def _let_workers_go(self) -> None:
+        with self._busy:
+            if threading.current_thread() is self._timer:  # or tasks have come since it fired
+                self._kill()
+                needed = math.ceil(self._worked_s / _WORK_PER_WORKER_S)
+                self._size, self._worked_s = min(max(needed, 1), self.count), 0.0
 
     def _start(self) -> ProcessPoolExecutor:
         for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
             os.environ.setdefault(variable, "1")
-        executor = ProcessPoolExecutor(self.count, multiprocessing.get_context("spawn"), _prepare)
-        for _ in range(self.count):  # the executor starts a worker only when it has a task for it
+        executor = ProcessPoolExecutor(self._size, multiprocessing.get_context("spawn"), _prepare)
+        for _ in range(self._size):  # the executor starts a worker only when it has a task for it
             executor.submit(int)
         return executor
 
@@ -71,6 +113,11 @@ class ProcessPool:
             process.kill()
         if executor:
             executor.shutdown(cancel_futures=True)
+
+
+def _run_timed(function: Callable[[Task], Result], task: Task) -> tuple[Result, float]:
+    began = time.process_time()
+    return function(task), time.process_time() - began
 
 
 def _prepare() -> None:
