@@ -22,7 +22,7 @@ NEAR_AIM_M = 0.05
 _ALLOWED_SHORT_M = 0.005  # of the check's tolerance; the rest is for the optimiser's own error
 _LAST_SHARE = 0.1  # of its working depth, where a tank may draw air
 _OVER_LAST_SHARE_M = 0.05
-_SPENT_SHARE = 0.1  # of its working depth: the storage that a plan may use to lower pressure
+_SPENT_SHARE = 0.1  # of its working depth: the storage that a day's plan may use
 _AT_SWITCH_M = 2e-3  # EPANET stops within a second of a control's level
 _WIDE_OPEN_M = 0.01  # of throttling
 _LEAST_EFFECT_M = 2e-3  # on a level, of 1 m on a setpoint all day
@@ -91,16 +91,18 @@ def _find_floors_m(baseline: Baseline, run: EpanetResults) -> Floats:
     model, usual, levels = baseline.model, baseline.no_control, baseline.model.tank_levels
     start_m = np.maximum(run.tank_course_m[0], levels.initial_m)
     end_m, reserve_m = tank_floors_m(model, start_m, usual.tank_end_and_lowest_m).reshape(2, -1)
-    floats = np.isnan(levels.refill_m)
-    stored_m = np.maximum(
-        levels.empty_m + _LAST_SHARE * levels.depth_m + _OVER_LAST_SHARE_M,
-        np.where(floats, levels.initial_m - _SPENT_SHARE * levels.depth_m, -np.inf),
-    )
-    always_m = np.maximum(reserve_m, np.minimum(stored_m, usual.tank_course_m.min(axis=0)))
+    lowest_m = levels.empty_m + _LAST_SHARE * levels.depth_m + _OVER_LAST_SHARE_M
+    always_m = np.maximum(reserve_m, np.minimum(lowest_m, usual.tank_course_m.min(axis=0)))
     floors = always_m + _find_dips_m(model, run)
-    daily_m = np.where(floats, np.minimum(levels.initial_m, _levels_at_boundaries(usual)), -np.inf)
-    new_day = _mark_new_days(baseline, len(floors))
-    floors[new_day] = np.maximum(floors, daily_m)[new_day]
+    days = min((len(floors) - 1) * model.site.horizon.step_s / DAY_S, 1)
+    stored_m = np.where(
+        _mark_new_days(baseline, len(floors))[:, None],
+        levels.initial_m + NEAR_AIM_M,
+        levels.initial_m - _SPENT_SHARE * days * levels.depth_m,
+    )
+    stored_m[-1] = np.minimum(stored_m[-1], levels.initial_m)
+    stored_m = np.minimum(stored_m, _levels_at_boundaries(usual))
+    floors = np.where(np.isnan(levels.refill_m), np.maximum(floors, stored_m), floors)
     floors[-1] = np.maximum(floors[-1], end_m)
     floors[0] = -np.inf
     return np.asarray(floors - _ALLOWED_SHORT_M)

@@ -61,9 +61,8 @@ class PcvSiting:
         )
         free = self.choice.links(model) & ~network.initial.closed & ~shut
         free &= ~network.switched | (network.link_kind == LinkKind.PRV)
-        free[[network.link_index[valve.link] for valve in (*model.site.pcv, *model.site.valve)]] = (
-            False
-        )
+        taken = [valve.link for valve in model.site.pcv] + [one.link for one in model.site.valve]
+        free[[network.link_index[link] for link in taken]] = False
         regulators = np.isin(fitted.link_kind, _REGULATORS)
         regulated = fitted.at_nodes(regulators.astype(float))
         places = {}
