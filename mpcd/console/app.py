@@ -48,6 +48,7 @@ def create_app(
             *writing_routes(),
             Route("/api/v1/actions", api.actions),
             Route("/api/v1/actions.csv", api.actions),
+            Route("/api/v1/alarms/{id}/area.geojson", alarm_pages.search_area),
             Route("/api/v1/fleet", api.fleet),
             Route("/api/v1/alarms", api.alarms),
             Route("/api/v1/alarms.csv", api.alarms),

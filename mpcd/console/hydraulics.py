@@ -55,6 +55,10 @@ class PictureCache:
         # One at a time: requests for the same run then share the work.
         self._turn = threading.Lock()
 
+    def model(self, fingerprint: str) -> SiteModel:
+        with self._turn:
+            return self._model(fingerprint)
+
     def picture(self, run_id: str) -> Picture:
         with self._turn:
             return self._picture(run_id)

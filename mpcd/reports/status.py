@@ -10,6 +10,7 @@ from mpcd.records.actuators import (
     ActuatorKind,
     scheduled,
 )
+from mpcd.records.corrections import Finding
 from mpcd.records.field import FieldState, Suspect
 from mpcd.records.operation.responses import urgency
 from mpcd.records.plan import Plan, SetpointReason
@@ -100,6 +101,12 @@ class Status:
     held_by_margins_m: float = 0.0
     """With `held_by_past_m`, as in the plan in force."""
     held_by_past_m: float = 0.0
+    findings: tuple[Finding, ...] = ()
+    """The modeller's list, as of the last run."""
+
+    @property
+    def crs(self) -> str:
+        return (self.display or {}).get("crs", "")
 
     @property
     def pressure_costs(self) -> list[str]:
@@ -192,6 +199,7 @@ def _with_beat(status: Status, beat: DaemonStatus, control: Control) -> Status:
 def _with_plan(status: Status, reader: LogReader) -> Status:
     last = _record(reader, status.last_run)
     schedule = last.in_force if last else None
+    status = replace(status, findings=last.learned.findings if last and last.learned else ())
     if last is None or schedule is None or status.time >= schedule.end:
         return status
     if status.state in ("stopped", "not_in_control"):

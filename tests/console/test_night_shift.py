@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 
 from mpcd.site.records import Console
 from tests.console.chromium import launch, visit, watched_page
-from tests.support.scenes import SCRIPT, give_burst, serving, write_users
+from tests.support.scenes import EVIDENCE, SCRIPT, give_burst, serving, write_users
 
 expect.set_options(timeout=60_000)
 
@@ -71,7 +71,9 @@ def test_a_night_shift(shift, scene):
     expect(page.locator("#worst")).to_contain_text("All acknowledged")
     assert page.title().startswith("HIGH: Possible burst in zone all · Overview")
 
-    page.click(".episodes .message a")
+    page.get_by_role("link", name="Where to look").click()
+    expect(page.locator("#evidence")).to_contain_text(EVIDENCE)
+    expect(page.locator("#where .area-map[role=img] .first")).to_be_visible()
     for note in ("Fire service is not drawing", SCRIPT):
         page.get_by_label("Note").fill(note)
         press(page, "Add the note")

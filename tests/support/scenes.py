@@ -31,6 +31,7 @@ MINUTE = timedelta(minutes=1)
 SCRIPT = "<script>alert(1)</script>"
 FORMULA = "=1+1"
 IMAGE = "<img/src=x/onerror=alert(2)>"
+EVIDENCE = f"Logger {SCRIPT} reads 12.0 m, where 16.0 m was expected."
 SITE_NAME = "<b>'Zoë' & \"co\"/%{x}"
 
 
@@ -102,7 +103,10 @@ def give_burst(site, beat):
     )
     act = GuardAct(began, "raise", SCRIPT, "The guard raised the valves by 4.0 m.", {IMAGE: 24.0})
     valves = (ValveState("pcv", IMAGE, 24.0, 20.0, "guard"),)
-    suspects = (Suspect("burst", "E", 9.5, began, "all"),)
+    burst = Suspect("burst", "E", 9.5, began, "all")
+    suspects = (
+        replace(burst, probability=0.995, evidence=(EVIDENCE,), places={"E": 0.7, SCRIPT: 0.25}),
+    )
     recorder, tracker = IntervalRecorder(site.name), EpisodeTracker(site.name)
     records = [*tracker.update(alarms[:1], began), *tracker.update(alarms, began + MINUTE)]
     for time in (beat.time - minutes * MINUTE for minutes in range(60, -1, -5)):

@@ -34,6 +34,10 @@ def print_status(status: Status, attention: Sequence[Sequence[ListedAlarm]]) -> 
         print_guard_acts(
             "The guard's last acts", status.field.guard[-_MOST_GUARD_ACTS:], zone, units
         )
+    if status.findings:
+        heading("For the modeller")
+        for finding in status.findings:
+            say(units.sentence(finding.message))
     say()
     table(None, _facts(status).items())
 

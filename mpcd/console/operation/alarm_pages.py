@@ -8,6 +8,7 @@ from typing import Any
 from starlette.requests import Request
 from starlette.responses import Response
 
+from mpcd.console.api import json_response
 from mpcd.console.context import context_of, whole_number
 from mpcd.console.rendering import PAGE_SIZE, code_of, page
 from mpcd.errors import InputError
@@ -16,9 +17,9 @@ from mpcd.reports.operation.alarms import ListedAlarm, find_alarm, grouped
 from mpcd.reports.operation.attention import fleet_attention
 from mpcd.reports.operation.audit import VERBS, list_actions
 from mpcd.reports.operation.comparisons import comparisons_of
-from mpcd.reports.status import brief_statuses, status_of
+from mpcd.reports.status import Status, brief_statuses, status_of
 from mpcd.runlog.operations import intervals_of
-from mpcd.runlog.reader import Filter
+from mpcd.runlog.reader import Filter, NotFound
 
 Form = Mapping[str, str]
 
@@ -78,9 +79,33 @@ def alarm(
         acts=list({(a.time, a.action): a for a in acts if start <= a.time <= end}.values()),
         comparisons=comparisons_of(intervals_of(reader, Filter(first.site, start, end))),
         answers=_answers_to(first),
+        **_where_to_look(request, status, first),
         typed=typed or {},
         mistake=mistake,
     )
+
+
+def search_area(request: Request) -> Response:
+    from mpcd.reports.operation.search_area import area_geojson
+
+    reader = context_of(request).reader
+    found = find_alarm(reader, None, request.path_params["id"])[0]
+    status = status_of(reader, found.site)
+    if (area := _where_to_look(request, status, found)["area"]) is None:
+        raise NotFound(f"'{found.headline}' has no area to search.")
+    response = json_response(area_geojson(area, found, status.crs))
+    response.headers["Content-Type"] = "application/geo+json"
+    return response
+
+
+def _where_to_look(request: Request, status: Status, alarm: ListedAlarm) -> dict[str, Any]:
+    # Imported late, so that the console starts without the hydraulics.
+    from mpcd.reports.operation.area_map import draw_area
+    from mpcd.reports.operation.search_area import find_search_area
+
+    context = context_of(request)
+    area = find_search_area(context.reader, status, alarm, context.hydraulics.model)
+    return {"area": area, "area_map": area and draw_area(area)}
 
 
 def _answers_to(alarm: ListedAlarm) -> list[tuple[str, str, str]]:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from mpcd.cli.choose_log import LogOption, SiteArgument, SiteOption, open_source
+from mpcd.cli.choose_log import ChosenLog, LogOption, SiteArgument, SiteOption, open_source
 from mpcd.cli.options import AsCsv, AsJson, Limit, OperatorName, Since, Until, name_or_login
 from mpcd.errors import InputError
 
@@ -55,6 +55,10 @@ def alarms(
     unshelve: Annotated[
         str | None, typer.Option(metavar="ID", help="Take this alarm off the shelf.")
     ] = None,
+    area: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Print the pipes to search for this burst, as GeoJSON."),
+    ] = None,
     name: OperatorName = None,
     as_csv: AsCsv = False,
     as_json: AsJson = False,
@@ -69,9 +73,9 @@ def alarms(
     from mpcd.reports.operation.attention import fleet_attention
     from mpcd.reports.status import brief_statuses, filter_of
 
-    chosen = [one for one in (ack, note_on, shelve, unshelve) if one is not None]
+    chosen = [one for one in (ack, note_on, shelve, unshelve, area) if one is not None]
     if len(chosen) > 1:
-        raise InputError("give only one of --ack, --note-on, --shelve and --unshelve.")
+        raise InputError("give only one of --ack, --note-on, --shelve, --unshelve and --area.")
     if (note and ack is None and note_on is None) or (name and not chosen):
         raise InputError("--note and --name go with an acknowledgement. Add --ack ID.")
     if (end or reason) and shelve is None:
@@ -79,6 +83,9 @@ def alarms(
     if worst_first and (since or until):
         raise InputError("--worst-first lists the present. Leave out --since and --until.")
     source = open_source(site, log, argument)
+    if area is not None:
+        print_json(_search_area(source, area))
+        return
     reader, person = source.reader, Person(name_or_login(name))
     statuses = {k: one for k, one in brief_statuses(reader).items() if source.site in (None, k)}
     if ack is not None:
@@ -109,3 +116,18 @@ def alarms(
     else:
         filtered = since or until or codes or priorities or only_open or unacknowledged
         say("No alarms match." if filtered else "No alarms.")
+
+
+def _search_area(source: ChosenLog, alarm_id: str) -> object:
+    from mpcd.reports.operation.alarms import find_alarm
+    from mpcd.reports.operation.search_area import area_geojson, find_search_area
+    from mpcd.reports.status import status_of
+    from mpcd.runlog.snapshot import model_of
+
+    reader = source.reader
+    alarm = find_alarm(reader, source.site, alarm_id)[0]
+    status = status_of(reader, alarm.site)
+    area = find_search_area(reader, status, alarm, lambda key: model_of(reader.snapshot(key)))
+    if area is None:
+        raise InputError(f"'{alarm.headline}' has no area to search. Choose a burst's alarm.")
+    return area_geojson(area, alarm, status.crs)
