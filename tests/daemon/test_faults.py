@@ -117,7 +117,7 @@ async def test_connection_cut_in_mid_write_or_one_write_rejected(tmp_path):
 async def test_bad_stale_nan_or_short_input(tmp_path):
     async with rig(tmp_path) as site:
         for fault, cause in (
-            ({"value": (1.0,) * 24, "quality": "BadSensorFailure"}, "BadSensorFailure"),
+            ({"value": (1.0,) * 24, "quality": "BadSensorFailure"}, "has a failed instrument"),
             ({"value": (1.0,) * 24, "age": 5 * HOUR}, "stale"),
             ({"value": (math.nan,) * 24}, "NaN"),
             ({"value": (1.0,) * 6}, "6 values"),
