@@ -10,7 +10,7 @@ from mpcd.records.actuators import (
     ActuatorKind,
     scheduled,
 )
-from mpcd.records.corrections import Finding
+from mpcd.records.corrections import ModelFinding
 from mpcd.records.field import FieldState, Suspect
 from mpcd.records.operation.responses import urgency
 from mpcd.records.plan import Plan, SetpointReason
@@ -101,7 +101,7 @@ class Status:
     held_by_margins_m: float = 0.0
     """With `held_by_past_m`, as in the plan in force."""
     held_by_past_m: float = 0.0
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[ModelFinding, ...] = ()
     """The modeller's list, as of the last run."""
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from mpcd.model.site_model import load_model
-from mpcd.records.corrections import Finding
+from mpcd.records.corrections import ModelFinding
 from mpcd.records.field import Suspect
 from mpcd.records.operation.episodes import Episode
 from mpcd.runlog.snapshot import snapshot_of
@@ -58,7 +58,7 @@ def test_a_burst_that_has_cleared_keeps_the_area_of_its_last_run(scene, client, 
 
 def test_the_modellers_list_is_in_the_status_and_on_the_models_page(scene, client, mpcd):
     message = f"Logger {SCRIPT} reads 3.2 m over the model."
-    save_learned(scene, scene.runs[-1], findings=(Finding("level", SCRIPT, 3.2, message),))
+    save_learned(scene, scene.runs[-1], findings=(ModelFinding("level", SCRIPT, 3.2, message),))
     assert f"For the modeller\n{message}" in mpcd("status")
     assert "&lt;/script&gt; reads 3.2 m over the model." in client.get("/model").text
     assert client.get("/api/v1/status").json()["findings"][0]["size"] == 3.2
