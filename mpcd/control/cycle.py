@@ -240,7 +240,7 @@ class Cycle:
         )
         # A sensor that is set aside is among the bad inputs too.
         told = (alarm for alarm in (*in_field, *raised) if alarm.code != alarms.SENSOR_FAULT)
-        remarks = [clause(alarm.message) for alarm in told]
+        remarks = [clause(alarm.message.partition(" It began at")[0]) for alarm in told]
         unforeseen = not_from_works(self._services.model, conditions, plan.violations)
         if not any(_needs_an_operator(self._site, one, self.run.started) for one in unforeseen):
             raised = [alarm for alarm in raised if alarm.code != alarms.PLAN_RELAXED]

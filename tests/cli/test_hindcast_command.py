@@ -63,7 +63,9 @@ def test_a_new_site_starts_from_what_was_learned(folder):
     informed = inform(started, Observer(started, FastClock(later, 1)).known, plain, later)
     demand, modelled = (sum(one.zone_demand_l_s["main"]) for one in (informed, plain))
     assert demand / modelled == pytest.approx(1.15, abs=0.04)
-    assert calibrate(started, informed).levels[0] == pytest.approx(2, abs=0.5)
+    assert calibrate(started, informed).corrections.level["logger.C.pressure"] == pytest.approx(
+        2, abs=0.5
+    )
 
 
 @pytest.mark.parametrize(

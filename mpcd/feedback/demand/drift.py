@@ -107,6 +107,11 @@ def lasting_term(share: float) -> float:
     return share / _LASTING_ERROR
 
 
+def smoothness(drift: DemandDrift) -> float:
+    """Return 1 where demand ramps through each step, and 0 where it holds and then jumps."""
+    return min(max(1 + _STEPS_ERROR * drift.terms[STEPS], 0), 1)
+
+
 def term_fading(drift: DemandDrift, flow: Floats, hours: Floats) -> Floats:
     """Return the exponent by which each term fades over these spans, as [time, term]."""
     fading: Floats = hours[:, None] / _HOURS

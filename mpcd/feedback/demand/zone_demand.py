@@ -18,7 +18,13 @@ from mpcd.feedback.demand.demand_shape import (
     ramps,
     step_profiles,
 )
-from mpcd.feedback.demand.drift import ZoneForecast, expected_excess, first_drift, forecast_error
+from mpcd.feedback.demand.drift import (
+    ZoneForecast,
+    expected_excess,
+    first_drift,
+    forecast_error,
+    smoothness,
+)
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index, step_start, step_times
 from mpcd.records.conditions import Conditions, Observation
@@ -131,6 +137,7 @@ def forecast_horizon(
             drift = learned.drifts.get(zone) or first_drift(now, fmean(series))
             excess, error = _drift_ahead(site, learned, basis, zone, drift, now, steps)
             mean = np.maximum(forecast + excess, _LEAST_DEMAND * forecast)
+            ramp = ramp * smoothness(drift)
             corrections[zone] = tuple((mean - forecast).round(3).tolist())
             errors[zone] = tuple(error.round(3).tolist())
         profiles[zone] = step_profiles(forecast, mean, ramp, spikes[zone], elapsed)

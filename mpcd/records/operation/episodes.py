@@ -5,10 +5,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
+from mpcd.records.alarms import CLOSED_LINK, SENSOR_FAULT, UNEXPLAINED_FLOW, VALVE_FAULT
 from mpcd.records.run import Alarm
 
 REJOIN_WITHIN = timedelta(minutes=15)
 """An alarm that is back this soon has the same cause, so its episode goes on."""
+
+FAULT_REJOINS_WITHIN = timedelta(hours=3)  # a fault in the field shows more at some flows
+_FAULTS = (UNEXPLAINED_FLOW, CLOSED_LINK, VALVE_FAULT, SENSOR_FAULT)
+
+
+def rejoins_within(code: str) -> timedelta:
+    """An alarm that returns within this time is the same alarm."""
+    return FAULT_REJOINS_WITHIN if code in _FAULTS else REJOIN_WITHIN
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,7 @@ class EpisodeTracker:
         after = {
             key: replace(old, cleared=old.cleared or max(now, old.raised))
             for key, old in before.items()
-            if old.cleared is None or abs(now - old.cleared) <= REJOIN_WITHIN
+            if old.cleared is None or abs(now - old.cleared) <= rejoins_within(old.code)
         }
         for alarm, old in pairs:
             new = _continued(old, alarm) if old else self._begun(alarm, now)
@@ -69,7 +78,7 @@ class EpisodeTracker:
         free = [
             episode
             for episode in self._episodes.values()
-            if episode.cleared is None or abs(now - episode.cleared) <= REJOIN_WITHIN
+            if episode.cleared is None or abs(now - episode.cleared) <= rejoins_within(episode.code)
         ]
 
         def take(found: Iterable[Episode]) -> Episode | None:

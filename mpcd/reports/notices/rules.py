@@ -7,7 +7,7 @@ says how it stands by then.
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 
-from mpcd.records.operation.episodes import REJOIN_WITHIN
+from mpcd.records.operation.episodes import rejoins_within
 from mpcd.records.operation.responses import PRIORITIES, urgency
 from mpcd.reports.operation.alarms import ListedAlarm
 from mpcd.reports.operation.attention import AlarmGroup
@@ -58,5 +58,7 @@ def events_due(
     if CLEARED not in sent:
         return (CLEARED,)
     # An alarm that has come back once may chatter, so its end is told only when it is final.
-    is_final = all(now - alarm.cleared > REJOIN_WITHIN for alarm in group if alarm.cleared)
+    is_final = all(
+        now - alarm.cleared > rejoins_within(alarm.code) for alarm in group if alarm.cleared
+    )
     return (CLEARED_AGAIN,) if RETURNED in sent and CLEARED_AGAIN not in sent and is_final else ()

@@ -14,7 +14,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from mpcd.control.ports import LogError
-from mpcd.records.operation.episodes import REJOIN_WITHIN, Episode, EpisodeTracker
+from mpcd.records.operation.episodes import FAULT_REJOINS_WITHIN, Episode, EpisodeTracker
 from mpcd.records.run import Alarm, Run
 from mpcd.runlog.codec import decode
 from mpcd.runlog.rows import codes_of, figures_cell, store_episode
@@ -88,7 +88,9 @@ def episodes_in(records: Iterable[bytes], site: str, earlier: Sequence[Episode])
 
 def unfinished(site: str, now: datetime) -> sa.Select[Any]:
     """Select the episodes that may go on at that time."""
-    may_go_on = sa.or_(episodes.c.cleared.is_(None), episodes.c.cleared >= now - REJOIN_WITHIN)
+    may_go_on = sa.or_(
+        episodes.c.cleared.is_(None), episodes.c.cleared >= now - FAULT_REJOINS_WITHIN
+    )
     return episodes.select().where(episodes.c.site == site, may_go_on)
 
 
