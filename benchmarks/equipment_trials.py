@@ -16,6 +16,7 @@ from pathlib import Path
 
 from benchmarks.common import ROOT, table
 from benchmarks.judges.trial import MONDAY, SCAN_S
+from benchmarks.judges.trial import options as trial_options
 from benchmarks.trials import TOWN, trial
 from mpcd.records.operation.episodes import Episode
 from mpcd.records.operation.overrides import TimedOverride
@@ -28,7 +29,6 @@ from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 
 HILLSIDE = ROOT / "tests" / "data" / "hillside.toml"
-SPEED = 240
 TRIP_HOUR, PUMP = 7.25, "WELL"
 DRAW_HOUR, DRAW_HOURS, JUNCTION, DRAW_L_S = 10.5, 2, "T0213", 20
 DRAWS = {"As announced": (0, 1), "Half an hour late, and half as much": (0.5, 0.5)}
@@ -61,7 +61,7 @@ def play(path: Path, options: Sequence[str], announced: TimedOverride | None = N
             log.recent(1)  # which creates the tables
             if announced:
                 add_override(address_of(site), announced)
-        usual = ("--days=0.6", "--from-hour=4", f"--speed={SPEED}")
+        usual = ("--days=0.6", "--from-hour=4")
         trial(path, *usual, *options, f"--keep={folder}", f"--trace={trace}")
         with closing(SqlRunLog(site)) as log, closing(LogReader(address_of(site))) as reader:
             runs, alarms = log.recent(1000)[::-1], episodes_of(reader, Filter(site.name))
@@ -73,8 +73,10 @@ def play(path: Path, options: Sequence[str], announced: TimedOverride | None = N
 
 def trips(more: Sequence[str]) -> Iterator[list[object]]:
     found = play(HILLSIDE, [f"--trouble=closed:{PUMP}:0:{TRIP_HOUR}:3", *more])
+    speed = trial_options().parse_args([str(HILLSIDE), *more]).speed
     in_force = (
-        run.started + SPEED * timedelta(seconds=sum(run.seconds.values()))
+        run.started
+        + speed * timedelta(seconds=sum(s for k, s in run.seconds.items() if k != "early"))
         for run in found.runs
         if run.outcome in ADOPTED and run.conditions and PUMP in run.conditions.equipment
         if not run.conditions.equipment[PUMP].is_open

@@ -126,7 +126,13 @@ def test_an_announced_draw_counts_as_far_as_the_meters_show_it(real, taken):
     model, basis = applied(answer("draw", "F", 12, 14, flow_l_s=8))
     flows = {"TRUNK": 18 * 1.15 + real - 5, "WELL": 7, "GATE": 2, "BOOSTER": 4}
     readings = {f"meter.{link}.flow": flow for link, flow in flows.items()}
-    assert observed(model, basis, 12.5, readings).draw_l_s == {"F": pytest.approx(taken, abs=0.01)}
+    readings |= {"logger.F.pressure": 20.0, "logger.H1.pressure": 25.0}
+    seen = observed(model, basis, 12.5, readings)
+    assert seen.draw_l_s == {"F": pytest.approx(taken, abs=0.01)}
+    assert seen.pressure_m == {"H1": 25}
+    del readings["meter.WELL.flow"]
+    unmetered = observed(model, basis, 12.5, readings)
+    assert (unmetered.draw_l_s, unmetered.flow_l_s) == ({"F": 8}, {})
 
 
 def test_readings_that_works_may_or_may_not_have_reached_are_left_out():
