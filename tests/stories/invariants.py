@@ -16,6 +16,7 @@ from mpcd.control.write.interlocks import judge_verdict
 from mpcd.records import alarms, tags
 from mpcd.records.actuators import AFV
 from mpcd.records.run import ADOPTED
+from mpcd.simulation.troubles import cut_off
 from tests.stories.equipment import EquipmentChecker
 from tests.support.sites import plan_of
 
@@ -291,10 +292,14 @@ class Checker:
         world, tag = self._world, tags.logger_pressure(logger)
         if world.troubles["database"]:
             self._unheard_at = world.now
-        return any(
-            one.element == tag and max(one.until, self._unheard_at) + 2 * world.tick >= world.now
-            for one in world.database.overrides.values()
-        )
+        overrides = world.database.overrides.values()
+        ended = {one.id: world.now - max(one.until, self._unheard_at) for one in overrides}
+        if any(one.element == tag and ended[one.id] <= 2 * world.tick for one in overrides):
+            return True
+        # A logger that announced works cut off is excused, for a little longer than they last.
+        works = (one for one in overrides if one.kind == "shut" and one.start <= world.now)
+        shut = [one.element for one in works if ended[one.id] <= HOUR + 2 * world.tick]
+        return len(shut) > 1 and cut_off(world.model, shut)[world.model.junction_index[logger]]
 
     def _shows_room(self, process, logger):
         read_at, told = process.told.get(tags.logger_pressure(logger), (None, None))
