@@ -23,6 +23,7 @@ def main(arguments=None):
     )
     parser.add_argument("stories", nargs="+", help="seeds, ranges of seeds, or stories in JSON")
     parser.add_argument("--days", type=float, help="stop after this many simulated days")
+    parser.add_argument("--cpu-minutes", type=float, help="stop after this much CPU time")
     parser.add_argument("--shrink", action="store_true", help="shorten each story that fails")
     parser.add_argument("--trace", action="store_true", help="print each tick, event and run")
     parser.add_argument("--go-on", action="store_true", help="play on past a broken invariant")
@@ -37,9 +38,11 @@ def main(arguments=None):
             print(f"Seed {story.seed} breaks {breach}", flush=True)
             if options.shrink:
                 _show_shrunk(story, breach.rule)
-        if count % 50 == 0:
+        if count % 20 == 0:
             print(f"{count} stories, {days:.0f} days", file=sys.stderr, flush=True)
         if options.days and days >= options.days:
+            break
+        if options.cpu_minutes and time.process_time() >= 60 * options.cpu_minutes:
             break
     print(*(f"{times:8,} {what}" for what, times in sorted(reached.items())), sep="\n")
     print(f"{count} stories, {days:.1f} days, {time.process_time():.0f} s of CPU.")

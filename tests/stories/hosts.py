@@ -198,4 +198,6 @@ def simulated_services(world):
     with ExitStack() as stack:
         stack.enter_context(patch("mpcd.control.controller.AsyncPlanner", TroubledPlanner))
         stack.enter_context(patch("mpcd.daemon.session.CycleScheduler", _Scheduler))
+        # The search for other optima takes much of a solve, and no invariant depends on it.
+        stack.enter_context(patch("mpcd.optimize.solve.scan_setpoints", lambda *_: None))
         yield

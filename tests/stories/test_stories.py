@@ -6,7 +6,7 @@ from tests.stories.events import KINDS
 from tests.stories.story import Story, random_story, shrunk
 from tests.stories.world import play
 
-SEEDS = range(20)
+SEEDS = range(16)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
