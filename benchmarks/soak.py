@@ -91,8 +91,6 @@ class Soak:
                 faulty = self.random.random() < FAULT_CHANCE
                 if faulty:
                     await self.inject(daemon.session, undo)
-                else:
-                    self.measure()
                 due = next_cycle(self.model.site, self.clock.now())
                 self.clock.hurry(due, 0.02)
                 daemon.session.watch_clock()
@@ -102,6 +100,8 @@ class Soak:
                 self.judge(run, healthy=not faulty)
                 is_misread = run.outcome not in ADOPTED or any(one.problem for one in run.inputs)
                 self.findings["misread"] += is_misread and not self.may_degrade
+                if not faulty:  # Only now is the daemon sure to be connected again.
+                    self.measure()
             if sys.stderr.isatty():
                 print(f"\r{len(self.ids)} of {cycles} cycles", end="\r", file=sys.stderr)
 
