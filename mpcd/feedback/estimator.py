@@ -192,7 +192,7 @@ class Estimator:
             np.concatenate([zone.forecast.flow for zone in zones]),
             np.vstack([term_loadings(zone.drift, zone.forecast) for zone in zones]),
             np.vstack([term_fading(z.drift, z.forecast.flow, np.array([hours])) for z in zones]),
-            may_burst=~is_metered | [zone.drift.measured is not None for zone in zones],
+            may_burst=~is_metered | [zone.drift.balanced_among > 0 for zone in zones],
             is_first=all(zone.drift.measured is None for zone in zones) and not corrections,
             last_setpoint_m=np.array([last.setpoint_m[valve.link] for valve in model.site.pcv]),
             guess=self._guess,

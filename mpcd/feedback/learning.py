@@ -7,7 +7,8 @@ from statistics import NormalDist, fmean
 
 import numpy as np
 
-from mpcd.arrays import Bools, Floats
+from mpcd.arrays import Bools, Floats, Ints
+from mpcd.feedback.channels import Channels
 from mpcd.feedback.corrections.coverage import adapt_margin_factor
 from mpcd.feedback.demand import drift as terms
 from mpcd.feedback.demand.drift import ZoneForecast
@@ -58,13 +59,23 @@ def sensor_error_sizes(model: SiteModel, learned: Learned) -> Floats:
     return np.array([split_size(size, LOGGER_NOISE_M) for size in sizes]).T
 
 
+def balance_sizes(channels: Channels) -> Ints:
+    """Return how many zones each zone's balance covers; 0 if it is in none."""
+    sizes: Ints = channels.zones.sum(axis=1) @ channels.zones
+    return sizes
+
+
 def measured_zones(tracker: EventTracker, reading: FieldReading) -> Bools:
     """Mark the zones whose demand this reading has shown."""
     layout, loadings = state_layout(reading.model), reading.term_loadings
     covariance = tracker.watching.belief.covariance[layout.demand, layout.demand]
     blocks = covariance.reshape(*loadings.shape, *loadings.shape)
     left = np.einsum("zi,zizj,zj->z", loadings, blocks, loadings)
-    measured: Bools = left < _MEASURED * (loadings[:, : terms.DAYS + 1] ** 2).sum(axis=1)
+    assert tracker.watching.linear is not None
+    is_alone = balance_sizes(tracker.watching.linear.channels) == 1
+    measured: Bools = is_alone | (
+        left < _MEASURED * (loadings[:, : terms.DAYS + 1] ** 2).sum(axis=1)
+    )
     return measured
 
 
@@ -75,8 +86,12 @@ def learn_drifts(
     likeliest, planned = map(
         state_layout(model).terms, (tracker.states, tracker.planned_states(model))
     )
+    assert tracker.watching.linear is not None
+    sizes = balance_sizes(tracker.watching.linear.channels)
     for k, (name, zone) in enumerate(zip(model.zones, zones, strict=True)):
         drift = replace(zone.drift, time=time, terms=tuple(planned[k].round(3).tolist()))
+        if 0 < sizes[k] < (drift.balanced_among or np.inf):
+            drift = replace(drift, balanced_among=int(sizes[k]))
         if measured[k]:
             flows = reading.term_loadings[k] * likeliest[k]
             error = (flows.sum() - flows[terms.LASTING].sum()) / terms.error_scale(

@@ -12,7 +12,7 @@ from mpcd.feedback.events.filter import EventBelief
 from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.feedback.events.reading import FieldReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker, restore_tracker
-from mpcd.feedback.learning import ZoneNow
+from mpcd.feedback.learning import ZoneNow, balance_sizes
 from mpcd.feedback.steady_state import SteadyState
 from mpcd.model.site_model import SiteModel
 from mpcd.records.conditions import Conditions
@@ -36,11 +36,13 @@ def allow_for_old_mismatch(
     tracker: EventTracker, reading: FieldReading, zones: Sequence[ZoneNow]
 ) -> EventTracker:
     """However far a zone's first reading is from its forecast, that is a bias and not an event."""
-    is_new = np.array([zone.drift.measured is None for zone in zones], dtype=bool)
-    channels = channels_of(reading.model, tuple(np.isfinite(reading.values).tolist()))
+    blamed, tags = set(map(sensor_of, tracker.suspects)), reading.network.sensors.tags
+    is_used = np.isfinite(reading.values) & [tag not in blamed for tag in tags]
+    channels = channels_of(reading.model, tuple(is_used.tolist()))
+    is_new = balance_sizes(channels) < [zone.drift.balanced_among or np.inf for zone in zones]
     if not (balances := np.flatnonzero((channels.zones & is_new).any(axis=1))).size:
         return tracker
-    linear = reading.linearise((), tracker.states)
+    linear = reading.linearise(tracker.suspects, tracker.states)
     at_forecast = reading.solve((), reading.forecast_l_s)
     if (
         _lowest_m(reading.model, linear.response.solved)

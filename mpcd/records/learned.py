@@ -36,6 +36,8 @@ class DemandDrift:
     """When the sensors last showed this zone's demand."""
     excess_l_s: float = 0.0
     """Demand less forecast, then."""
+    balanced_among: int = 0
+    """The fewest zones that a balance of meters has covered together with it; 0 if none has."""
 
 
 @dataclass(frozen=True)
