@@ -15,6 +15,7 @@ from mpcd.studies.hindcast.outcome import Hindcast
 from mpcd.studies.hindcast.report import criterion_texts, savings_text
 
 _MOST_DEFECTS = 5
+_NOT_AMONG_DEFECTS = ("head", "setpoint", "meter", "clock")
 
 
 def hindcast_summary(site: Site, result: Hindcast) -> Iterator[RenderableType]:
@@ -35,6 +36,9 @@ def hindcast_summary(site: Site, result: Hindcast) -> Iterator[RenderableType]:
         yield Text(f"- {units.sentence(defect.message)}")
     if more := len(result.defects[_MOST_DEFECTS:]):
         yield Text(f"- and {more} more, in the report")
+    for finding in result.findings:
+        if finding.kind in _NOT_AMONG_DEFECTS:
+            yield Text(f"- {units.sentence(finding.message)}")
     counts = Counter(alarm.code for alarm in result.alarms)
     raised = ", ".join(f"{count} {code}" for code, count in counts.most_common())
     yield Text(f"\nAlarms: {raised or 'none'}.")

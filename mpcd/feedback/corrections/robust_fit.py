@@ -13,7 +13,7 @@ from mpcd.arrays import Bools, Floats, Ints
 
 _DEGREES_OF_FREEDOM = 4.0
 _REWEIGHTINGS = 8
-_NOISE_PRIOR_READINGS = 2.0  # how much evidence a sensor's assumed noise is worth
+_SIGMA_OVER_MEDIAN = 1.48  # a normal error's standard deviation over its median size
 _WIDE_START = 10.0
 _LEAST_SHARED = 0.2  # of their prior scale, however well the members of a group agree
 
@@ -43,11 +43,12 @@ class LinearFit:
 
 def fit_errors(fit: LinearFit) -> tuple[Floats, Floats, Floats]:
     """Return the small errors, the others, and each of those as it would be with no prior."""
-    degrees, counts = _DEGREES_OF_FREEDOM, np.bincount(fit.sensor)
+    degrees = _DEGREES_OF_FREEDOM
+    by_sensor = [np.flatnonzero(fit.sensor == sensor) for sensor in np.unique(fit.sensor)]
     fixed = fit.many @ fit.many.T + fit.shared_noise
     # Reweighting finds the nearest peak. One error that explains several sensors is the likelier.
     variance, scale = (fit.scale * np.where(fit.is_common, _WIDE_START, 1)) ** 2, fit.scale**2
-    noise = usual = fit.noise
+    noise = fit.noise
     for _ in range(_REWEIGHTINGS):
         covariance = fixed + fit.few * variance @ fit.few.T + np.diag(noise)
         solved = cho_solve(cho_factor(covariance), np.column_stack([fit.residual, fit.few]))
@@ -59,8 +60,12 @@ def fit_errors(fit: LinearFit) -> tuple[Floats, Floats, Floats]:
             least = (_LEAST_SHARED * fit.scale) ** 2
             scale = np.where(is_read, np.maximum(np.median(square[is_read]), least), scale)
         variance = (degrees * scale + square) / (degrees + 1)
-        left = (noise * weighted) ** 2
-        clipped = np.bincount(fit.sensor, left * usual / noise) / (counts + _NOISE_PRIOR_READINGS)
-        usual = np.maximum(clipped[fit.sensor], fit.noise)
-        noise = (degrees * usual + left) / (degrees + 1)
+        left = noise * weighted
+        # About the median, since what is steady at one sensor is its level and no noise.
+        spread = np.zeros(len(left))
+        for rows in by_sensor:
+            spread[rows] = _SIGMA_OVER_MEDIAN * np.median(
+                np.abs(left[rows] - np.median(left[rows]))
+            )
+        noise = (degrees * np.maximum(spread**2, fit.noise) + left**2) / (degrees + 1)
     return weighted @ fit.many, errors, weighted @ fit.few / np.maximum(precision, 1e-12)

@@ -30,6 +30,7 @@ WORTH_SOLVING = 0.05
 """The probability from which an event's effect is solved, and not linearised."""
 _FORGOTTEN = 1e-7  # a pipe that is less likely than this to be shut is dropped
 _LEAST_SOLVED = 0.5  # in m or L/s: first order is exact enough for a smaller event
+_JUMP_SIGMAS = 3.0
 _UNNOTICED_HOURS = 1.0  # how long a pipe may have been shut before it showed
 
 
@@ -138,6 +139,26 @@ class EventEffects:
             if zone not in self._earlier_places and (place := self.watch.places.get(zone)):
                 probability[self._table.cause == k] *= place.share_that_fits
         return replace(belief, probability=probability)
+
+    def bursts_by_balance(self) -> dict[int, int]:
+        """Return the bursts that would explain a jump in a balance, whatever the loggers say."""
+        innovation, zones, table = self._innovation(), self._linear.channels.zones, self._table
+        sigmas = (innovation.residual / np.sqrt(np.diag(innovation.covariance)))[: len(zones)]
+        found = {}
+        for balance in np.flatnonzero(sigmas > _JUMP_SIGMAS):
+            nearness = 1 / (1 + np.abs(table.size - innovation.residual[balance]))
+            for cause in np.compress(zones[balance], table.of_kind("burst")).tolist():
+                found[cause] = table.likeliest_row(cause, nearness)
+        return found
+
+    def located_bursts(self) -> dict[int, int]:
+        table, places = self._table, self.watch.places
+        causes = (k for k in table.of_kind("burst") if table.causes[k].element in places)
+        return {k: table.likeliest_row(k, self._nearness_to_place(k)) for k in causes}
+
+    def _nearness_to_place(self, cause: int) -> Floats:
+        flow = self.watch.places[self._table.causes[cause].element].flow_l_s
+        return 1 / (1 + np.abs(self.watch.belief.size - flow))
 
     def _innovation(self) -> PlainMisfit:
         linear, belief = self._linear, self.watch.belief

@@ -45,6 +45,10 @@ class BurstPlace:
     """The mean over the readings, against a flow that is spread over the zone."""
     readings: float = 0.0
     """How many independent ones they are worth."""
+    flow_l_s: float = 0.0
+    """The size that it was last located at."""
+    unlikely_hours: float = 0.0
+    """How long that burst has been unlikely."""
 
     @property
     def probability(self) -> Floats:
@@ -84,7 +88,9 @@ def believed_place(model: SiteModel, burst: Suspect) -> BurstPlace:
     chances = burst.places or {burst.element: 1.0}
     after = np.array([chances.get(model.junctions[k], 1e-6) for k in place.junctions])
     scores = np.log(after + 1e-12) - place.log_prior
-    return replace(place, log_likelihood=scores - scores.max() + _SAVED_NATS, readings=1)
+    return replace(
+        place, log_likelihood=scores - scores.max() + _SAVED_NATS, readings=1, flow_l_s=burst.size
+    )
 
 
 @lru_cache(4)
@@ -108,7 +114,9 @@ def locate_burst(
         tried.add(burst.element)
         scores = _score_places(place.junctions, field, linear, plain, burst)
         mean = place.log_likelihood + share * (scores - place.log_likelihood)
-        found = replace(place, log_likelihood=mean, readings=place.readings + weight)
+        found = replace(
+            place, log_likelihood=mean, readings=place.readings + weight, flow_l_s=burst.size
+        )
         if scores.max() > _LOCATED_NATS / 2:
             burst = replace(burst, element=field.model.junctions[place.junctions[mean.argmax()]])
     return found
@@ -125,7 +133,7 @@ def _score_places(
         rates = (rates + SensorResponse(field.network.sensors, solved).by_node_demand) / 2
     effects = np.vstack([burst.size * rates[:, junctions].T, spread]) @ matrix.T
     # A balance tells the size, and nothing of the place.
-    doubt = _EFFECT_ERROR * np.abs(plain.residual)
+    doubt = _EFFECT_ERROR * np.abs(plain.residual - effects[-1])
     doubt[: len(linear.channels.zones)] = 0
     covariance = plain.covariance + np.diag(doubt**2)
     covariance += _EFFECT_ERROR**2 * np.outer(effects[-1], effects[-1])

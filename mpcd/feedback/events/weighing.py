@@ -1,6 +1,6 @@
 """Weigh every event against every other, and against none, at one reading."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from mpcd.feedback.events.hypotheses import (
     Hypotheses,
     hypotheses_of,
 )
+from mpcd.feedback.events.places import BurstPlace
 from mpcd.feedback.events.reading import FieldReading, state_layout
 from mpcd.feedback.events.watch import EventWatch
 from mpcd.records.field import Suspect
@@ -22,6 +23,8 @@ from mpcd.records.field import Suspect
 _SURPRISING_SIGMAS = 4.0  # a misfit from which shut pipes are looked for
 _NEWS_NATS = 3.0  # what one reading must say for some event, for each kind's best to be solved
 _PASSES = 2  # of solving and weighing, at a surprise
+_UNLIKELY = 0.005
+_PLACE_KEPT_HOURS = 1.0
 _IMPOSSIBLE = 1e-100
 
 
@@ -37,7 +40,7 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
         return replace(watch, linear=linear, added=None)
 
     effects = EventEffects(watch, reading, linear)
-    effects.solve(_likely_rows(table, belief.probability), belief.size)
+    effects.solve(effects.located_bursts() | _likely_rows(table, belief.probability), belief.size)
     if is_surprising := effects.surprise() > _SURPRISING_SIGMAS:
         effects.add_closures()
     belief = effects.watch.belief
@@ -45,11 +48,13 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
     weighing = bayes.weigh_hypotheses(belief, white, *effects.in_channels())
 
     # First order misjudges a large event, and knows no burst's place. Each kind gets a fair try.
-    has_news = is_surprising or weighing.evidence.max() > _NEWS_NATS
+    jumps = effects.bursts_by_balance()
+    has_news = is_surprising or bool(jumps) or weighing.evidence.max() > _NEWS_NATS
     for _ in range(_PASSES if is_surprising else 1):
         rows = _likely_rows(table, weighing.probability)
         if has_news:
-            rows = _best_fitting_rows(table, weighing.evidence, belief.probability) | rows
+            fitting = _best_fitting_rows(table, weighing.evidence, belief.probability)
+            rows = fitting | rows | jumps
         effects.locate(rows, weighing.size)
         if has_news or rows.keys() - effects.solved:
             effects.solve(rows, weighing.size)
@@ -57,14 +62,22 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
             weighing = bayes.weigh_hypotheses(belief, white, *effects.in_channels())
 
     belief = bayes.update_belief(belief, white, weighing, layout.bounds)
-    chances = table.by_cause(belief.probability)
-    places = {
-        zone: place
-        for k in table.of_kind("burst")
-        if (place := effects.watch.places.get(zone := table.causes[k].element))
-        and chances[k] > WORTH_SOLVING / 10
-    }
+    places = _kept_places(table, effects.watch.places, belief.probability, reading.hours)
     return EventWatch(belief, effects.watch.pipes, places, effects.at(belief.size)[0], linear)
+
+
+def _kept_places(
+    table: Hypotheses, places: Mapping[str, BurstPlace], probability: Floats, hours: float
+) -> dict[str, BurstPlace]:
+    """An unlikely burst keeps its place for a while, since its evidence may still be to come."""
+    chances, kept = table.by_cause(probability), {}
+    for k in table.of_kind("burst"):
+        if place := places.get(zone := table.causes[k].element):
+            if chances[k] > _UNLIKELY:
+                kept[zone] = replace(place, unlikely_hours=0)
+            elif place.likeliest is not None and place.unlikely_hours < _PLACE_KEPT_HOURS:
+                kept[zone] = replace(place, unlikely_hours=place.unlikely_hours + hours)
+    return kept
 
 
 def _transitions(

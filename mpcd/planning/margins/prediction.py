@@ -26,6 +26,8 @@ class Prediction:
 
     predicted_m: Floats
     lowest_m: Floats
+    pressure_m: Floats
+    """What customers have, which is without any logger's own error."""
 
 
 def predict(
@@ -64,7 +66,9 @@ def predict(
     for _, at in solved:
         pressure = at.state.heads[: len(offset)] + offset
         found.append(
-            Prediction(pressure + levels, np.minimum(pressure - margin, pressure + levels))
+            Prediction(
+                pressure + levels, np.minimum(pressure - margin, pressure + levels), pressure
+            )
         )
     return found
 

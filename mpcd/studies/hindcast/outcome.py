@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal, get_args
 
+from mpcd.records.corrections import ModelFinding
 from mpcd.records.operation.episodes import Episode
 from mpcd.studies.hindcast.balances import Balance, balances
 from mpcd.studies.hindcast.instruments import Defect, DefectKind, instrument_defects
@@ -74,6 +75,8 @@ class Hindcast:
     alarms: list[Episode]
     savings: Savings | None
     why_no_savings: str | None
+    findings: list[ModelFinding]
+    """The estimator's own list for the modeller, as the daemon would show it at the end."""
 
 
 def judge(found: ReplayedHistory, savings: Savings | str) -> Hindcast:
@@ -108,6 +111,7 @@ def judge(found: ReplayedHistory, savings: Savings | str) -> Hindcast:
         sorted(found.episodes.values(), key=lambda episode: episode.raised),
         savings if isinstance(savings, Savings) else None,
         savings if isinstance(savings, str) else None,
+        list(found.known.learned.findings),
     )
 
 
@@ -149,6 +153,7 @@ def _caveats(
             f"It takes {(LEARNING + LEAST_JUDGED).days} days: {LEARNING.days} to learn the "
             "network, and the rest to judge. These figures include the learning."
         )
+    yield from (one.message for one in found.known.learned.findings if one.kind == "unproven")
     if not (loggers or watched):
         yield "No pressure was recorded, so no prediction could be checked."
     elif not watched:

@@ -157,7 +157,7 @@ class _Shadow:
         slots = [s for s in moments if found.junctions or not s % found.history.slots_per_step]
         predictions = predict(calibration, informed, [moments[slot] for slot in slots])
         for slot, prediction in zip(slots, predictions, strict=True):
-            found.azp_m[slot] = azp_m(model, prediction.predicted_m)
+            found.azp_m[slot] = azp_m(model, prediction.pressure_m)
             for junction in found.junctions:
                 place, tag = model.junction_index[junction], tags.logger_pressure(junction)
                 found.predicted[tag][slot] = prediction.predicted_m[place]
