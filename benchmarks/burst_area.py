@@ -93,8 +93,9 @@ def main() -> None:
         print([s.kind for s in named], f"{len(area)} pipes, held: {model.links[pipe] in area}")
     print(
         f"Of {args.bursts} bursts, {found} raised their alarm, {early} within two hours. The 90% "
-        f"area held the pipe of {held}. It covered {np.mean(shares):.0%} of its zone's length on average"
-        f", and {max(shares):.0%} at most. With no burst, an alarm stood {false_alarms} times."
+        f"area held the pipe of {held}. It covered {np.mean(shares):.0%} of its zone's length "
+        f"on average, and {max(shares):.0%} at most. With no burst, an alarm stood {false_alarms} "
+        "times."
     )
 
 

@@ -26,12 +26,12 @@ from mpcd.records.corrections import Corrections
 # Standard deviations of what is not known, before any measurement.
 PIPE_ERROR = 0.2  # of the logarithm of one pipe's resistance
 COMMON_PIPE_ERROR = 0.15  # of all pipes' together, and again of each zone's
-DROOP_M = 0.4
+DROOP_M = 0.3
 _SOURCE_HEAD_M = 0.5
 _UNREAD_SETPOINT_M = 3.0  # about what the last fit found
 _LEVEL_M = 1.5  # of a logger; real ones are this far from a model
 _METER_SCALE = 0.3
-_TRADED_FLOW = 0.08  # of all demand, between two ways into a zone
+_TRADED_FLOW = 0.05  # of all demand, between two ways into a zone
 _DEMAND_ERROR = 0.05  # of an observation's own estimate
 
 _LARGEST_FACTOR = 4.0  # on a resistance; more is a fault, and no roughness
