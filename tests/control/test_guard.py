@@ -55,7 +55,7 @@ async def test_the_guard_acts_while_the_solver_and_the_estimator_hang(tmp_path):
         try:
             await until(hanging.is_set)
             rig.controller.observer._estimator.take = lambda *_: free.wait()
-            rig.plant.trouble("burst", "C", 9)
+            rig.plant.trouble("burst", "C", 11)
             assert network.pressure_at_m("C") < 14
             await minutes(rig, 2)
             assert network.pressure_at_m("C") > 15
@@ -313,6 +313,8 @@ async def test_a_plan_keeps_what_the_last_one_gave_while_a_customer_is_short(tmp
         run = await rig.controller.cycle()
         state = replace(run.conditions, setpoint_in_force_m={})
         assert rig.controller.guard.protect(lower, state).pressure_m["V1"] == asked["V1"]
+        falling = replace(lower, pressure_m=dict.fromkeys(lower.pressure_m, (58.0, 54.0, 54.0)))
+        assert rig.controller.guard.protect(falling, state).pressure_m["V1"] == (58,) * 3
         for link in ("V1", "S2"):  # over the floors, and under that plan
             rig.plant.lies[f"pcv.{link}.fallback"] = Reading(50.0)
         assert await rig.controller.guard.keep_control()

@@ -188,7 +188,12 @@ class PressureGuard:
         step = schedule.step_at(self._clock.now())
         if step is None or not self.standing:
             return schedule
-        rest, kept_m = schedule.rest(step), self._never_under_m(state)
+        rest = schedule.rest(step)
+        # The next step may begin before the next look, so it must not undo what this one gives.
+        kept_m = {
+            link: max(present, rest.pressure_m[link][0], floor_m(self.holds, link, rest.start))
+            for link, present in self._never_under_m(state).items()
+        }
 
         def floor(link: str, time: datetime) -> float:
             return max(floor_m(self.holds, link, time), kept_m.get(link, 0))
