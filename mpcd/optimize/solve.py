@@ -32,6 +32,7 @@ _EXCESS_IN_TOLERANCES = 5  # over the range at any one junction
 # The penalty only grows in a solve. Carried without a bound, it would come to freeze the plan.
 _MOST_CARRIED_GROWTH = 10
 _FAINT_DUAL = 1e-5
+_DIVERGED_M = 1000.0  # a breach this much over the best, as when a constant-power pump is shut in
 _SLIP = 0.01  # metres by which the events may add to a breach before ADMM runs again
 
 
@@ -71,7 +72,7 @@ class Solution:
     iterate: Iterate | None = None
     """Linearised at `candidate`, unless the solve was interrupted or stalled."""
     stalled: bool = False
-    """Whether a linear program failed, so that `candidate` is only the best so far."""
+    """Whether the linear programs failed, so that `candidate` is only the best so far."""
 
 
 def solve(
@@ -85,6 +86,8 @@ def solve(
     try:
         seeds = seeds_from_duals(iterate, solution.duals)
         started = _start(iterate, context, settings, start, seeds) if settings.start else None
+        if started and iterate.current.violation > iterate.best.violation + _DIVERGED_M:
+            raise LpError("the linear programs diverge")
         if started:
             solution.duals, seeds = range_duals(problem, started), started.rows
         finished = iterate.current if started else None

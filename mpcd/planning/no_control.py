@@ -20,6 +20,7 @@ from mpcd.records.plan import SetpointReason
 
 _SHARES = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75)  # of the way back to no control
 _WIDE_OPEN_M = 0.5  # over the highest outlet pressure, where the model has no regulating valve
+_FLOWING_L_S = 0.01
 _WORTHWHILE = 5e-3  # of the objective: a smaller gain is not worth more solves
 
 
@@ -37,6 +38,20 @@ def find_controls(baseline: Baseline) -> Floats:
             clearance_m = 0 if is_prv and network.switched[link] else _WIDE_OPEN_M
             controls[:, k] = pressure[:, outlet] + model.droop_m[k] + clearance_m
     return controls
+
+
+def explain_difference(baseline: Baseline, run: EpanetResults) -> str:
+    """Say what keeps a schedule from doing what no control does, if that is known."""
+    model, usual_l_s = baseline.model, baseline.no_control.flow_l_s
+    for valve in model.site.pcv:
+        link = model.network.link_index[valve.link]
+        towards_outlet = 1 if model.link_ends[link][1] == valve.outlet else -1
+        if (towards_outlet * usual_l_s[:, link]).min() < -_FLOWING_L_S:
+            return f"With no control, water passes backwards through {valve.link}; a PCV stops it."
+    stalled = (model.network.power_kw > 0) & (run.flow_l_s[0] < _FLOWING_L_S)
+    for link in np.flatnonzero(stalled & (usual_l_s[0] > _FLOWING_L_S)):
+        return f"EPANET stalls constant-power pump {model.links[link]}. Give it a head curve."
+    return ""
 
 
 def is_as_good(baseline: Baseline, trial: CheckedSolution) -> bool:

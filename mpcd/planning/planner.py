@@ -20,6 +20,7 @@ from mpcd.optimize.workers.port import OutOfTime, Workers
 from mpcd.planning.baseline import Baseline, build_baseline
 from mpcd.planning.checked import CheckedSolution
 from mpcd.planning.margins.pressure_cost import pressure_cost_m
+from mpcd.planning.no_control import explain_difference
 from mpcd.planning.reconcile import solve_until_epanet_agrees
 from mpcd.planning.stage_timer import StageTimer
 from mpcd.planning.to_schedule import explain_setpoints
@@ -90,6 +91,8 @@ class Planner:
 def _to_plan(baseline: Baseline, best: CheckedSolution) -> Plan:
     model, solution, verdict = baseline.model, best.solution, best.verdict
     status, message = _outcome(best)
+    if status == "failed":
+        message = f"{message} {explain_difference(baseline, best.run)}".strip()
     by_margins = by_past = 0.0
     if solution.iterate and best.without_margins:
         with suppress(LpError):  # an explanation is not worth a plan
@@ -139,7 +142,7 @@ def _outcome(best: CheckedSolution) -> tuple[Status, str]:
         )
         message = f"This plan lies nearer to no control than the optimum, which would {cause}."
     elif best.solution.stalled:
-        message = "This is the best plan found before a linear program failed."
+        message = "This is the best plan found before the linear programs failed."
     if count := len(verdict.cut_off):
         others = f" and {count - 1:,} more" if count > 1 else ""
         message = f"Shut links cut off junction {verdict.cut_off[0]}{others}. {message}".strip()

@@ -12,6 +12,7 @@ import pytest
 from epanet import toolkit as en
 
 from mpcd.model.simulate import simulate
+from mpcd.model.writers.starter_site import propose_site
 from mpcd.planning import reconcile
 from mpcd.records.conditions import Conditions
 from tests.support.sites import model_of, plan_of
@@ -181,3 +182,17 @@ def test_a_poor_solve_gives_way_to_no_control_unless_that_lacks_the_margin(
     plan = plan_of(model)
     assert set(plan.schedule.pressure_m["V"]) == {30 if gives_way else 60}
     assert ("better than the model's own" in plan.message) == gives_way
+
+
+def test_a_prv_that_the_model_holds_open_to_reverse_flow_is_not_proposed_and_is_named():
+    inp = (
+        "[JUNCTIONS]\nA 0 0\nB 0 0\nC 0 4 SWING\nX 0 0\nY 0 1\n[RESERVOIRS]\nR 60\n"
+        "[PIPES]\nM R B 100 200 120\nP A C 100 200 120\nQ R X 100 200 120\n"
+        "[VALVES]\nV A B 150 PRV 30\nW X Y 150 PRV 30\n[STATUS]\nV Open\n"
+        "[PATTERNS]\nSWING 1 -1\n[OPTIONS]\nUnits LPS\n"
+    )
+    text, valves = propose_site(model_of(inp), "test.inp")
+    assert valves == 1 and 'link = "W"' in text
+    plan = plan_of(model_of(inp, horizon={"steps": 1}, pcv=[{"link": "V", "outlet": "B"}]))
+    assert plan.status == "failed"
+    assert "backwards through V" in plan.message

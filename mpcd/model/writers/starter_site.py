@@ -106,7 +106,14 @@ def propose_site(model: SiteModel, inp: str, bare: bool = False) -> tuple[str, i
 def _working_prvs(model: SiteModel, flows: Floats) -> list[tuple[str, str]]:
     network = model.network
     working = (network.link_kind == LinkKind.PRV) & (flows.max(axis=0) > _FLOWING_L_S)
-    working &= ~network.initial.closed
+    # One that the model holds open may pass water backwards, which no regulating valve does.
+    working &= ~network.initial.closed & (flows.min(axis=0) > -_FLOWING_L_S)
+    # If one that follows a constant-power pump is given any setting, EPANET may stall the pump.
+    main = components(len(network.node_ids), network.link_ends[network.is_pipe])
+    pumped = np.isin(
+        main[network.link_ends[:, 0]], main[network.link_ends[network.power_kw > 0, 1]]
+    )
+    working &= ~(pumped & np.isnan(network.initial.setting))
     return [(model.links[link], model.link_ends[link][1]) for link in np.flatnonzero(working)]
 
 
