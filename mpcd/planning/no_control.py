@@ -49,8 +49,8 @@ def explain_difference(baseline: Baseline, run: EpanetResults) -> str:
         if (towards_outlet * usual_l_s[:, link]).min() < -_FLOWING_L_S:
             return f"With no control, water passes backwards through {valve.link}; a PCV stops it."
     stalled = (model.network.power_kw > 0) & (run.flow_l_s[0] < _FLOWING_L_S)
-    for link in np.flatnonzero(stalled & (usual_l_s[0] > _FLOWING_L_S)):
-        return f"EPANET stalls constant-power pump {model.links[link]}. Give it a head curve."
+    for pump in np.flatnonzero(stalled & (usual_l_s[0] > _FLOWING_L_S)):
+        return f"EPANET stalls constant-power pump {model.links[pump]}. Give it a head curve."
     return ""
 
 
