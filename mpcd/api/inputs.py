@@ -29,8 +29,7 @@ def read_site(site: SiteLike, network: Any = None) -> Site:
     if isinstance(site, Mapping):
         if network is None:
             return site_from_table(site)
-        inp = os.fspath(network) if isinstance(network, str | os.PathLike) else "network"
-        return site_from_table({**site, "network": {"inp": inp, **site.get("network", {})}})
+        return site_from_table({**site, "network": {"inp": "network", **site.get("network", {})}})
     is_path = isinstance(site, str | os.PathLike)
     if _is_wntr_model(site) or (is_path and Path(site).suffix.lower() == ".inp"):
         raise InputError(
@@ -45,13 +44,11 @@ def read_site(site: SiteLike, network: Any = None) -> Site:
 
 
 def inp_text(network: Any) -> str | None:
-    """Return the text of a wntr model or an INP file, or None for the site's own."""
+    """Return the text of a wntr model, or None for the site's own."""
     if network is None:
         return None
-    if isinstance(network, str | os.PathLike):
-        return read_text(Path(network), "network file")
     if not _is_wntr_model(network):
-        raise InputError("network must be a wntr WaterNetworkModel, or the path of an INP file.")
+        raise InputError("network must be a wntr WaterNetworkModel. Give a path as network.inp.")
     with tempfile.TemporaryDirectory(prefix="mpcd-") as folder:
         path = Path(folder) / "network.inp"
         sys.modules["wntr"].network.write_inpfile(network, str(path), units="LPS")

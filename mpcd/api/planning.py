@@ -30,10 +30,10 @@ def plan(
     """Plan one horizon, and check the plan in EPANET.
 
     `site` is a site file's path, or its keys as a mapping. `network` is a wntr
-    `WaterNetworkModel` or an INP file, to use in place of `network.inp`. `forecast` is a file or a
-    table of zone demands and source heads; `conditions` gives the same as plain data. With
-    neither, the plan follows the model's patterns from `start`, or else from its time zero. The
-    solve starts warm from a `previous` plan.
+    `WaterNetworkModel` to use in place of `network.inp`. `forecast` is a file or a table of zone
+    demands and source heads; `conditions` gives the same as plain data. With neither, the plan
+    follows the model's patterns from `start`, or else from its time zero. The solve starts warm
+    from a `previous` plan.
 
     Workers are spawned, so a script calls this under `if __name__ == "__main__":`.
     """
