@@ -62,6 +62,8 @@ class EquipmentLog:
     """Since when neither the model's controls nor recent days have explained its state."""
     expected: EquipmentState | None = None
     """During a surprise, the state that it should be in."""
+    may_be_called_for: bool = False
+    """It has been idle since a gap in the readings, in which its controls may have started it."""
 
     @property
     def latest(self) -> EquipmentState:

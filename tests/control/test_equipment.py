@@ -113,6 +113,20 @@ def test_a_stop_far_from_the_switching_level_is_a_trip(level, is_a_trip):
     assert conditions.equipment_held.get("BOOSTER", ()) == (EquipmentState(False),) * 4 * is_a_trip
 
 
+@pytest.mark.parametrize(
+    ("gap", "level_between", "is_a_surprise"),
+    [(15 * MINUTE, 3.0, True), (4 * HOUR, 3.0, False), (4 * HOUR, 4.6, True)],
+    ids=["no gap", "a gap", "a gap, and then a full tank"],
+)
+def test_an_idle_pump_may_have_been_called_for_during_a_gap(gap, level_between, is_a_surprise):
+    watch = EquipmentWatch(hillside())
+    look(watch, MONDAY, booster=0, level=3.0)
+    looks = [(0, 3.0)] + [(0, level_between)] * 4 + [(0, 3.0)] * 4 + [(1, 3.0)] * 2
+    for k, (booster, level) in enumerate(looks):
+        alarms = look(watch, MONDAY + gap + k * 15 * MINUTE, booster=booster, level=level)
+    assert bool(alarms) == is_a_surprise
+
+
 def test_a_pump_that_trips_twice_is_named_twice_and_not_expected_to_trip_next_day():
     watch, alarmed = EquipmentWatch(hillside()), []
     for quarter in range(4 * 96):
