@@ -28,18 +28,21 @@ def demo(folder, *options):
         process.communicate()
 
 
-def test_the_demo_beats_no_control_and_its_guard_answers_a_burst(tmp_path):
-    with demo(tmp_path, "--cycles", "5") as process:
+def test_the_demo_saves_water_and_flushes_and_its_guard_answers_a_burst(tmp_path):
+    with demo(tmp_path, "--cycles", "24") as process:
         output = process.stdout.read()
         assert process.wait() == 0, output
     cycles = re.findall(r"^\w{3} (\d\d):\d\d +(\w+) +(cold|warm)", output, re.M)
-    assert (cycles[0], cycles[-1][::2]) == (("06", "ok", "cold"), ("10", "warm"))
+    assert (cycles[0], cycles[-1][::2]) == (("06", "ok", "cold"), ("05", "warm"))
     story = "A main bursts.* m short.* guard The logger.* the minimum pressure again"
     assert re.search(story, " ".join(output.split())), output
     pressures = re.findall(r"Mean pressure.*? ([\d.]+) m +([\d.]+) m", output)
     cleaning = re.findall(r"Self-cleaning, .*? ([\d.]+) % +([\d.]+) %", output)
     assert [float(before) > float(after) for before, after in pressures] == [True, True]
-    assert float(cleaning[0][0]) < float(cleaning[0][1])  # The burst puts the next flush off.
+    assert float(cleaning[0][0]) < float(cleaning[0][1])
+    balance = r"cut leakage by (\d+) m3, and flushed (\d+) m3 .* lost (\d+) m3 less water .*\.$"
+    stopped, flushed, saved = map(int, re.search(balance, " ".join(output.split())).groups())
+    assert 0 < flushed < stopped == flushed + saved
     assert not any(tmp_path.iterdir())
 
 

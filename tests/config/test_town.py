@@ -28,8 +28,9 @@ def test_the_shipped_sites_fit_the_network_and_set_margins(name):
     assert site.limits.range_margin_m > 0
 
 
-def test_the_towns_plan_uses_its_range_and_clearly_beats_no_control():
-    model = load_model(load_site(CONFIG / "town.toml", ["solver.workers=1"]))
+def test_with_water_to_spare_the_towns_plan_uses_its_range_and_clearly_beats_no_control():
+    settings = ["solver.workers=1", "cleaning.budget_m3=1000"]
+    model = load_model(load_site(CONFIG / "town.toml", settings))
     with Planner(model) as planner:
         plan = planner.plan(Conditions(time_zero(model)))
     assert plan.status == "feasible"

@@ -40,7 +40,7 @@ _SETTINGS = (
     *("log.url=runs.sqlite", f"log.retention_days={KEPT_DAYS}"),
 )
 # After the morning's flush. Only the plant is told of it.
-_BURST = 'simulation.burst={junction="Q0505", flow_l_s=11, after_hours=3.25, hours=2}'
+_BURST = 'simulation.burst={junction="Q0505", flow_l_s=13, after_hours=3.25, hours=2}'
 
 
 def run_demo(cycles: int | None) -> bool:

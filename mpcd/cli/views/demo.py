@@ -127,6 +127,7 @@ class DemoReport:
             " Self-cleaning is the share of pipe length that flows fast enough to clean itself.",
             style="dim",
         )
+        self._out.print(f"\n{water_balance(*towns)}", style="bold")
 
     def _planned(self, plan: Performance) -> Figures:
         limit_m = self._site.limits.max_range_m
@@ -172,3 +173,20 @@ def _lived(town: Tally) -> Figures:
         ("Water leaked, besides the burst", "m3"): score.leakage_m3_day * days,
         ("Water flushed", "m3"): score.flushed_m3_day * days,
     }
+
+
+def water_balance(twin: Tally, town: Tally) -> str:
+    """Set the leakage that mpcd saved against the water that it flushed."""
+    days, score = town.seconds / DAY_S, town.score()
+    stopped_m3 = round((twin.score().leakage_m3_day - score.leakage_m3_day) * days)
+    flushed_m3 = round(score.flushed_m3_day * days)
+    saved_m3 = stopped_m3 - flushed_m3
+    balance = (
+        f"In {town.seconds / 3600:.0f} h, mpcd {'cut' if stopped_m3 >= 0 else 'raised'} leakage by"
+        f" {abs(stopped_m3)} m3, and flushed {flushed_m3} m3 to clean the pipes."
+        f" The town lost {abs(saved_m3)} m3"
+        f" {'less' if saved_m3 >= 0 else 'more'} water than with no control."
+    )
+    if saved_m3 < 0 and days < 1:
+        balance += " One flush serves a whole day, so compare over a day: mpcd demo --cycles 24"
+    return balance
