@@ -106,8 +106,9 @@ def perfect_knowledge(model: SiteModel, period: Period, twin: Tally | None = Non
 
 
 def _bare(model: SiteModel, inp: str) -> SiteModel:
-    """Return the model with no sensors and no margins."""
-    site: Site = model.site.model_copy(update={"logger": (), "meter": ()})
+    """Return the model with no feedback and no margins. Its meters stay, as they bound zones."""
+    feedback = model.site.feedback.model_copy(update={"enabled": False})
+    site: Site = model.site.model_copy(update={"logger": (), "feedback": feedback})
     limits = site.limits.model_copy(update={"pressure_margin_m": 0, "range_margin_m": 0})
     return load_model(site.model_copy(update={"limits": limits}), inp)
 
