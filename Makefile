@@ -1,8 +1,9 @@
 BIN := .venv/bin
 NODE_OPCUA := tests/adapters/opcua/node
+MANUAL_THEME := tests/docs/theme
 PYTHON ?= python3
 
-.PHONY: setup demo check test lint wheel bench lock
+.PHONY: setup demo check test docs lint wheel bench lock
 
 setup: .venv/installed
 
@@ -14,19 +15,25 @@ setup: .venv/installed
 	touch $@
 
 demo: setup
-	$(BIN)/mpcd demo
+	$(BIN)/mpcd demo --cycles 24
 
 check: lint
 	$(BIN)/pytest --quick --quiet --numprocesses 2 --dist loadfile
 
 test: setup $(BIN)/promtool
 	deploy/system-packages.sh test
-	$(MAKE) --no-print-directory $(NODE_OPCUA)/node_modules
+	$(MAKE) --no-print-directory $(NODE_OPCUA)/node_modules $(MANUAL_THEME)/node_modules
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
+docs: setup
+	deploy/system-packages.sh docs
+	$(MAKE) --no-print-directory $(MANUAL_THEME)/node_modules
+	$(BIN)/mkdocs build --strict
+	@echo "Open build/manual/index.html"
+
 # Installed here, since two tests that each did it would do it at once.
-$(NODE_OPCUA)/node_modules: $(NODE_OPCUA)/package-lock.json
-	cd $(NODE_OPCUA) && npm ci --ignore-scripts --no-audit --no-fund
+%/node_modules: %/package-lock.json
+	cd $* && npm ci --loglevel=error --ignore-scripts --no-audit --no-fund
 
 $(BIN)/promtool: | setup
 	deploy/fetch-promtool.sh $@

@@ -1,16 +1,18 @@
 #!/bin/sh
-# Install whichever Debian or Ubuntu packages are missing: `build` to install mpcd, `test` to test it.
+# Install whichever Debian or Ubuntu packages are missing: `build` to install mpcd, `test` to test it,
+# and `docs` to build its manual.
 set -eu
 
 case "${1:-build}" in
 build) wanted="build-essential pkg-config python3-dev python3-venv coinor-libipopt-dev liblapack-dev libblas-dev" ;;
+docs) command -v npm >/dev/null && wanted="" || wanted="nodejs npm" ;;
 test)
     wanted="git pgbouncer postgresql systemd"
     command -v npm >/dev/null || wanted="$wanted nodejs npm"
     # Ubuntu has Chromium only as a snap; the browser tests skip where there is none.
     if grep -qs '^ID=debian' /etc/os-release; then wanted="$wanted chromium"; fi
     ;;
-*) echo "usage: $0 build|test" >&2; exit 2 ;;
+*) echo "usage: $0 build|docs|test" >&2; exit 2 ;;
 esac
 
 if ! command -v dpkg-query >/dev/null; then

@@ -1,4 +1,4 @@
-"""What a PLC that takes schedules must do, as `docs/commissioning.md` states it.
+"""What a PLC that takes schedules must do, as `docs/handover.md` states it.
 
 In every plan, the step that holds now has the setpoints already in force.
 """

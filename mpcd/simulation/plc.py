@@ -1,4 +1,4 @@
-"""The plant's side of the handover, as `docs/commissioning.md` gives it to a PLC programmer."""
+"""The plant's side of the handover, as `docs/handover.md` gives it to a PLC programmer."""
 
 import math
 import time

@@ -23,7 +23,7 @@ class Console(Section):
     """The operator's web pages."""
 
     host: str = Field(default="127.0.0.1", min_length=1)
-    """The address to listen on. Any but loopback needs the secret `console-password`."""
+    """The address to listen on. On any but loopback, people must sign in."""
     port: Annotated[int, Field(ge=0, le=65535)] = 8350
     """The port to listen on; 0 takes any that is free."""
     user: str = Field(default="operator", pattern="^[^:]+$")

@@ -263,7 +263,7 @@ def test_the_tag_list_has_a_row_for_each_node_of_a_spread_array(file):
 
 
 def test_the_manual_names_every_tag(file):
-    manual = (Path(__file__).parents[2] / "docs/commissioning.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/tags.md").read_text()
     sensors = ('source=[{node="X"}]', 'tank=[{node="X"}]', 'logger=[{junction="X"}]')
     for tag in mappable_tags(load_site(file, [*sensors, 'meter=[{link="X"}]'])).values():
         parts = tag.name.split(".")
@@ -271,7 +271,7 @@ def test_the_manual_names_every_tag(file):
 
 
 def test_the_manual_names_every_habit():
-    manual = (Path(__file__).parents[2] / "docs/commissioning.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/site-file.md").read_text()
     assert [key for key in Habits.model_fields if f"`{key}" not in manual] == []
 
 

@@ -159,5 +159,5 @@ def test_the_manual_has_every_metric_and_the_alert_rules_use_no_other():
     def named_in(path):
         return set(re.findall(r"\bmpcd_[a-z_]+", (ROOT / path).read_text()))
 
-    assert named_in("docs/monitoring.md") == names
+    assert named_in("docs/reference/metrics.md") == names
     assert {"mpcd_ready"} < named_in("deploy/alerts.yml") <= names

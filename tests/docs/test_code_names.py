@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = ("architecture", "contributing", "equations", "glossary", "how-to-add")
+PAGES = ("architecture", "contributing", "equations", "glossary")
 FOLDERS = ("mpcd", "adapters", "config", "benchmarks", "tests/support", "tests/deploy")
 
 

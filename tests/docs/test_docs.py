@@ -3,21 +3,22 @@ from pathlib import Path
 
 import pytest
 
-from mpcd.records import alarms
 from tests.docs import reference
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MOST_WORDS = 20_000
 
 
-def test_the_site_file_reference_is_in_step_with_the_code():
-    assert reference.PAGE.read_text() == reference.page(), "run: python -m tests.docs.reference"
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_reference_is_in_step_with_the_code(name):
+    written = reference.render(*reference.PAGES[name])
+    assert (reference.DOCS / name).read_text() == written, "run: python -m tests.docs.reference"
 
 
-def test_every_alarm_is_explained():
-    page = (ROOT / "docs" / "operation.md").read_text()
-    codes = [code for name, code in vars(alarms).items() if name.isupper() and type(code) is str]
-    assert [code for code in codes if f"| `{code}` |" not in page] == []
+def test_the_manual_stays_short_enough_to_finish():
+    texts = [page.read_text() for page in reference.DOCS.rglob("*.md")]
+    assert sum(len(text.split()) for text in texts if reference.MARK not in text) <= MOST_WORDS
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""Give a plant a plan so that it takes all of it or none. `docs/commissioning.md` has its side.
+"""Give a plant a plan so that it takes all of it or none. `docs/handover.md` has its side.
 
 OPC UA writes are unordered, may partly succeed, and may land after their sender has given up.
 Reading back cannot rule out a write that lands later, so the plant checks a checksum of the whole

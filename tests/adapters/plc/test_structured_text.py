@@ -21,7 +21,7 @@ from tests.support.block_plc import BlockPlc
 from tests.support.kit import START
 from tests.support.structured_text import Block, parse
 
-MANUAL = Path(__file__).parents[3] / "docs" / "commissioning.md"
+MANUAL = Path(__file__).parents[3] / "docs" / "handover.md"
 PCV = {"link": "V", "outlet": "A", "min_setpoint_m": 20, "max_setpoint_m": 60, "max_move_m": 10}
 EXAMPLE = {
     **{"plan_start": 1767225600, "plan_step_s": 3600, "plan_expiry": 1767232800},

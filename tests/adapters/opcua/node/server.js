@@ -1,5 +1,5 @@
 // An OPC UA server that shares no code with mpcd, and a scanning PLC written from
-// docs/commissioning.md. Usage: node server.js SETTINGS.json. It stops when its input closes.
+// docs/handover.md. Usage: node server.js SETTINGS.json. It stops when its input closes.
 // Each line of input is a JSON object of habits, which replaces the last and resets the PLC.
 const fs = require("node:fs");
 const path = require("node:path");
