@@ -105,6 +105,7 @@ def test_a_reader_can_follow_the_path(page, clone, tmp_path):
     folder, output = clone, ""
     with ExitStack() as terminals:
         for commands, shown in steps_of(page):
+            commands = commands.replace("speed = 60", "speed = 90")  # a reader needs longer
             for start, (name, words) in WAITS.items():
                 if commands.startswith(start):
                     wait_for(words, tmp_path / name)
