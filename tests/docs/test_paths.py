@@ -26,7 +26,7 @@ WAITS = {"mpcd alarms --code": ("run", "L/s more than expected")}
 """Where the page tells the reader to wait: the command that follows, the terminal and its words."""
 HOUR = 18
 ID = r"\b[0-9a-f]{12}\b"
-VARYING = rf"{ID}|[-+]?\d+([.:]\d+)*|\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun|UTC|GMT)\b|─+"
+VARYING = rf"{ID}|[-+TQ]?\d+([.:]\d+)*|\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun|UTC|GMT)\b|─+"
 
 
 def steps_of(page):
