@@ -67,7 +67,7 @@ def calibrate(model: SiteModel, conditions: Conditions) -> Calibration:
     left_out = np.array([corrections.left_out_m.get(tag, np.nan) for tag in loggers])
     misfits = np.array([corrections.misfit_m.get(tag, 0.0) for tag in loggers])
     shares, reach = _reach_of_loggers(model)
-    low = np.where(np.isnan(left_out), 0, levels)  # a dead logger has no such error
+    low = np.where(np.isnan(left_out + levels), 0, levels)  # a dead logger has no such error
     levels[np.abs(levels) > site.feedback.max_offset_m] = np.nan
     for suspect in conditions.suspects:
         # It may be telling the truth, unless it is too far out for that.

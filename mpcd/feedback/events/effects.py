@@ -158,7 +158,8 @@ class EventEffects:
 
     def _nearness_to_place(self, cause: int) -> Floats:
         flow = self.watch.places[self._table.causes[cause].element].flow_l_s
-        return 1 / (1 + np.abs(self.watch.belief.size - flow))
+        nearness: Floats = 1 / (1 + np.abs(self.watch.belief.size - flow))
+        return nearness
 
     def _innovation(self) -> PlainMisfit:
         linear, belief = self._linear, self.watch.belief

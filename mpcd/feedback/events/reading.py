@@ -1,7 +1,8 @@
 """One moment's readings as a linear function of the filter's states.
 
-The states are each zone's terms of drift, then what each PCV delivers, and then two errors for each
-sensor: one that drifts, and one that grows with the head loss or the flow. Each has unit variance.
+The states are each zone's terms of drift, then what each PCV delivers, and then three errors for each
+sensor: one that drifts, one that grows with the head loss or the flow, and one that grows with any
+unusual flow into a zone. Each has unit variance.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from scipy.linalg import block_diag
 
 from mpcd.arrays import Bools, Floats
 from mpcd.feedback.channels import Channels, channels_of
-from mpcd.feedback.demand.drift import LASTING, TERMS
+from mpcd.feedback.demand.drift import DAYS, LASTING, TERMS, UNSEEN
 from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.feedback.sensor_model import SensorResponse, setting_errors
 from mpcd.feedback.steady_state import ObservedNetwork, SteadyState
@@ -66,7 +67,7 @@ def state_layout(model: SiteModel) -> StateLayout:
     site, zones = model.site, len(model.zones)
     shared = np.diag([term.shared for term in TERMS])
     of_zones = np.kron(np.ones((zones, zones)) - np.eye(zones), shared) + np.eye(zones * len(TERMS))
-    others = len(site.pcv) + 2 * (len(site.logger) + len(site.meter))
+    others = len(site.pcv) + 3 * (len(site.logger) + len(site.meter))
     is_lasting = np.tile(np.isin(np.arange(len(TERMS)), LASTING), zones)
     return StateLayout(
         zones,
@@ -179,6 +180,27 @@ class FieldReading:
             self._responses[key] = demand, SensorResponse(sensors, solved)
         return self._responses[key]
 
+    def _unplaced_flow_errors(
+        self, events: Sequence[Suspect], demand: Floats, response: SensorResponse, states: Floats
+    ) -> Floats:
+        """Return each sensor's standard error from flow that a zone takes beyond its usual demand.
+
+        Nobody knows where that flow leaves, or which valves it opens. Whatever it does to the
+        loggers and to the division of flow is no sign of a second fault.
+        """
+        model, terms = self.model, state_layout(self.model).terms(states)
+        usual = self.forecast_l_s + (self.term_loadings * terms)[:, [DAYS, UNSEEN, *LASTING]].sum(
+            axis=1
+        )
+        excess = demand - usual - np.linalg.norm(self.term_loadings[:, :DAYS], axis=1)
+        variance, is_logger = np.zeros(len(self.values)), self.network.sensors.is_logger
+        for flow, (zone, members) in zip(excess.tolist(), model.zones.items(), strict=True):
+            flow += sum(event.size for event in events if event.zone == zone)
+            if flow > 0 and len(members):
+                steepest = np.abs(response.by_node_demand[:, members]).max(axis=1)
+                variance += (flow * np.where(is_logger, steepest, 1)) ** 2
+        return np.sqrt(variance)
+
     def linearise(self, known: Sequence[Suspect], states: Floats) -> LinearReading:
         """Put the known faults into the network, and leave out the sensors that they blame."""
         sensors, blamed = self.network.sensors, set(map(sensor_of, known))
@@ -200,6 +222,7 @@ class FieldReading:
                 self._respond((), is_used, states)[1].predicted - predicted
             )
         traded = _TRADED_FLOW * np.abs(response.solved.demand).sum() * ~sensors.is_logger
+        unplaced = self._unplaced_flow_errors(events, demand, response, states)
         in_doubt = matrix @ setting_errors(sensors, self.network.seen, response)
         valves = (
             matrix @ response.by_setpoint * _DELIVERY_M + in_doubt[:, : len(self.last_setpoint_m)]
@@ -212,12 +235,12 @@ class FieldReading:
                 valves,
                 alone * np.hypot(_LONG_TAILS * self.drifting_error, traded),
                 matrix * np.where(sensors.is_logger, loss, _METER_DRIFT * predicted),
+                alone * unplaced,
             ]
         )
         own = np.hypot(_METER_NOISE * predicted, _METER_NOISE_L_S) * ~sensors.is_logger
-        white = np.hstack(
-            [matrix * own, alone * np.hypot(self.passing_error, traded / 2), in_doubt]
-        )
+        passing = np.sqrt(self.passing_error**2 + (traded**2 + unplaced**2) / 4)
+        white = np.hstack([matrix * own, alone * passing, in_doubt])
         return LinearReading(
             events, demand, response, by_zone, is_used, channels, residual, loading, white @ white.T
         )
