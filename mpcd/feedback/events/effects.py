@@ -42,7 +42,7 @@ class EventEffects:
 
     def __init__(self, watch: EventWatch, reading: FieldReading, linear: LinearReading) -> None:
         self.watch, self._reading, self._linear = watch, reading, linear
-        self._table = table = hypotheses_of(reading.model)
+        self.table = table = hypotheses_of(reading.model)
         self._earlier_places, self.solved = watch.places, set[int]()
         response, seen = linear.response, reading.network.seen
         self._flows = linear.expected(reading.demand_l_s(watch.belief.states[watch.leader]))
@@ -65,19 +65,24 @@ class EventEffects:
                 effect = closure_effect(reading, linear, pipe) if is_alive else None
                 self._set_pipe(place, pipe, effect)
 
-    def at(self, size: Floats) -> tuple[Floats, Floats]:
+    def at(self, size: Floats, first_order: bool = False) -> tuple[Floats, Floats]:
         """Return each hypothesis's effect on the sensors at these sizes, and its slope."""
-        table, slope = self._table, self._rates[self._table.cause]
+        table = self.table
+        slope = (self._first_order if first_order else self._rates)[table.cause]
         slope[table.is_factor > 0] *= self._flows
         return slope * (size - self._origin[table.cause])[:, None], slope
 
-    def in_channels(self) -> tuple[Floats, Floats]:
-        effect, slope = self.at(self.watch.belief.size)
+    def in_channels(self, first_order: bool = False) -> tuple[Floats, Floats]:
+        effect, slope = self.at(self.watch.belief.size, first_order)
         return effect @ self._linear.channels.matrix.T, slope @ self._linear.channels.matrix.T
 
-    def plain_misfit(self, row: int) -> PlainMisfit:
+    def plain_misfit(self, row: int, linear: LinearReading | None = None) -> PlainMisfit:
         """Allow for the demand as one hypothesis expects it, and for nothing else."""
-        linear, belief, layout = self._linear, self.watch.belief, state_layout(self._reading.model)
+        linear, belief, layout = (
+            linear or self._linear,
+            self.watch.belief,
+            state_layout(self._reading.model),
+        )
         by_demand, others = linear.loading[:, layout.demand], linear.loading[:, layout.misfit]
         covariance = by_demand @ belief.covariance[layout.demand, layout.demand] @ by_demand.T
         residual = linear.residual - by_demand @ belief.states[row, layout.demand]
@@ -94,7 +99,7 @@ class EventEffects:
 
     def solve(self, rows: Mapping[int, int], size: Floats) -> None:
         """Solve the network for one hypothesis of each of these causes."""
-        reading, table = self._reading, self._table
+        reading, table = self._reading, self.table
         for k, row in rows.items():
             kind = table.causes[k].kind
             # Where a valve stuck was known before this reading.
@@ -119,12 +124,13 @@ class EventEffects:
         """Add this reading to what is known of each burst's place."""
         reading = self._reading
         for k, row in rows.items():
-            if self._table.causes[k].kind != "burst" or size[row] <= 0:
+            if self.table.causes[k].kind != "burst" or size[row] <= 0:
                 continue
             burst = name_event(reading.model, self.watch, row, float(size[row]))
             earlier = self._earlier_places.get(zone := burst.zone or "")
             # At the onset, the change since the last reading says far more than the misfit does.
-            misfit = self.plain_misfit(row) if earlier else self._innovation()
+            placed = self._linear.with_flow_placed()
+            misfit = self.plain_misfit(row, placed) if earlier else self._innovation(placed)
             place = earlier or unknown_place(reading.model, zone, burst.size)
             with suppress(HydraulicsError):
                 place = locate_burst(place, reading, self._linear, misfit, burst)
@@ -134,15 +140,22 @@ class EventEffects:
         """A burst that has just chosen its place to suit the reading pays for that choice."""
         belief = self.watch.belief
         probability = belief.probability.copy()
-        for k in self._table.of_kind("burst"):
-            zone = self._table.causes[k].element
-            if zone not in self._earlier_places and (place := self.watch.places.get(zone)):
-                probability[self._table.cause == k] *= place.share_that_fits
+        for k in self.just_located():
+            place = self.watch.places[self.table.causes[k].element]
+            probability[self.table.cause == k] *= place.share_that_fits
         return replace(belief, probability=probability)
+
+    def just_located(self) -> list[int]:
+        zones = self.watch.places.keys() - self._earlier_places.keys()
+        return [k for k in self.table.of_kind("burst") if self.table.causes[k].element in zones]
 
     def bursts_by_balance(self) -> dict[int, int]:
         """Return the bursts that would explain a jump in a balance, whatever the loggers say."""
-        innovation, zones, table = self._innovation(), self._linear.channels.zones, self._table
+        innovation, zones, table = (
+            self._innovation(self._linear),
+            self._linear.channels.zones,
+            self.table,
+        )
         sigmas = (innovation.residual / np.sqrt(np.diag(innovation.covariance)))[: len(zones)]
         found = {}
         for balance in np.flatnonzero(sigmas > _JUMP_SIGMAS):
@@ -152,17 +165,17 @@ class EventEffects:
         return found
 
     def located_bursts(self) -> dict[int, int]:
-        table, places = self._table, self.watch.places
+        table, places = self.table, self.watch.places
         causes = (k for k in table.of_kind("burst") if table.causes[k].element in places)
         return {k: table.likeliest_row(k, self._nearness_to_place(k)) for k in causes}
 
     def _nearness_to_place(self, cause: int) -> Floats:
-        flow = self.watch.places[self._table.causes[cause].element].flow_l_s
+        flow = self.watch.places[self.table.causes[cause].element].flow_l_s
         nearness: Floats = 1 / (1 + np.abs(self.watch.belief.size - flow))
         return nearness
 
-    def _innovation(self) -> PlainMisfit:
-        linear, belief = self._linear, self.watch.belief
+    def _innovation(self, linear: LinearReading) -> PlainMisfit:
+        belief = self.watch.belief
         covariance = linear.loading @ belief.covariance @ linear.loading.T + linear.noise
         return PlainMisfit(linear.residual - linear.loading @ belief.states[0], covariance)
 
@@ -185,7 +198,7 @@ class EventEffects:
                 self._set_pipe(place, pipe, effect)
 
     def _pipe_row(self, place: int) -> int:
-        return int(np.argmax(self._table.cause == self._table.of_kind("closed_link")[place]))
+        return int(np.argmax(self.table.cause == self.table.of_kind("closed_link")[place]))
 
     def _set_pipe(self, place: int, pipe: str, effect: Floats | None) -> None:
         """With no effect, the place is emptied."""
@@ -193,5 +206,5 @@ class EventEffects:
         pipes[place] = "" if effect is None else pipe
         if effect is None:
             belief = bayes.begin_hypothesis(belief, self._pipe_row(place), 0.0, 1.0, 0.0)
-        self._rates[self._table.of_kind("closed_link")[place]] = 0 if effect is None else effect
+        self._rates[self.table.of_kind("closed_link")[place]] = 0 if effect is None else effect
         self.watch = replace(self.watch, belief=belief, pipes=tuple(pipes))

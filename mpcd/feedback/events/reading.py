@@ -6,7 +6,7 @@ unusual flow into a zone. Each has unit variance.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -93,6 +93,14 @@ class LinearReading:
     residual: Floats
     loading: Floats
     noise: Floats
+    unplaced: Floats
+    """By channel, the standard error from not knowing where unusual flow leaves."""
+
+    def with_flow_placed(self) -> "LinearReading":
+        """Leave that error out, so as to find the place."""
+        loading = self.loading.copy()
+        loading[:, -len(self.is_used) :] = 0
+        return replace(self, loading=loading, noise=self.noise - np.diag(self.unplaced**2 / 4))
 
     def expected(self, demand_l_s: Floats) -> Floats:
         """Return what the sensors would read at another demand, to first order."""
@@ -185,21 +193,17 @@ class FieldReading:
     ) -> Floats:
         """Return each sensor's standard error from flow that a zone takes beyond its usual demand.
 
-        Nobody knows where that flow leaves, or which valves it opens. Whatever it does to the
+        Nobody knows where that flow leaves, or which valves it opens or starves. Whatever it does to the
         loggers and to the division of flow is no sign of a second fault.
         """
         model, terms = self.model, state_layout(self.model).terms(states)
-        usual = self.forecast_l_s + (self.term_loadings * terms)[:, [DAYS, UNSEEN, *LASTING]].sum(
-            axis=1
-        )
+        usual = self.forecast_l_s + (self.term_loadings * terms)[:, [UNSEEN, *LASTING]].sum(axis=1)
         excess = demand - usual - np.linalg.norm(self.term_loadings[:, :DAYS], axis=1)
-        variance, is_logger = np.zeros(len(self.values)), self.network.sensors.is_logger
-        for flow, (zone, members) in zip(excess.tolist(), model.zones.items(), strict=True):
-            flow += sum(event.size for event in events if event.zone == zone)
-            if flow > 0 and len(members):
-                steepest = np.abs(response.by_node_demand[:, members]).max(axis=1)
-                variance += (flow * np.where(is_logger, steepest, 1)) ** 2
-        return np.sqrt(variance)
+        excess += [sum(one.size for one in events if one.zone == zone) for zone in model.zones]
+        is_logger = self.network.sensors.is_logger
+        steepest = np.abs(response.by_node_demand[is_logger]).max(initial=0)
+        errors: Floats = excess.max(initial=0) * np.where(is_logger, steepest, 1)
+        return errors
 
     def linearise(self, known: Sequence[Suspect], states: Floats) -> LinearReading:
         """Put the known faults into the network, and leave out the sensors that they blame."""
@@ -242,5 +246,14 @@ class FieldReading:
         passing = np.sqrt(self.passing_error**2 + (traded**2 + unplaced**2) / 4)
         white = np.hstack([matrix * own, alone * passing, in_doubt])
         return LinearReading(
-            events, demand, response, by_zone, is_used, channels, residual, loading, white @ white.T
+            events,
+            demand,
+            response,
+            by_zone,
+            is_used,
+            channels,
+            residual,
+            loading,
+            white @ white.T,
+            alone @ unplaced,
         )

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from mpcd.arrays import Floats
 from mpcd.feedback.events import filter as bayes
 from mpcd.feedback.events.effects import WORTH_SOLVING, EventEffects
-from mpcd.feedback.events.filter import Transitions
+from mpcd.feedback.events.filter import EventBelief, Transitions, Weighing, WhitenedReading
 from mpcd.feedback.events.hypotheses import (
     KINDS,
     Cause,
@@ -16,7 +17,7 @@ from mpcd.feedback.events.hypotheses import (
     hypotheses_of,
 )
 from mpcd.feedback.events.places import BurstPlace
-from mpcd.feedback.events.reading import FieldReading, state_layout
+from mpcd.feedback.events.reading import FieldReading, LinearReading, state_layout
 from mpcd.feedback.events.watch import EventWatch
 from mpcd.records.field import Suspect
 
@@ -61,9 +62,35 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
             belief = effects.belief_after_choosing_places()
             weighing = bayes.weigh_hypotheses(belief, white, *effects.in_channels())
 
+    if effects.watch.places:
+        weighing = _with_bursts_best_case(effects, belief, linear, white, weighing)
     belief = bayes.update_belief(belief, white, weighing, layout.bounds)
     places = _kept_places(table, effects.watch.places, belief.probability, reading.hours)
     return EventWatch(belief, effects.watch.pipes, places, effects.at(belief.size)[0], linear)
+
+
+def _with_bursts_best_case(
+    effects: EventEffects,
+    belief: EventBelief,
+    linear: LinearReading,
+    white: WhitenedReading,
+    weighing: Weighing,
+) -> Weighing:
+    """A wrong place counts nothing against a burst, and a right one counts in full at its onset.
+
+    Ordinary demand is spread, so it has no claim on the doubt about where a flow leaves.
+    """
+    table, placed = effects.table, linear.with_flow_placed()
+    spread = bayes.weigh_hypotheses(belief, white, *effects.in_channels(first_order=True))
+    sharp = bayes.whiten_reading(belief, placed.residual, placed.loading, placed.noise)
+    located = bayes.weigh_hypotheses(belief, sharp, *effects.in_channels())
+    best = np.maximum(weighing.evidence, spread.evidence)
+    best = np.where(
+        np.isin(table.cause, effects.just_located()), np.maximum(best, located.evidence), best
+    )
+    evidence = np.where(np.isin(table.cause, table.of_kind("burst")), best, weighing.evidence)
+    probability = softmax(np.log(belief.probability + 1e-300) + evidence)
+    return replace(weighing, probability=probability, evidence=evidence)
 
 
 def _kept_places(
