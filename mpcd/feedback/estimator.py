@@ -32,6 +32,7 @@ from mpcd.records.run import Alarm
 
 _REFITTED_HOURS = (0.25, 6.0)  # between fits: the time that the last one covers, within these
 _UNFITTED_M = 5.0  # how far off a valve may be whose tag has just died or come back
+_FITS_AS_MODELLED_M = 1.0  # half of the smallest fault
 _LEAST_HOURS = 1 / 60  # between readings, whatever their stamps say
 
 
@@ -93,6 +94,9 @@ class Estimator:
         recent = tuple(one for one in every if one.time >= every[-1].time - past.DAY)
         known = FeedbackState(learned, recent, self.known.earlier)
         if is_read:
+            if _is_mended(model, learned, seen, reported):
+                known = _without_corrections(model, known)
+                seen = replace(seen, pressure_m=reported.pressure_m, suspects=())
             known = self._refit_if_due(known, seen)
             problems = sensor_checks.sensor_problems(model, known.learned, reported)
             known = replace(known, learned=replace(known.learned, set_aside=problems))
@@ -244,6 +248,26 @@ class Estimator:
             for tag, value, predicted, margin in zip(sensor_tags(self.model), *columns, strict=True)
             if value == value
         }
+
+
+def _is_mended(model: SiteModel, learned: Learned, seen: Observation, raw: Observation) -> bool:
+    """Tell whether a confirmed fault only undoes a correction: the model as it stands fits again."""
+    if not any(s.confirmed and s.kind in ("logger", "valve_droop") for s in learned.suspects):
+        return False
+    network = ObservedNetwork(SensorLayout(model), seen)
+    misfits = readings(model, raw) - network.sensors.read(network.solve(network.demand_l_s).state)
+    at_loggers = np.abs(misfits[: len(model.site.logger)])
+    return bool(len(at_loggers)) and bool((at_loggers < _FITS_AS_MODELLED_M).all())
+
+
+def _without_corrections(model: SiteModel, known: FeedbackState) -> FeedbackState:
+    """Fit the model afresh, without the readings from before the repair."""
+    suspects = tuple(s for s in known.learned.suspects if s.kind not in ("logger", "valve_droop"))
+    # Other drifts than its own make the filter start again from what is known.
+    learned = replace(
+        known.learned, corrections=None, suspects=suspects, drifts=dict(known.learned.drifts)
+    )
+    return FeedbackState(learned, tuple(replace(one, pressure_m={}) for one in known.past))
 
 
 def _unfitted_pcvs(corrections: Corrections, seen: Observation) -> list[str]:

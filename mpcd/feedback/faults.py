@@ -56,7 +56,8 @@ def with_faulty_valves(calibration: Calibration, conditions: Conditions) -> Cali
     for k, valve in enumerate(model.site.pcv):
         for suspect in conditions.suspects:
             if suspect.key == ("valve_droop", valve.link):
-                droop[k] += suspect.size
+                # A valve that seems to deliver too much is not counted on to go on so.
+                droop[k] = max(droop[k] + suspect.size, min(droop[k], 0))
             elif suspect.key == ("valve_stuck", valve.link):
                 droop[k] += _held_setpoint_m(suspect) - suspect.size
         unread = PCV.label(valve.link) in conditions.unread_valves

@@ -8,6 +8,7 @@ import pytest
 
 from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.feedback.estimator import Estimator, FeedbackState
+from mpcd.feedback.faults import with_faulty_valves
 from mpcd.feedback.inform import inform
 from mpcd.feedback.locate import burst_area
 from mpcd.model.boundary_conditions import modelled_conditions
@@ -227,6 +228,23 @@ def test_what_was_wrong_from_the_first_reading_is_listed_and_raises_no_alarm(fau
     assert (kind, element) in {(f.kind, f.element) for f in field.estimator.known.learned.findings}
 
 
+def test_an_old_mismatch_that_is_mended_raises_no_lasting_alarm():
+    field = Field(0)
+    field.read(24, errors={"C": -5})
+    field.read(3)
+    assert field.codes == []
+    levels = field.estimator.known.learned.corrections.level
+    assert levels["logger.C.pressure"] == pytest.approx(0, abs=0.2)
+
+
+def test_a_valve_that_delivers_too_much_is_named_and_not_counted_on():
+    field = Field()
+    field.trouble(delivered={"V1": 36.0})
+    assert [(s.kind, round(s.size)) for s in field.suspects] == [("valve_droop", -4)]
+    conditions = field.conditions()
+    assert with_faulty_valves(calibrate(MODEL, conditions), conditions).model.droop_m[0] > -0.1
+
+
 def test_a_day_of_higher_demand_is_no_burst_and_a_night_of_higher_flow_is():
     field = Field(53)
     for hour in range(24):
@@ -259,7 +277,7 @@ def test_a_burst_and_a_failed_logger_are_followed_together():
     field.trouble(errors={"B": 30})
     field.trouble(errors={"B": 30}, draw_l_s={"G": (6.0,)})
     assert {(s.kind, s.element) for s in field.suspects} == {("logger", "B"), ("burst", "G")}
-    field.trouble(draw_l_s={"G": (6.0,)})
+    field.read(3, draw_l_s={"G": (6.0,)})
     assert field.codes == ["unexplained_flow"]
 
 
@@ -293,7 +311,7 @@ def test_a_flow_that_is_called_demand_is_learned_and_one_called_repaired_is_foun
     said = {answer: {"all": field.now}}
     field.read(1, timedelta(minutes=5), said=said, **burst)
     assert field.codes == []
-    field.read(4, timedelta(minutes=5), said=said, **burst)
+    field.read(12, timedelta(minutes=5), said=said, **burst)
     assert field.codes == codes
     if answer == "not_a_burst":
         field.read(24, said=said, **burst)

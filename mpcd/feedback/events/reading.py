@@ -29,8 +29,9 @@ _DELIVERY_M = 0.15  # how far a sound PCV's outlet strays from its setpoint
 _LOSS_ERROR = 0.07  # of the head loss on the way to a logger
 _FIRST_LOSS_ERROR = 0.6  # the same, until the corrections have seen a whole day
 _EVENT_ERROR = 0.2  # of what a known event does to a sensor, since its place is not exact
-_METER_NOISE, _METER_NOISE_L_S = 0.01, 0.05
-_METER_DRIFT = 0.01  # of its flow
+_STARVED_M = 3.0  # what a valve may lose unforeseen, when unusual flow takes its inlet's head
+_METER_NOISE, _METER_NOISE_L_S = 0.003, 0.05  # the rest is learned with the zone's own noise
+_METER_DRIFT = 0.003  # of its flow
 _TRADED_FLOW = 0.05  # of all demand: how far the model may be out in dividing flow between ways
 
 
@@ -201,8 +202,10 @@ class FieldReading:
         excess = demand - usual - np.linalg.norm(self.term_loadings[:, :DAYS], axis=1)
         excess += [sum(one.size for one in events if one.zone == zone) for zone in model.zones]
         is_logger = self.network.sensors.is_logger
-        steepest = np.abs(response.by_node_demand[is_logger]).max(initial=0)
-        errors: Floats = excess.max(initial=0) * np.where(is_logger, steepest, 1)
+        flow = excess.max(initial=0)
+        own_m = flow * np.abs(response.by_node_demand).max(axis=1) * is_logger
+        starved_m = min(own_m.max(initial=0), _STARVED_M)
+        errors: Floats = np.where(is_logger, np.maximum(own_m, starved_m), flow)
         return errors
 
     def linearise(self, known: Sequence[Suspect], states: Floats) -> LinearReading:
