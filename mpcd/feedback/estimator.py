@@ -251,7 +251,7 @@ class Estimator:
 
 
 def _is_mended(model: SiteModel, learned: Learned, seen: Observation, raw: Observation) -> bool:
-    """Tell whether a confirmed fault only undoes a correction: the model as it stands fits again."""
+    """Tell whether a confirmed fault only undoes a correction, so that the plain model fits."""
     if not any(s.confirmed and s.kind in ("logger", "valve_droop") for s in learned.suspects):
         return False
     network = ObservedNetwork(SensorLayout(model), seen)

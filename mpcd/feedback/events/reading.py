@@ -1,8 +1,8 @@
 """One moment's readings as a linear function of the filter's states.
 
-The states are each zone's terms of drift, then what each PCV delivers, and then three errors for each
-sensor: one that drifts, one that grows with the head loss or the flow, and one that grows with any
-unusual flow into a zone. Each has unit variance.
+The states are each zone's terms of drift, then what each PCV delivers, and then three errors for
+each sensor: one that drifts, one that grows with the head loss or the flow, and one that grows with
+any unusual flow into a zone. Each has unit variance.
 """
 
 from collections.abc import Sequence
@@ -194,8 +194,8 @@ class FieldReading:
     ) -> Floats:
         """Return each sensor's standard error from flow that a zone takes beyond its usual demand.
 
-        Nobody knows where that flow leaves, or which valves it opens or starves. Whatever it does to the
-        loggers and to the division of flow is no sign of a second fault.
+        Nobody knows where that flow leaves, or which valves it opens or starves. What it does
+        to the loggers and to the division of flow is no sign of a second fault.
         """
         model, terms = self.model, state_layout(self.model).terms(states)
         usual = self.forecast_l_s + (self.term_loadings * terms)[:, [UNSEEN, *LASTING]].sum(axis=1)
