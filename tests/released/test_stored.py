@@ -98,12 +98,15 @@ def test_a_daemon_goes_on_from_what_the_release_had_learned(release, exported, q
 @pytest.mark.having("learned.json")
 def test_a_new_site_starts_from_what_a_hindcast_learned(release, quick_servers):
     kept = json.loads((release / "learned.json").read_text())
-    times = [datetime.fromisoformat(seen["time"]) for seen in kept["readings"]]
+    times = [datetime.fromisoformat(seen["measured_at"]) for seen in kept["readings"]]
     settings = ("feedback.start_from=learned.json", "log.url=new/runs.sqlite", "name=new")
     one_cycle(runs := [], max(times) + timedelta(days=1), *settings)
     (run,) = runs
     assert run.outcome in ("ok", "degraded", "relaxed"), run.summary
-    assert {seen.time for seen in run.conditions.earlier_readings} & set(times)
+    fitted = run.conditions.corrections
+    first_fitted = fitted.time - timedelta(hours=fitted.hours)
+    assert min(abs(time - first_fitted) for time in times) < timedelta(minutes=1)
+    assert fitted.time > max(times)
     assert set(run.learned.forecasts) == set(kept["learned"]["forecasts"])
 
 
