@@ -35,8 +35,8 @@ KINDS: dict[SuspectKind, EventKind] = {
     "closed_link": EventKind(4, 2, planned_from=0.5),
     "valve_droop": EventKind(0.5, 7, planned_from=0.2, changes_a_day=1, wander=0.03),
     "valve_stuck": EventKind(0.5, 7, planned_from=0.5, changes_a_day=1),
-    "logger": EventKind(0.25, 7, planned_from=0.5, changes_a_day=12, wander=0.2),
-    "meter": EventKind(0.5, 7, planned_from=0.5, changes_a_day=2, wander=0.05),
+    "logger": EventKind(0.25, 1, planned_from=0.5, changes_a_day=4, wander=0.2),
+    "meter": EventKind(0.5, 3, planned_from=0.5, changes_a_day=2, wander=0.05),
 }
 SHUT_PIPES = 3
 """How many pipes are weighed at a time."""
