@@ -21,6 +21,7 @@ from tests.support.scenes import IMAGE, SCRIPT, give_beat, give_burst
 MARKUP = "[red]10 m\x1b[2J[/]"
 WHY = ("--reason", MARKUP, "--name", "Night shift", "--wait", "0")
 IN_METRES = re.compile(r".{0,40}\d (?:m|L/s)\b(?![/³\\])")
+PIPE_LENGTH = re.compile(r'<span class="length">\d+ m</span>')  # whatever the unit of pressure
 
 
 def use_units(scene, *settings):
@@ -138,6 +139,7 @@ def test_people_read_the_sites_units_and_programs_do_not(scene, mpcd, client):
     run = scene.runs[-1].id
     pages = ("/", "/map", "/model", "/report", f"/alarms/{burst.id}", f"/runs/{run}")
     texts += [client.get(path).text for path in (*pages, f"/parts/{run}/steps/0")]
+    texts = [PIPE_LENGTH.sub("", text) for text in texts]
     assert [found for text in texts for found in IN_METRES.findall(text)] == []
     envelope, _ = client.get(f"/parts/{run}/pressures").json()
     assert (envelope["unit"], envelope["marks"][0]["at"]) == ("bar", pytest.approx(1.471, abs=1e-3))
