@@ -113,6 +113,8 @@ class _Rows:
     by_others: Floats
     shared_noise: Floats
     noise: Floats
+    weight: Floats
+    """How far a residual shows the model's misfit, and not doubt about a valve's setting."""
 
 
 def _improve(model: SiteModel, chosen: Sequence[Observation], old: Corrections) -> Corrections:
@@ -170,8 +172,9 @@ def _improve(model: SiteModel, chosen: Sequence[Observation], old: Corrections) 
     by_zone = np.clip(COMMON_PIPE_ERROR * small[: len(zones)], -largest / 2, largest / 2)
     by_pipe = np.clip(PIPE_ERROR * small[len(zones) :], -largest, largest)
     read = [tags[k] for k in np.unique(sensor)]
-    left = np.bincount(sensor, np.abs(residual - many @ small - few @ errors), len(tags))
-    left = left * _SIGMA_OVER_MEAN / np.maximum(np.bincount(sensor, minlength=len(tags)), 1)
+    weight = np.concatenate([one.weight for one in rows])
+    left = np.bincount(sensor, weight * np.abs(residual - many @ small - few @ errors), len(tags))
+    left = left * _SIGMA_OVER_MEAN / np.maximum(np.bincount(sensor, weight, len(tags)), 1e-9)
     misfits, loggers = (
         dict(zip(tags, left.round(3).tolist(), strict=True)),
         np.compress(is_logger & ~is_dead, tags).tolist(),
@@ -227,7 +230,8 @@ def _linearise(
             np.diag(response.predicted),
         ]
         by_demand = response.by_node_demand @ network.shares.T * _DEMAND_ERROR * network.demand_l_s
-        shared = np.hstack([by_demand, setting_errors(sensors, seen, response)])[singles]
+        by_settings = setting_errors(sensors, seen, response)
+        shared = np.hstack([by_demand, by_settings])[singles]
         noise = np.where(sensors.is_logger, LOGGER_NOISE_M, _TRADED_FLOW * total + 1e-3) ** 2
         rows.append(
             _Rows(
@@ -237,6 +241,7 @@ def _linearise(
                 np.hstack(by_others)[singles],
                 shared @ shared.T,
                 noise[singles],
+                (noise / (noise + (by_settings**2).sum(axis=1)))[singles],
             )
         )
     return rows, float(np.mean(totals))

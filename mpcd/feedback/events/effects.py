@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd.arrays import Floats
+from mpcd.arrays import Bools, Floats
+from mpcd.feedback.demand.drift import DAYS
 from mpcd.feedback.events import filter as bayes
 from mpcd.feedback.events.filter import EventBelief
 from mpcd.feedback.events.hypotheses import (
@@ -30,6 +31,7 @@ WORTH_SOLVING = 0.05
 """The probability from which an event's effect is solved, and not linearised."""
 _FORGOTTEN = 1e-7  # a pipe that is less likely than this to be shut is dropped
 _LEAST_SOLVED = 0.5  # in m or L/s: first order is exact enough for a smaller event
+_IMPLAUSIBLE = 2.0  # times the whole network's forecast
 _JUMP_SIGMAS = 3.0
 _UNNOTICED_HOURS = 1.0  # how long a pipe may have been shut before it showed
 
@@ -163,6 +165,15 @@ class EventEffects:
             for cause in np.compress(zones[balance], table.of_kind("burst")).tolist():
                 found[cause] = table.likeliest_row(cause, nearness)
         return found
+
+    def is_flow_implausible(self) -> bool:
+        return bool(self._linear.demand_l_s.sum() > _IMPLAUSIBLE * self._reading.forecast_l_s.sum())
+
+    def bursts_beyond_drift(self) -> Bools:
+        """Mark the bursts that are larger than their zone's demand ordinarily strays."""
+        causes, least = self.table.of_kind("burst"), np.full(len(self.table.causes) + 1, np.inf)
+        least[causes] = _JUMP_SIGMAS * np.linalg.norm(self._reading.term_loadings[:, :DAYS], axis=1)
+        return self.watch.belief.size > least[self.table.cause]
 
     def located_bursts(self) -> dict[int, int]:
         table, places = self.table, self.watch.places

@@ -31,7 +31,7 @@ class EventKind:
 
 
 KINDS: dict[SuspectKind, EventKind] = {
-    "burst": EventKind(2, 3, planned_from=0.2, changes_a_day=1, wander=0.03),
+    "burst": EventKind(2, 3, planned_from=0.2, changes_a_day=0.3, wander=0.03),
     "closed_link": EventKind(4, 2, planned_from=0.5),
     "valve_droop": EventKind(0.5, 7, planned_from=0.2, changes_a_day=1, wander=0.03),
     "valve_stuck": EventKind(0.5, 7, planned_from=0.5, changes_a_day=1),
@@ -111,7 +111,7 @@ def hypotheses_of(model: SiteModel) -> Hypotheses:
                     (_SIZE_ERROR * size if error is None else error) ** 2,
                     is_factor,
                     share,
-                    0.7
+                    0.8
                     * (_METER_ERROR_L_S[0] if cause.kind == "meter" and not is_factor else smallest)
                     * (error is None),
                     share * kind.per_year / HOURS_A_YEAR,

@@ -228,7 +228,9 @@ class FieldReading:
             loss = loss + _EVENT_ERROR * np.abs(
                 self._respond((), is_used, states)[1].predicted - predicted
             )
-        traded = _TRADED_FLOW * np.abs(response.solved.demand).sum() * ~sensors.is_logger
+        # A wild meter must not widen the doubt about the others.
+        total = min(np.abs(response.solved.demand).sum(), 2 * self.forecast_l_s.sum())
+        traded = _TRADED_FLOW * total * ~sensors.is_logger
         unplaced = self._unplaced_flow_errors(events, demand, response, states)
         in_doubt = matrix @ setting_errors(sensors, self.network.seen, response)
         valves = (

@@ -24,6 +24,7 @@ from mpcd.records.field import Suspect
 _SURPRISING_SIGMAS = 4.0  # a misfit from which shut pipes are looked for
 _NEWS_NATS = 3.0  # what one reading must say for some event, for each kind's best to be solved
 _PASSES = 2  # of solving and weighing, at a surprise
+_SETTLED = 0.9
 _UNLIKELY = 0.005
 _PLACE_KEPT_HOURS = 1.0
 _IMPOSSIBLE = 1e-100
@@ -62,33 +63,34 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
             belief = effects.belief_after_choosing_places()
             weighing = bayes.weigh_hypotheses(belief, white, *effects.in_channels())
 
-    if effects.watch.places:
-        weighing = _with_bursts_best_case(effects, belief, linear, white, weighing)
+    if effects.watch.places or has_news:
+        weighing = _weigh_flows_fairly(effects, belief, linear, white, weighing)
     belief = bayes.update_belief(belief, white, weighing, layout.bounds)
     places = _kept_places(table, effects.watch.places, belief.probability, reading.hours)
     return EventWatch(belief, effects.watch.pipes, places, effects.at(belief.size)[0], linear)
 
 
-def _with_bursts_best_case(
+def _weigh_flows_fairly(
     effects: EventEffects,
     belief: EventBelief,
     linear: LinearReading,
     white: WhitenedReading,
     weighing: Weighing,
 ) -> Weighing:
-    """A wrong place counts nothing against a burst, and a right one counts in full at its onset.
+    """Doubt about where a flow leaves must not hide what the loggers say of that flow itself.
 
-    Ordinary demand is spread, so it has no claim on the doubt about where a flow leaves.
+    So a burst's place counts in full at its onset, and so do loggers that show a huge metered
+    flow to be none. A wrong place counts nothing against a burst that its balance can judge alone.
     """
     table, placed = effects.table, linear.with_flow_placed()
-    spread = bayes.weigh_hypotheses(belief, white, *effects.in_channels(first_order=True))
     sharp = bayes.whiten_reading(belief, placed.residual, placed.loading, placed.noise)
-    located = bayes.weigh_hypotheses(belief, sharp, *effects.in_channels())
-    best = np.maximum(weighing.evidence, spread.evidence)
-    best = np.where(
-        np.isin(table.cause, effects.just_located()), np.maximum(best, located.evidence), best
-    )
-    evidence = np.where(np.isin(table.cause, table.of_kind("burst")), best, weighing.evidence)
+    by_loggers = bayes.weigh_hypotheses(belief, sharp, *effects.in_channels()).evidence
+    spread = bayes.weigh_hypotheses(belief, white, *effects.in_channels(first_order=True)).evidence
+    evidence = weighing.evidence
+    counts_in_full = np.isin(table.cause, table.of_kind("meter")) & effects.is_flow_implausible()
+    counts_in_full |= np.isin(table.cause, effects.just_located())
+    evidence = np.where(counts_in_full, np.maximum(evidence, by_loggers), evidence)
+    evidence = np.where(effects.bursts_beyond_drift(), np.maximum(evidence, spread), evidence)
     probability = softmax(np.log(belief.probability + 1e-300) + evidence)
     return replace(weighing, probability=probability, evidence=evidence)
 
@@ -134,6 +136,12 @@ def _transitions(
             delivered = belief.size[leader] if is_stuck else delivered - belief.size[leader]
         size[table.cause == k] = delivered
     possible = np.array([*map(is_possible, table.causes), False])[table.cause]
+    is_over = belief.size * np.sign(table.size) < table.least
+    if belief.probability[np.isin(table.cause, table.of_kind("burst"))].sum() > _SETTLED:
+        # No reading tells a meter that adds a steady flow from a burst just beyond that meter. It
+        # would gain only by the model's errors, and the burst would lose its supply.
+        adds_a_flow = np.isin(table.cause, table.of_kind("meter")) & (table.is_factor == 0)
+        possible, is_over = possible & ~adds_a_flow, is_over | adds_a_flow
     spans = np.full(len(size), hours)
     if reading.is_first:
         # A meter may have been wrong for long before its first reading.
@@ -141,7 +149,7 @@ def _transitions(
     return Transitions(
         onset=-np.expm1(-spans * table.onsets_an_hour) * possible,
         end=np.where(
-            belief.size * np.sign(table.size) < table.least,
+            is_over,
             1,
             -np.expm1(-hours * table.ends_an_hour),
         ),
@@ -166,9 +174,16 @@ def _likely_rows(table: Hypotheses, probability: Floats) -> dict[int, int]:
 def _best_fitting_rows(table: Hypotheses, evidence: Floats, prior: Floats) -> dict[int, int]:
     """Return the hypothesis of each kind that the reading itself speaks for most."""
     found = {}
-    for kind in ("burst", "valve_droop", "valve_stuck", "meter"):
+    for kind in ("burst", "valve_droop", "valve_stuck"):
         fits = np.isin(table.cause, table.of_kind(kind)) & (prior > _IMPOSSIBLE)
         if fits.any():
             row = int(np.where(fits, evidence, -np.inf).argmax())
             found[int(table.cause[row])] = row
+    # The meters of one balance explain it equally well, until each has been solved.
+    for cause in table.of_kind("meter"):
+        row = table.likeliest_row(
+            cause, np.where(prior > _IMPOSSIBLE, np.exp(evidence.clip(max=50)), 0)
+        )
+        if evidence[row] > _NEWS_NATS:
+            found[cause] = row
     return found
