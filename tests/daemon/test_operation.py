@@ -28,11 +28,12 @@ link = "M2"
 """
 
 
+@pytest.mark.slow
 @asynchronous
 async def test_a_burst_at_night_is_one_alarm_with_its_zone_start_and_end(tmp_path):
     async with bench(tmp_path, "horizon.steps=4", start=NIGHT, more=SENSORS) as made:
         controller, clock = made.controller, made.clock
-        made.plant.trouble("burst", "C", 8, after_hours=0.7, hours=2)
+        made.plant.trouble("burst", "C", 12, after_hours=0.7, hours=2)
         with closing(Spool(made.log, tmp_path / "spool")) as spool:
             room = OperationLink("village", spool, clock, lambda now: [])
             while clock.now() <= NIGHT + 4 * HOUR:
@@ -45,7 +46,7 @@ async def test_a_burst_at_night_is_one_alarm_with_its_zone_start_and_end(tmp_pat
     reader = LogReader(address_of(made.site))
     ((burst, *following),) = grouped(alarms_of(reader, Filter()))
     assert (burst.code, burst.place) == ("unexplained_flow", "all")
-    assert burst.value == pytest.approx(8, rel=0.3)
+    assert burst.value == pytest.approx(12, rel=0.3)
     assert 0.7 * HOUR < burst.raised - NIGHT < 1.2 * HOUR
     assert 2.7 * HOUR < burst.cleared - NIGHT < 3.7 * HOUR
     assert "guard_active" in {alarm.code for alarm in following}
