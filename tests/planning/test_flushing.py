@@ -115,6 +115,7 @@ def test_a_window_that_is_not_due_is_planned_for_low_pressure():
     assert plan.verdict.performance.mean_scc_percent is None
 
 
+@pytest.mark.slow
 def test_the_curve_rises_from_no_water_to_free_water():
     model = village(*MORNING, "cleaning.water_price=100")
     points = list(flush_curve(model, Conditions(time_zero(model)), InProcess()))

@@ -165,6 +165,7 @@ def _save_at_the_signal(url, name, barrier):
         log.save(sample_run(site=name))
 
 
+@pytest.mark.slow
 def test_daemons_that_start_at_once_share_one_migration(site, reader):
     context = multiprocessing.get_context("spawn")
     barrier = context.Barrier(3)

@@ -159,6 +159,7 @@ EVENTS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.lists(EVENTS, min_size=4, max_size=12), st.sampled_from([10, 35, 70]))
 def test_the_block_and_the_simulated_plc_agree_on_any_events(events, own_profile_m):
