@@ -73,8 +73,6 @@ class Hypotheses:
     size_variance: Floats
     is_factor: Floats
     """1 where the size is a share of the meter's flow."""
-    share: Floats
-    """Of its cause's onsets."""
     least: Floats
     """An event whose size falls under this is over."""
     onsets_an_hour: Floats
@@ -98,30 +96,28 @@ Sizes = list[tuple[float, float, bool]]
 
 @lru_cache(4)
 def hypotheses_of(model: SiteModel) -> Hypotheses:
-    causes, rows = [], [(-1.0, *[0.0] * 9)]
-    for index, (cause, sizes) in enumerate(_causes(model)):
-        causes.append(cause)
-        kind, smallest = KINDS[cause.kind], min(abs(size) for size, _, _ in sizes)
-        for size, share, is_factor in sizes:
-            error = {"valve_stuck": _STUCK_ERROR_M, "closed_link": 0}.get(cause.kind)
-            rows.append(
-                (
-                    index,
-                    size,
-                    (_SIZE_ERROR * size if error is None else error) ** 2,
-                    is_factor,
-                    share,
-                    0.8
-                    * (_METER_ERROR_L_S[0] if cause.kind == "meter" and not is_factor else smallest)
-                    * (error is None),
-                    share * kind.per_year / HOURS_A_YEAR,
-                    1 / (24 * kind.lasts_days),
-                    share * kind.changes_a_day / 24,
-                    kind.wander,
-                )
-            )
-    indexes, *columns = np.array(rows).T
-    return Hypotheses(tuple(causes), indexes.astype(np.intp), *columns)
+    causes, sizes = zip(*_causes(model), strict=True)
+    rows = [
+        (index, *_row(cause, own, *size))
+        for index, (cause, own) in enumerate(zip(causes, sizes, strict=True))
+        for size in own
+    ]
+    indexes, *columns = np.array([(-1, *[0] * (len(rows[0]) - 1)), *rows]).T
+    return Hypotheses(causes, indexes.astype(np.intp), *columns)
+
+
+def _row(cause: Cause, sizes: Sizes, size: float, share: float, is_factor: bool) -> list[float]:
+    """Return the columns of `Hypotheses` that follow `cause`."""
+    kind, smallest = KINDS[cause.kind], min(abs(one[0]) for one in sizes if one[2] == is_factor)
+    error, least = _SIZE_ERROR * size, (1 - _SIZE_ERROR) * smallest
+    if cause.kind in ("valve_stuck", "closed_link"):
+        error, least = _STUCK_ERROR_M * (cause.kind == "valve_stuck"), 0
+    rates = [
+        share * kind.per_year / HOURS_A_YEAR,
+        1 / (24 * kind.lasts_days),
+        share * kind.changes_a_day / 24,
+    ]
+    return [size, error**2, is_factor, least, *rates, kind.wander]
 
 
 def _causes(model: SiteModel) -> Iterator[tuple[Cause, Sizes]]:
