@@ -163,7 +163,7 @@ class Estimator:
         if is_sound.any():
             self.estimate = _pressure_estimate(reading, linear, _network_faults(events), demand)
         kept = only(model, _rounded(seen), is_trusted.tolist())
-        demands = dict(zip(model.zones, demand.round(3).tolist(), strict=True))
+        demands = dict(zip(model.zones, demand.clip(0).round(3).tolist(), strict=True))
         return learned, replace(kept, zone_demand_l_s=demands, suspects=_network_faults(events))
 
     def _field_reading(

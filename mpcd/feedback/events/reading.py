@@ -155,7 +155,7 @@ class FieldReading:
 
         The meters' balances stay as they are: what the event adds to them is taken off the demand.
         """
-        demand = linear.demand_l_s - self.share_out(linear.channels, first_order)
+        demand = np.maximum(linear.demand_l_s - self.share_out(linear.channels, first_order), 0)
         events = (*linear.events, event) if event else linear.events
         solved = self.network.solve(demand, events, linear.response.solved.state)
         return solved, self.network.sensors.read(solved.state) - linear.expected(demand)
@@ -180,11 +180,12 @@ class FieldReading:
             is_used[~sensors.is_logger].tobytes(),
         )
         if key not in self._responses:
-            solved = self.solve(events, demand := self.demand_l_s(states))
+            solved = self.solve(events, demand := np.maximum(self.demand_l_s(states), 0))
             self.guess = self.guess if self._responses else solved.state
             channels = channels_of(self.model, tuple(is_used.tolist()))
             missed = np.where(is_used, self.values - sensors.read(solved.state), 0)
-            demand = demand + self.share_out(channels, missed)
+            # No valve lets water back, so a demand under zero has no steady state to speak of.
+            demand = np.maximum(demand + self.share_out(channels, missed), 0)
             solved = self.network.solve(demand, events, solved.state)
             self._responses[key] = demand, SensorResponse(sensors, solved)
         return self._responses[key]
