@@ -45,7 +45,7 @@ TROUBLES = {
     "A main is shut for 5 hours": "closed:P270:0:6:5",
     "A fire draws 45 L/s": "draw:T0915:45:18:2",
     "A flushing valve's tag goes bad, and then a burst draws 30 L/s": (
-        "bad:afv.T0117.*:0:5 draw:T1618:30:12:6"
+        "bad:afv.T0117.in_force:0:5 draw:T1618:30:12:6"
     ),
     "A PCV delivers 3.5 m too little, and then all loggers fail": (
         "droop:NORTH:3.5:5 bad:logger.*:0:12"
