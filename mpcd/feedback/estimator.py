@@ -252,7 +252,15 @@ class Estimator:
 
 def _is_mended(model: SiteModel, learned: Learned, seen: Observation, raw: Observation) -> bool:
     """Tell whether a confirmed fault only undoes a correction, so that the plain model fits."""
-    if not any(s.confirmed and s.kind in ("logger", "valve_droop") for s in learned.suspects):
+    old = learned.corrections or Corrections(seen.instant)
+    levels = (old.level.get(tag, 0.0) for tag in sensor_tags(model)[: len(model.site.logger)])
+    largest = max(
+        map(abs, (*levels, *old.droop_m.values(), *old.source_head_m.values())), default=0
+    )
+    is_suspected = any(
+        s.confirmed and s.kind in ("logger", "valve_droop") for s in learned.suspects
+    )
+    if not is_suspected or largest < _FITS_AS_MODELLED_M:
         return False
     network = ObservedNetwork(SensorLayout(model), seen)
     misfits = readings(model, raw) - network.sensors.read(network.solve(network.demand_l_s).state)

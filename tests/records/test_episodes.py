@@ -60,3 +60,16 @@ def test_if_it_learns_of_that_late_the_old_one_ends_where_its_own_began():
 def test_every_alarm_has_a_response_of_its_own():
     codes = [code for name, code in vars(alarms).items() if name.isupper() and type(code) is str]
     assert [code for code in codes if response_to(code) is response_to("unknown")] == []
+
+
+def test_a_burst_in_another_zone_is_a_new_alarm_and_one_that_returns_is_the_same():
+    tracker = EpisodeTracker("town")
+
+    def raised(hours, *zones):
+        standing = [Alarm(alarms.UNEXPLAINED_FLOW, "A flow.", zone) for zone in zones]
+        changed = tracker.update(standing, at(60 * hours))
+        return [(one.place, one.raised) for one in changed if not one.cleared]
+
+    assert raised(0, "quay") == [("quay", at(0))]
+    assert raised(5, "old-town") == [("old-town", at(300))]
+    assert raised(7, "quay", "old-town") == [("quay", at(0))]

@@ -108,9 +108,7 @@ def _name_found(watch: EventWatch, reading: FieldReading, old: FoundEvent | None
     if old and chances[cause] < _RENAMED_AT * chances[old.cause]:
         cause = old.cause
     suspect = _describe(watch, reading, cause, with_places=True)
-    since = min(old.suspect.since, suspect.since) if old else suspect.since
-    if old and old.cause == cause:
-        since = old.suspect.since
+    since = old.suspect.since if old and old.cause == cause else suspect.since
     lasts = timedelta(minutes=reading.model.site.feedback.event_minutes)
     is_due = watch.certainty >= _NEARLY_CERTAIN and reading.network.seen.instant - since >= lasts
     confirmed = is_due or bool(old and old.suspect.confirmed)

@@ -85,12 +85,18 @@ def _weigh_flows_fairly(
     table, placed = effects.table, linear.with_flow_placed()
     sharp = bayes.whiten_reading(belief, placed.residual, placed.loading, placed.noise)
     by_loggers = bayes.weigh_hypotheses(belief, sharp, *effects.in_channels()).evidence
-    spread = bayes.weigh_hypotheses(belief, white, *effects.in_channels(first_order=True)).evidence
+    spread = bayes.weigh_hypotheses(belief, white, *effects.in_channels(first_order=True))
+    is_misplaced = effects.bursts_beyond_drift() & (spread.evidence > weighing.evidence)
+    weighing = Weighing(
+        *(
+            np.where(is_misplaced, other.T, own.T).T
+            for own, other in zip(vars(weighing).values(), vars(spread).values(), strict=True)
+        )
+    )
     evidence, is_new = weighing.evidence, np.isin(table.cause, effects.just_located())
     evidence = np.where(is_new, np.maximum(evidence, by_loggers), evidence)
     if effects.is_flow_implausible():
         evidence = np.where(np.isin(table.cause, table.of_kind("meter")), by_loggers, evidence)
-    evidence = np.where(effects.bursts_beyond_drift(), np.maximum(evidence, spread), evidence)
     probability = softmax(np.log(belief.probability + 1e-300) + evidence)
     return replace(weighing, probability=probability, evidence=evidence)
 

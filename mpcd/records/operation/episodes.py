@@ -12,6 +12,7 @@ REJOIN_WITHIN = timedelta(minutes=15)
 """An alarm that is back this soon has the same cause, so its episode goes on."""
 
 FAULT_REJOINS_WITHIN = timedelta(hours=3)  # a fault in the field shows more at some flows
+_ZONE_SETTLES_WITHIN = timedelta(hours=1)
 _FAULTS = (UNEXPLAINED_FLOW, CLOSED_LINK, VALVE_FAULT, SENSOR_FAULT)
 
 
@@ -90,7 +91,7 @@ class EpisodeTracker:
         exact = [(alarm, take(e for e in free if _same(e, alarm))) for alarm in distinct]
         # The worst logger or the likeliest zone may change while the cause stays.
         return [
-            (alarm, old or take(e for e in free if e.code == alarm.code and not e.cleared))
+            (alarm, old or take(e for e in free if e.code == alarm.code and _may_move(e, now)))
             for alarm, old in exact
         ]
 
@@ -101,6 +102,12 @@ class EpisodeTracker:
         return Episode(
             key, self._site, alarm.code, now, None, alarm.place, alarm.value, alarm.message
         )
+
+
+def _may_move(episode: Episode, now: datetime) -> bool:
+    """A flow in another zone is another burst, unless the first was only just found."""
+    is_settled = episode.code == UNEXPLAINED_FLOW and now - episode.raised > _ZONE_SETTLES_WITHIN
+    return not episode.cleared and not is_settled
 
 
 def _same(episode: Episode, other: Episode | Alarm) -> bool:
