@@ -137,8 +137,11 @@ def _causes(model: SiteModel) -> Iterator[tuple[Cause, Sizes]]:
         yield Cause("logger", logger.junction, place), offsets
     share = (1 - _METER_OFFSETS) / len(_METER_FACTORS)
     errors: Sizes = [(factor - 1, share, True) for factor in _METER_FACTORS]
+    # Like a burst, an error that is small beside a zone's demand is learned as demand.
+    usual = fmean([*map(fmean, modelled_day(model).values())] or [0.0])
+    least = max(_BURST_SHARES[0] * usual, _METER_ERROR_L_S[0])
     for sign in (1, -1):
-        errors += _sizes(_METER_ERROR_L_S, _METER_OFFSETS / 2, sign)
+        errors += _sizes((least, max(_METER_ERROR_L_S[1], 4 * least)), _METER_OFFSETS / 2, sign)
     for place, meter in enumerate(site.meter, len(site.logger)):
         yield Cause("meter", meter.link, place), errors
 
