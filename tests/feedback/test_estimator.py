@@ -281,6 +281,16 @@ def test_a_burst_and_a_failed_logger_are_followed_together():
     assert field.codes == ["unexplained_flow"]
 
 
+def test_a_logger_with_a_loose_wire_stays_set_aside_and_teaches_nothing():
+    field = Field()
+    for reading in range(12):
+        field.read(1, timedelta(minutes=5), errors={"C": -25 * (1 - reading % 2)})
+        assert [(s.kind, s.element) for s in field.suspects] == [("logger", "C")]
+    assert field.codes == ["sensor_fault"]
+    assert field.estimator.known.learned.sensor_errors["logger.C.pressure"].total < 0.1
+    assert field.estimator.known.learned.margin_factor <= 1
+
+
 def test_a_meter_that_fails_is_named_and_no_burst():
     field = Field()
     field.trouble(errors={"M1": 0.3})

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpcd.arrays import Floats
+from mpcd.arrays import Bools, Floats
 
 _DEGREES_OF_FREEDOM = 5.0  # of the Student-t that scores each whitened residual
 _LARGEST_SIGMAS = 3.0
@@ -175,6 +175,12 @@ def weigh_hypotheses(
         slope,
         evidence - evidence[0],
     )
+
+
+def choose_rows(rows: Bools, these: Weighing, others: Weighing) -> Weighing:
+    """Take some hypotheses from another weighing. The probabilities must then be made anew."""
+    pairs = zip(vars(these).values(), vars(others).values(), strict=True)
+    return Weighing(*(np.where(rows, chosen.T, other.T).T for chosen, other in pairs))
 
 
 def student_log_likelihood(white: Floats) -> Floats:

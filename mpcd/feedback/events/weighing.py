@@ -24,6 +24,7 @@ from mpcd.records.field import Suspect
 _SURPRISING_SIGMAS = 4.0  # a misfit from which shut pipes are looked for
 _NEWS_NATS = 3.0  # what one reading must say for some event, for each kind's best to be solved
 _PASSES = 2  # of solving and weighing, at a surprise
+_GOOD_SPELL_HOURS = 0.5
 _SETTLED = 0.9
 _UNLIKELY = 0.005
 _PLACE_KEPT_HOURS = 1.0
@@ -65,6 +66,7 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
 
     if effects.watch.places or has_news:
         weighing = _weigh_flows_fairly(effects, belief, linear, white, weighing)
+    weighing = _allow_for_good_spells(table, belief, white, weighing, reading.hours)
     belief = bayes.update_belief(belief, white, weighing, layout.bounds)
     places = _kept_places(table, effects.watch.places, belief.probability, reading.hours)
     return EventWatch(belief, effects.watch.pipes, places, effects.at(belief.size)[0], linear)
@@ -87,18 +89,28 @@ def _weigh_flows_fairly(
     by_loggers = bayes.weigh_hypotheses(belief, sharp, *effects.in_channels()).evidence
     spread = bayes.weigh_hypotheses(belief, white, *effects.in_channels(first_order=True))
     is_misplaced = effects.bursts_beyond_drift() & (spread.evidence > weighing.evidence)
-    weighing = Weighing(
-        *(
-            np.where(is_misplaced, other.T, own.T).T
-            for own, other in zip(vars(weighing).values(), vars(spread).values(), strict=True)
-        )
-    )
+    weighing = bayes.choose_rows(is_misplaced, spread, weighing)
     evidence, is_new = weighing.evidence, np.isin(table.cause, effects.just_located())
     evidence = np.where(is_new, np.maximum(evidence, by_loggers), evidence)
     if effects.is_flow_implausible():
         evidence = np.where(np.isin(table.cause, table.of_kind("meter")), by_loggers, evidence)
     probability = softmax(np.log(belief.probability + 1e-300) + evidence)
     return replace(weighing, probability=probability, evidence=evidence)
+
+
+def _allow_for_good_spells(
+    table: Hypotheses, belief: EventBelief, white: WhitenedReading, weighing: Weighing, hours: float
+) -> Weighing:
+    """A logger with a loose wire reads true for a while, so one good reading is no repair."""
+    is_blamed = np.isin(table.cause, table.of_kind("logger")) & (belief.probability > WORTH_SOLVING)
+    if not is_blamed.any():
+        return weighing
+    no_effect = np.zeros_like(white.innovation)
+    sound = bayes.weigh_hypotheses(belief, white, no_effect, no_effect)
+    sound = replace(sound, evidence=sound.evidence + np.log(0.5) - hours / _GOOD_SPELL_HOURS)
+    weighing = bayes.choose_rows(is_blamed & (sound.evidence > weighing.evidence), sound, weighing)
+    probability = softmax(np.log(belief.probability + 1e-300) + weighing.evidence)
+    return replace(weighing, probability=probability)
 
 
 def _kept_places(
