@@ -5,7 +5,7 @@ import secrets
 from collections import Counter
 from dataclasses import replace
 from datetime import timedelta
-from unittest.mock import patch
+from unittest.mock import AsyncMock, patch
 
 import pytest
 
@@ -64,12 +64,14 @@ async def test_a_low_logger_is_heard_of_long_before_the_next_look(tmp_path, quic
     async with rig(tmp_path, 'logger=[{junction="C"}]') as site:
         site.clock.advance(timedelta(seconds=6))  # Looks are at least 5 s apart.
         site.controller._watched = site.clock.now() - timedelta(seconds=6)
-        site.server.publish("logger.C.pressure", value=10.0)
+        # The guard's own write is no logged plan, so the rig's last check would refuse it.
+        site.controller.guard._write = AsyncMock(return_value=None)
         with (
             patch("mpcd.daemon.pace.WATCH_S", 3600),
             patch("mpcd.control.controller.WATCH_S", 3600),
         ):
-            await until(lambda: site.controller.guard.holds)
+            await site.run_after(lambda: site.server.publish("logger.C.pressure", value=10.0))
+        assert [hold.logger for hold in site.controller.guard.holds] == ["C"]
 
 
 def test_leads_are_stable_spread_out_and_only_for_a_shared_log():

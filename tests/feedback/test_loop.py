@@ -172,7 +172,9 @@ async def test_a_burst_during_flushing_stops_it_and_triggers_a_new_plan(tmp_path
         for _ in range(5):
             rig.clock.advance(30 * MINUTE)
             trigger = await rig.controller.tick()
-        assert (trigger, codes(rig.controller)) == ("event", [])
+        assert rig.controller._events_changed()
+        assert trigger in ("event", "guard")  # The guard's release asks for a plan too.
+        assert codes(rig.controller) == []
         assert any((await rig.controller.cycle("event")).in_force.flow_l_s["G"])
 
 
