@@ -3,7 +3,8 @@
 import pytest
 
 from tests.daemon.test_service import PLANT_TIME, service
-from tests.support.rig import asynchronous, serving
+from tests.support.kit import asynchronous
+from tests.support.rig import serving
 
 NOT_FOR_THE_DAEMON = ("pandas", "wntr", "matplotlib", "mpcd.studies", "mpcd.api", "mpcd.simulation")
 

@@ -7,7 +7,8 @@ import pytest
 
 from mpcd.control.ports import Reading
 from mpcd.planning.check import check
-from tests.support.rig import FORECAST, HOUR, START, asynchronous, bench
+from tests.support.kit import asynchronous
+from tests.support.rig import FORECAST, HOUR, START, bench
 
 LEAD = timedelta(minutes=4)
 HEAD = "source.NORTH.head"

@@ -12,7 +12,7 @@ from mpcd.daemon.overrides import OverrideKeeper
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records.plan import Violation
 from tests.support.hillside import MONDAY, hillside, hillside_bench, run_for
-from tests.support.rig import asynchronous
+from tests.support.kit import asynchronous
 from tests.support.samples import sample_override
 
 HOUR = timedelta(hours=1)

@@ -19,7 +19,8 @@ from mpcd.records.actuators import (
 from mpcd.records.plan import Plan
 from mpcd.records.run import Run
 from mpcd.runlog.writer import SqlRunLog
-from tests.support.rig import FORECAST, HOUR, START, asynchronous, bench, codes, same
+from tests.support.kit import asynchronous
+from tests.support.rig import FORECAST, HOUR, START, bench, codes, same
 
 BAD = Reading(None, "BadSensorFailure")
 

@@ -9,7 +9,7 @@ from mpcd.control.read.equipment.watch import EquipmentWatch
 from mpcd.records.conditions import Conditions
 from mpcd.records.equipment import EquipmentState
 from tests.support.hillside import MONDAY, hillside, hillside_bench, run_for
-from tests.support.rig import asynchronous
+from tests.support.kit import asynchronous
 
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 ABSENT = Reading(None, "BadNodeIdUnknown")

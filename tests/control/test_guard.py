@@ -14,7 +14,8 @@ from mpcd.control.guard.floors import floor_m
 from mpcd.control.guard.setup import guard_setup
 from mpcd.control.ports import PlantError, Reading
 from mpcd.records.plan import Plan
-from tests.support.rig import HOUR, START, asynchronous, bench, codes, until
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, START, bench, codes, until
 from tests.support.sites import village
 
 SHORT = "horizon.steps=3"

@@ -8,7 +8,8 @@ from dataclasses import replace
 from mpcd.control.run_saver import RunSaver
 from mpcd.records import tags
 from mpcd.records.run import Run
-from tests.support.rig import PATIENCE_S, START, asynchronous, bench, until
+from tests.support.kit import asynchronous
+from tests.support.rig import PATIENCE_S, START, bench, until
 
 
 class SlowDisk:

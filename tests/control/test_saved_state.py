@@ -14,7 +14,8 @@ from mpcd.records.conditions import Conditions
 from mpcd.records.learned import Learned
 from mpcd.records.run import Run
 from mpcd.runlog.spool import Spool
-from tests.support.rig import HOUR, START, asynchronous, bench, codes, until
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, START, bench, codes, until
 
 SETTINGS = ("horizon.steps=2", "limits.max_range_m=inf", "feedback.enabled=false")
 LOGGER = "logger.C.pressure"

@@ -16,7 +16,8 @@ from mpcd.records.conditions import Conditions
 from mpcd.records.plan import Verdict
 from mpcd.records.schedule import Schedule
 from mpcd.site.load import load_site
-from tests.support.rig import DATA, HOUR, START, asynchronous, bench, codes
+from tests.support.kit import asynchronous
+from tests.support.rig import DATA, HOUR, START, bench, codes
 
 SCALAR = "control.handover=scalar"
 BOUNDED = ("pcv.0.min_setpoint_m=30", "pcv.0.max_setpoint_m=44", "pcv.0.max_move_m=3")

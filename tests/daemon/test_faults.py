@@ -21,18 +21,9 @@ from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.optimize.workers.processes import ProcessPool
 from mpcd.records import tags
 from mpcd_adapters.opcua.client import OpcUaPlant
+from tests.support.kit import asynchronous
 from tests.support.postgres import Postgres
-from tests.support.rig import (
-    FORECAST,
-    HOUR,
-    START,
-    asynchronous,
-    codes,
-    logged,
-    rig,
-    same,
-    until,
-)
+from tests.support.rig import FORECAST, HOUR, START, codes, logged, rig, same, until
 
 
 @asynchronous

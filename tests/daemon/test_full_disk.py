@@ -7,9 +7,9 @@ import subprocess
 import sys
 
 from tests.daemon.test_service import PLANT_TIME, service
-from tests.support.kit import free_port
+from tests.support.kit import asynchronous, free_port
 from tests.support.mounts import needs_mounts, small_disk
-from tests.support.rig import asynchronous, serving, until, write_site
+from tests.support.rig import serving, until, write_site
 
 pytestmark = needs_mounts
 

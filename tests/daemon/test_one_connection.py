@@ -20,8 +20,9 @@ from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.rows import columns_of
 from mpcd.runlog.tables import overrides
 from mpcd.runlog.writer import SqlRunLog
+from tests.support.kit import asynchronous
 from tests.support.postgres import eventually, pgbouncer
-from tests.support.rig import asynchronous, rig
+from tests.support.rig import rig
 from tests.support.samples import START, sample_run, site_at
 
 pytestmark = pytest.mark.usefixtures("state_directory")

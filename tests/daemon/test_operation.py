@@ -12,20 +12,11 @@ from mpcd.reports.status import Status
 from mpcd.runlog.address import address_of
 from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.spool import Spool
-from tests.support.rig import HOUR, START, asynchronous, bench
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, SENSORS, START, bench
 
 NIGHT = START - 5 * HOUR
 TICK = timedelta(minutes=5)
-SENSORS = """
-[[logger]]
-junction = "C"
-[[logger]]
-junction = "G"
-[[meter]]
-link = "M1"
-[[meter]]
-link = "M2"
-"""
 
 
 @pytest.mark.slow

@@ -19,7 +19,8 @@ from mpcd.runlog.address import address_of
 from mpcd.runlog.operations import episodes_of, overrides_of
 from mpcd.runlog.reader import Filter, LogReader
 from mpcd.runlog.spool import Spool
-from tests.support.rig import HOUR, START, asynchronous, bench, codes, rig, same, until
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, START, bench, codes, rig, same, until
 from tests.support.samples import sample_override
 
 SHORT = ("horizon.steps=6", "limits.max_range_m=100")

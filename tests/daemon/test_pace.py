@@ -14,7 +14,8 @@ from mpcd.daemon.scheduler import lead_of
 from mpcd.daemon.solve_slots import SolveSlots
 from mpcd.records import tags
 from mpcd.site.load import load_site
-from tests.support.rig import DATA, HOUR, START, asynchronous, rig, until
+from tests.support.kit import asynchronous
+from tests.support.rig import DATA, HOUR, START, rig, until
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,8 @@ from mpcd.reports.operation import alarm_actions
 from mpcd.runlog.address import address_of
 from mpcd.runlog.operations import episodes_of
 from mpcd.runlog.reader import Filter, LogReader
-from tests.support.rig import asynchronous, rig, until
+from tests.support.kit import asynchronous
+from tests.support.rig import rig, until
 
 SETTINGS = ("horizon.steps=4", "control.heartbeat_s=1", 'tags.alarm_priority="Worst"')
 

@@ -5,7 +5,8 @@ import pytest
 
 from mpcd.daemon.scheduler import CycleScheduler, next_cycle
 from mpcd.site.load import load_site
-from tests.support.rig import DATA, HOUR, START, asynchronous, until
+from tests.support.kit import asynchronous
+from tests.support.rig import DATA, HOUR, START, until
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,10 @@ import psutil
 from mpcd.daemon.site_lock import site_lock
 from mpcd.records import tags
 from mpcd.site.load import load_site
+from tests.support.kit import asynchronous
 from tests.support.postgres import Postgres
 from tests.support.rig import (
     assert_only_checked_plans_took_effect,
-    asynchronous,
     logged,
     same,
     serving,

@@ -8,7 +8,7 @@ from structlog.testing import capture_logs
 
 from mpcd.daemon.solve_slots import SETTING, SolveSlots, host_slots
 from mpcd.errors import InputError
-from tests.support.rig import asynchronous
+from tests.support.kit import asynchronous
 
 
 def never():

@@ -9,20 +9,11 @@ import pytest
 from mpcd.control.ports import Reading
 from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.records.plan import Violation
-from tests.support.rig import HOUR, asynchronous, bench, codes
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, SENSORS, bench, codes
 
 MIDNIGHT = datetime(2025, 6, 2, tzinfo=UTC)
 MINUTE = timedelta(minutes=1)
-SENSORS = """
-[[logger]]
-junction = "C"
-[[logger]]
-junction = "G"
-[[meter]]
-link = "M1"
-[[meter]]
-link = "M2"
-"""
 
 
 def measured(folder, *settings, start=MIDNIGHT + 5 * HOUR):

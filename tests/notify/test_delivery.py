@@ -20,7 +20,8 @@ from mpcd.runlog.spool import Spool
 from mpcd.site.records import Notify
 from mpcd_adapters.notify.channel import AppriseChannel
 from tests.notify.servers import PASSWORD, recipients
-from tests.support.rig import HOUR, START, asynchronous, bench, rig, until
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, START, bench, rig, until
 from tests.support.samples import sample_beat
 from tests.support.scenes import SCRIPT, SITE_NAME, give_beat, give_burst
 

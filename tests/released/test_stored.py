@@ -15,7 +15,7 @@ from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
 from mpcd_adapters.simulator.faults import FaultyServer
 from tests.released.compare import NOT_STORED, differences, field_paths, without
-from tests.support.rig import asynchronous
+from tests.support.kit import asynchronous
 
 EXPORT = "runs export --log runs.sqlite --json"
 # A later planner may keep wider margins, and so choose other setpoints for the same conditions.

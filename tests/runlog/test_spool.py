@@ -9,7 +9,8 @@ from mpcd.records.run import Run
 from mpcd.runlog.spool import Spool
 from mpcd.runlog.writer import SqlRunLog
 from mpcd.site.load import load_site
-from tests.support.rig import HOUR, START, asynchronous, until, write_site
+from tests.support.kit import asynchronous
+from tests.support.rig import HOUR, START, until, write_site
 
 # Each starts before the one before, as after a step of the clock.
 RUNS = [Run(f"{9 - k:012x}", "village", START - k * HOUR, "control", "1", "f") for k in range(3)]

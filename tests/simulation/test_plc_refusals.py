@@ -6,8 +6,7 @@ import pytest
 
 from mpcd.control.write.handover import Refusal, checksum, hand_over, staged
 from mpcd.records import tags
-from tests.support.kit import HOUR, local_plant, schedule
-from tests.support.rig import asynchronous
+from tests.support.kit import HOUR, asynchronous, local_plant, schedule
 
 SCALAR = "control.handover=scalar"
 

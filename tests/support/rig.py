@@ -29,14 +29,16 @@ START = datetime(2025, 6, 2, 5, tzinfo=UTC)
 HOUR = timedelta(hours=1)
 FORECAST = "zone.all.forecast"
 PATIENCE_S = 120
-
-
-def asynchronous(test):
-    @functools.wraps(test)
-    def run(*args, **kwargs):
-        asyncio.run(test(*args, **kwargs))
-
-    return run
+SENSORS = """
+[[logger]]
+junction = "C"
+[[logger]]
+junction = "G"
+[[meter]]
+link = "M1"
+[[meter]]
+link = "M2"
+"""
 
 
 async def until(condition):
