@@ -63,7 +63,7 @@ class EquipmentLog:
     expected: EquipmentState | None = None
     """During a surprise, the state that it should be in."""
     may_be_called_for: bool = False
-    """It has been idle since a gap in the readings, in which its controls may have started it."""
+    """It is idle, but no reading has yet shown that its controls have stopped calling for it."""
 
     @property
     def latest(self) -> EquipmentState:

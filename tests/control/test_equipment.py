@@ -14,6 +14,7 @@ from tests.support.kit import asynchronous
 MINUTE, HOUR = timedelta(minutes=1), timedelta(hours=1)
 ABSENT = Reading(None, "BadNodeIdUnknown")
 TAGS = ("pump.WELL.running", "pump.WELL.speed", "valve.GATE.open", "valve.GATE.setting")
+FALLING = [(0, level) for level in (4.0, 3.6, 3.3, 3.0, 3.0)]  # an idle booster, and its tank
 
 
 def lowest_m(bench):
@@ -121,9 +122,18 @@ def test_a_stop_far_from_the_switching_level_is_a_trip(level, is_a_trip):
 def test_an_idle_pump_may_have_been_called_for_during_a_gap(gap, level_between, is_a_surprise):
     watch = EquipmentWatch(hillside())
     look(watch, MONDAY, booster=0, level=3.0)
-    looks = [(0, 3.0)] + [(0, level_between)] * 4 + [(0, 3.0)] * 4 + [(1, 3.0)] * 2
+    looks = [(0, 3.0)] + [(0, level_between)] * 4 + FALLING + [(1, 3.0)] * 2
     for k, (booster, level) in enumerate(looks):
         alarms = look(watch, MONDAY + gap + k * 15 * MINUTE, booster=booster, level=level)
+    assert bool(alarms) == is_a_surprise
+
+
+@pytest.mark.parametrize(("top_level", "is_a_surprise"), [(4.1, False), (4.6, True)])
+def test_a_pump_that_stopped_short_of_its_switching_level_may_resume(top_level, is_a_surprise):
+    watch = EquipmentWatch(hillside())
+    looks = [(1, top_level)] + [(0, top_level)] * 4 + FALLING + [(1, 3.0)] * 2
+    for k, (booster, level) in enumerate(looks):
+        alarms = look(watch, MONDAY + k * 15 * MINUTE, booster=booster, level=level)
     assert bool(alarms) == is_a_surprise
 
 

@@ -194,11 +194,10 @@ class EquipmentWatch:
             about_now = (seconds - EARLY_OR_LATE.seconds, seconds + EARLY_OR_LATE.seconds)
             levels = self._level_spans(now)
             possible = one.controls.possible(expected.is_open, about_now, levels)
-            # A pump that is called for may still stand idle: tripped, or with nothing to draw on.
             if log.may_be_called_for or not is_unbroken:
-                if_called_for = one.controls.possible(True, about_now, levels)
-                possible |= if_called_for
-                log = replace(log, may_be_called_for=True in if_called_for and not state.is_open)
+                possible |= one.controls.possible(True, about_now, levels)
+            # An idle pump does not show that its controls stopped it: it may have tripped.
+            log = replace(log, may_be_called_for=True in possible and not state.is_open)
             is_explained, expected = state.is_open in possible, EquipmentState(not state.is_open)
         else:
             so_far = replace(log, expected=expected)
