@@ -56,7 +56,10 @@ def guard_setup(model: SiteModel) -> GuardSetup:
 
 
 def _fed_nodes(model: SiteModel) -> dict[str, set[int]]:
-    """Follow the pipes from each PCV's outlet, as far as any tank or reservoir."""
+    """Follow the pipes from each PCV's outlet, as far as any tank or reservoir.
+
+    A bypass may lead back to the PCV's own inlet, where a higher setpoint raises no pressure.
+    """
     network, pcvs = model.network, model.site.pcv
     ends, is_open = network.link_ends.copy(), ~network.initial.closed | network.switched
     both_ways = ~np.isin(network.link_kind, _ONE_WAY)
@@ -66,8 +69,10 @@ def _fed_nodes(model: SiteModel) -> dict[str, set[int]]:
         is_open[link], both_ways[link] = True, False
     arcs = np.vstack([ends[is_open], ends[is_open & both_ways, ::-1]])
     arcs, size = arcs[arcs[:, 0] < network.junction_count], len(network.node_ids)
-    graph = sparse.csr_matrix((np.ones(len(arcs)), tuple(arcs.T)), (size, size))
-    return {
-        valve.link: set(breadth_first_order(graph, network.node_index[valve.outlet])[0].tolist())
-        for valve in pcvs
-    }
+    fed = {}
+    for valve in pcvs:
+        inlet, outlet = ends[network.link_index[valve.link]]
+        onward = arcs[arcs[:, 1] != inlet]
+        graph = sparse.csr_matrix((np.ones(len(onward)), tuple(onward.T)), (size, size))
+        fed[valve.link] = set(breadth_first_order(graph, outlet)[0].tolist())
+    return fed
