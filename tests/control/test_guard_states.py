@@ -15,12 +15,15 @@ from mpcd.control.guard.memory import memory_in, merged_holds
 from mpcd.control.guard.messages import hold_alarm
 from mpcd.control.guard.setup import guard_setup
 from mpcd.control.guard.states import GuardView, next_holds
+from mpcd.model.site_model import load_model
 from mpcd.planning.check import valve_faults
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import GuardHold
 from mpcd.records.learned import Learned
 from mpcd.records.run import Input, Run
 from mpcd.records.schedule import Schedule
+from mpcd.site.load import load_site
+from tests.support.hillside import HILLSIDE, HILLSIDE_INP
 from tests.support.rig import HOUR, START
 from tests.support.sites import village
 
@@ -101,6 +104,20 @@ def test_a_steady_reading_is_judged_by_its_level_and_its_age():
     machine.look(C=13)
     machine.look(10)
     assert [alarm.place for alarm in low_pressure_alarms(BOUNDED.site, machine.loggers)] == ["C"]
+
+
+@pytest.mark.parametrize(("minutes_ago", "floor"), [(10, 38), (5, 33)])
+def test_a_shortfall_is_added_to_the_setpoint_under_which_it_was_read(minutes_ago, floor):
+    machine = Machine()
+    machine.view["earlier"] = [(START - 12 * MINUTE, {"V1": 35}), (START - 6 * MINUTE, {"V1": 30})]
+    machine.inputs["C"] = Input("C", (13,), "Good", START - minutes_ago * MINUTE)
+    assert machine.look(0) == ("raised", floor)
+
+
+def test_a_pcv_feeds_nothing_that_lies_back_through_its_own_inlet():
+    inp = HILLSIDE_INP.replace("[PUMPS]", "BYPASS IN B 900 50 100\n[PUMPS]")
+    feeders = guard_setup(load_model(load_site(HILLSIDE), inp)).feeders
+    assert (feeders["IN"], feeders["D"]) == ((), ("V1",))
 
 
 def test_an_old_reading_lowers_nothing_until_the_server_has_confirmed_it():

@@ -40,6 +40,7 @@ _FLUSH_WAITS = timedelta(hours=1)  # after the last low reading
 _FLUSH_PUT_OFF = timedelta(days=1)  # by a logger that is known to be wrong, or has gone silent
 _ACTS_SHOWN = timedelta(days=1)
 _MOST_ACTS = 200
+_KEPT_LOOKS = 150  # at up to two a minute, longer than a reading is accepted for
 _SAME_M = 0.05
 
 
@@ -67,6 +68,7 @@ class PressureGuard:
         self._fallback = FallbackWatch(site)
         self._acts: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
         self._unlogged: deque[GuardAct] = deque(maxlen=_MOST_ACTS)
+        self._looks: deque[tuple[datetime, dict[str, float]]] = deque(maxlen=_KEPT_LOOKS)
         self._estimated: dict[str, WatchedLogger] = {}
         self._known_wrong: set[str] = set()
         self._problem: str | None = None
@@ -96,7 +98,7 @@ class PressureGuard:
     def take_over_from(self, old: "PressureGuard") -> None:
         self.loggers = {k: one for k, one in old.loggers.items() if k in self._setup.minimum_m}
         self.restore(old.memory)
-        self._acts, self._unlogged = old._acts, old._unlogged
+        self._acts, self._unlogged, self._looks = old._acts, old._unlogged, old._looks
 
     @property
     def standing(self) -> tuple[GuardHold, ...]:
@@ -148,7 +150,8 @@ class PressureGuard:
             state, old = self._valves(inputs), self.holds
             excused = frozenset(hold.logger for hold in old if self._is_excused(hold.logger))
             watched, is_planned = self._estimated | self.loggers, self._writer.followed is not None
-            view = GuardView(now, watched, self._followed(state), is_planned, excused)
+            self._looks.append((now, self._present_m(state)))
+            view = GuardView(now, watched, self._followed(state), is_planned, excused, self._looks)
             self.holds = next_holds(self._setup, old, view)
             self._note_changes(old)
             await self._enforce(inputs, state)

@@ -43,6 +43,8 @@ class GuardView:
     """Whether that is this daemon's plan. If not, another daemon's guard may have set it."""
     excused: frozenset[str] = frozenset()
     """The loggers that are out of service. An operator has said that their lows were false."""
+    earlier: Sequence[tuple[datetime, Mapping[str, float]]] = ()
+    """The setpoints at each recent look, oldest first."""
 
 
 def next_holds(
@@ -122,8 +124,11 @@ def _still_low(setup: GuardSetup, hold: GuardHold, low: str, view: GuardView) ->
 def _raised(setup: GuardSetup, hold: GuardHold, low: str, view: GuardView) -> GuardHold:
     reading, ceilings = view.loggers[low], _ceilings(setup, hold, view)
     wanted_m, targets = _CLEARANCE_M - reading.room_m, {}
+    # A logger reports late, and the plan may have come down since it was short.
+    then_m = next((m for time, m in reversed(view.earlier) if time <= reading.confirmed), {})
     for link, ceiling in ceilings.items():
-        followed = view.followed.pressure_m[link]
+        present, *later = view.followed.pressure_m[link]
+        followed = (max(present, then_m.get(link, 0)), *later)
         raised = [min(value + wanted_m, top) for value, top in zip(followed, ceiling, strict=True)]
         targets[link] = tuple(max(value, raised[0]) for value in raised)
     moves = [valve.travel.max_move or wanted_m for valve in setup.valves if valve.id in targets]
