@@ -17,6 +17,7 @@ from mpcd.network.hydraulics.skeleton import Skeleton
 
 _HEAD_HYSTERESIS_M = 1e-5
 _FLOW_HYSTERESIS_L_S = 1e-3
+_SAME_FLOW_L_S = 1e-6
 _MAX_ITERATIONS = 300
 _PATIENCE = 40  # iterations before steps are damped
 _ABSURD = 1e5  # a throttling or a flow that shows a valve to be in the wrong state
@@ -82,7 +83,13 @@ class Hydraulics:
         reviewed = -1
         for iteration in range(_MAX_ITERATIONS):
             every_flow = to_the_demands + skeleton.spread(flows)
-            every_loss, every_slope = step.laws.loss_and_slope(every_flow)
+            # Other demands than the start's all land on one side of each run, where a throttled
+            # link can make an absurd loss of them. So the first step takes the start's own slopes.
+            is_rerouted = iteration == 0 and _largest(every_flow - start.flows) > _SAME_FLOW_L_S
+            at = start.flows if is_rerouted else every_flow
+            every_loss, every_slope = step.laws.loss_and_slope(at)
+            if is_rerouted:
+                every_loss += every_slope * (every_flow - at)
             loss = skeleton.run_losses(every_loss)
             drop = self.reduced.drop(heads) + fixed_drop
             throttling = (drop - loss)[regulators.branch]
@@ -93,6 +100,8 @@ class Hydraulics:
             error = _largest(misfit, 0.1 * imbalance, held_change)
             if not np.isfinite(error):
                 return None
+            if is_rerouted:
+                error = np.inf  # these are not the laws' own losses
             # Rounding grows with the heads, which are huge where demand has no supply.
             converged = error < self._tolerance * min(max(_largest(heads) / 1e3, 1), 1e4)
             # Valves answer each Newton step at first; if that goes on, only settled flows.

@@ -23,10 +23,9 @@ class SkeletonRates:
 
     def guess(self, state: State, change: Floats) -> State:
         """Move the part of a state that Newton's method starts from."""
-        heads, flows = state.heads.copy(), state.flows.copy()
+        heads = state.heads.copy()
         heads[self.skeleton.nodes] += change @ self.heads
-        flows[self.skeleton.branches] += change @ self.flows
-        return State(heads, flows, state.status)
+        return State(heads, state.flows + self.skeleton.spread(change @ self.flows), state.status)
 
     def weighted_square(self, by_branch: Floats) -> Floats:
         """Sum, over all branches, a weight times the outer product of the flow's derivatives."""
