@@ -1,7 +1,8 @@
 """A plan in the making: every step's controls and state, linearised, and how good it is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.hydraulics.elements import Step
 from mpcd.network.hydraulics.newton import State
 from mpcd.network.hydraulics.nodal import ACTIVE
-from mpcd.optimize.problem import TOLERANCE, LimitKind, Problem
+from mpcd.optimize.problem import TOLERANCE, Extremes, LimitKind, Problem
 from mpcd.optimize.step_model import StepLinearisation, StepModel
 
 _HYDRAULIC_TOLERANCE_M = 1e-5  # an LP needs less than Ipopt does
@@ -32,10 +33,17 @@ class Candidate:
     """The largest breach of any limit on pressure or velocity."""
     breaching: Bools
     """The steps that break a limit of their own. The range within the horizon is no one step's."""
-    at_starts: Problem
-    """The problem with the tanks as they are here, and tighter limits in place of its events."""
     rise_m: Floats
     """Of the problem's tanks over their run, as [step boundary, tank]."""
+    problem: Problem
+    """With the tanks as they are here."""
+    swings: tuple[Floats, Floats] | None
+    """How far the outputs fall and rise within each step, if there are events."""
+
+    @cached_property
+    def at_starts(self) -> Problem:
+        """The problem with tighter limits in place of its events, which is exact here."""
+        return self.problem.without_events(*self.swings) if self.swings else self.problem
 
     @property
     def merit(self) -> float:
@@ -121,12 +129,11 @@ class Iterate:
 
     def predict(self, change: Floats, rise_m: Floats) -> Floats:
         """Return each instant's outputs after changes in controls and levels, to first order."""
-        predicted = self.instant_outputs.copy()
-        for instant, (row, own) in enumerate(
-            zip(predicted, change[self.problem.step_of], strict=True)
-        ):
+        predicted = np.empty_like(self.instant_outputs)
+        for instant, own in enumerate(change[self.problem.step_of]):
             point = self.point_at(instant)
-            row += own[: len(point.gradient)] @ point.jacobian
+            moved = own[: len(point.gradient)] @ point.jacobian
+            np.add(self.instant_outputs[instant], moved, out=predicted[instant])
         for step, point in enumerate(self.points):
             if point.by_level:  # which stands for the step's events too
                 instants = np.append(step, self._events_of[step])
@@ -206,22 +213,24 @@ class Iterate:
 
     def _candidate(self) -> Candidate:
         penalty, violation, breaching = 0.0, 0.0, np.zeros(len(self.points), dtype=bool)
-        for price, excess, outputs in self._excesses():
-            by_instant = excess.max(axis=1)
-            if len(broken := np.flatnonzero(by_instant > TOLERANCE)):
+        problem, swings = self.problem, None
+        extremes = problem.find_extremes(self.instant_outputs)
+        for price, excess, outputs, is_by_step in self._excesses(extremes):
+            by_step = excess.max(axis=1)
+            if len(broken := np.flatnonzero(by_step > TOLERANCE)):
                 rows, places = np.nonzero(excess[broken] > TOLERANCE)
-                instants = broken[rows]
-                steps, groups = self.problem.step_of[instants], self.groups[outputs][places]
-                worst = np.zeros((steps.max() + 1, len(self.groups)))
-                np.maximum.at(worst, (steps, groups), excess[instants, places])
+                worst = np.zeros((len(broken), len(self.groups)))
+                groups = self.groups[outputs][places]
+                np.maximum.at(worst, (rows, groups), excess[broken[rows], places])
                 penalty += price * float((worst[worst > 0] - TOLERANCE).sum())
-                breaching[steps] |= len(excess) == len(self.instant_outputs)
-            violation = max(violation, float(by_instant.max()))
-        at_starts = self.problem.without_events(self.instant_outputs)
-        if tanks := self.problem.tanks:
+                breaching[broken] |= is_by_step
+            violation = max(violation, float(by_step.max()))
+        if problem.events:
+            swings = self.outputs - extremes.lowest, extremes.highest - self.outputs
+        if tanks := problem.tanks:
             too_low = np.maximum(tanks.least_rise_m - self.rise_m - _LEVEL_TOLERANCE_M, 0)
             penalty += LimitKind.TANK.price * float(too_low.sum())
-            at_starts = replace(at_starts, steps=tuple(self.steps), tanks=None)
+            problem = replace(problem, steps=tuple(self.steps), tanks=None)
         return Candidate(
             self.controls.copy(),
             tuple(point.state for point in self.points),
@@ -229,20 +238,18 @@ class Iterate:
             penalty,
             violation,
             breaching,
-            at_starts,
             self.rise_m.copy(),
+            problem,
+            swings,
         )
 
-    def _excesses(self) -> list[tuple[float, Floats, slice]]:
-        problem, heads = self.problem, self.problem.layout.heads
-        found = [
-            (limit.kind.price, limit.excess(self.instant_outputs), limit.outputs)
-            for limit in problem.instant_limits
-        ]
-        if band := problem.instant_band:
-            too_wide = band.excess(self.instant_outputs[:, heads])[None]
-            found.append((LimitKind.RANGE.price, too_wide, heads))
-        return found
+    def _excesses(self, extremes: Extremes) -> Iterator[tuple[float, Floats, slice, bool]]:
+        """Yield each limit's price, excess and outputs, and whether the excess is by step."""
+        for limit in self.problem.limits:
+            yield limit.kind.price, extremes.excess(limit), limit.outputs, True
+        if band := self.problem.band:
+            too_wide = extremes.range_excess(band)[None]
+            yield LimitKind.RANGE.price, too_wide, self.problem.layout.heads, False
 
 
 def _alike(move: Floats, other: Floats) -> bool:

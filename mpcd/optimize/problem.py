@@ -122,6 +122,27 @@ class Limit:
 
 
 @dataclass(frozen=True, eq=False)
+class Extremes:
+    """The outputs over all of each step's instants, as [step, output]."""
+
+    lowest: Floats
+    highest: Floats
+
+    def excess(self, limit: Limit) -> Floats:
+        return limit.excess(self.lowest if limit.sign > 0 else self.highest)
+
+    def range_excess(self, band: RangeLimit) -> Floats:
+        """By junction."""
+        heads = slice(band.top.shape[1])
+        over_top, over_bottom = (
+            self.highest[:, heads] - band.top,
+            self.lowest[:, heads] - band.bottom,
+        )
+        excess: Floats = over_top.max(axis=0) - over_bottom.min(axis=0)
+        return excess
+
+
+@dataclass(frozen=True, eq=False)
 class StepEvent:
     """A steady state within a step, such as its peak of demand or a pump's start."""
 
@@ -158,34 +179,23 @@ class Problem:
         """How much of its step has passed at each instant."""
         return np.append(np.zeros(len(self.steps)), [event.share for event in self.events])
 
-    @cached_property
-    def instant_limits(self) -> tuple[Limit, ...]:
-        """With `instant_band`, the limits with a row for each instant."""
-        if not self.events:
-            return self.limits
-        return tuple(replace(limit, bound=limit.bound[self.step_of]) for limit in self.limits)
-
-    @cached_property
-    def instant_band(self) -> RangeLimit | None:
-        if not (self.events and self.band):
-            return self.band
-        return RangeLimit(self.band.bottom[self.step_of], self.band.top[self.step_of])
-
-    def without_events(self, outputs: Floats) -> "Problem":
-        """Put tighter limits in place of the events, by how far these outputs move in each step.
-
-        `outputs` are by instant. The result is exact at the controls that they were found for.
-        """
-        if not self.events:
-            return self
+    def find_extremes(self, outputs: Floats) -> Extremes:
+        """Sum up outputs that are by instant. Without events, the result shares their memory."""
         starts = outputs[: len(self.steps)]
-        falls, rises = np.zeros((2, *starts.shape))
+        if not self.events:
+            return Extremes(starts, starts)
+        lowest, highest = starts.copy(), starts.copy()
         for event, values in zip(self.events, outputs[len(starts) :], strict=True):
-            change = values - starts[event.step]
-            np.maximum(falls[event.step], -change, out=falls[event.step])
-            np.maximum(rises[event.step], change, out=rises[event.step])
+            np.minimum(lowest[event.step], values, out=lowest[event.step])
+            np.maximum(highest[event.step], values, out=highest[event.step])
+        return Extremes(lowest, highest)
+
+    def without_events(self, falls: Floats, rises: Floats) -> "Problem":
+        """Put tighter limits in place of the events, by how far the outputs move in each step."""
         limits = tuple(
-            replace(one, bound=one.bound + (falls if one.sign > 0 else -rises)[:, one.outputs])
+            replace(one, bound=one.bound + falls[:, one.outputs])
+            if one.sign > 0
+            else replace(one, bound=one.bound - rises[:, one.outputs])
             for one in self.limits
         )
         if band := self.band:

@@ -10,6 +10,7 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.network.hydraulics.nodal import ACTIVE, OPEN
 from mpcd.optimize.iterate import Iterate
 from mpcd.optimize.problem import Limit, LimitKind
+from mpcd.optimize.range_limit import RangeLimit
 from mpcd.optimize.slp.highs import Lp
 from mpcd.optimize.slp.levels import LevelColumns, TankPrices
 from mpcd.optimize.slp.trust_region import Move
@@ -113,7 +114,7 @@ class _Program:
         self._add_move_rows()
         self._add_budget_rows()
         self.families = [
-            _LimitRows(limit.sign, limit.kind.price, limit) for limit in self.problem.instant_limits
+            _LimitRows(limit.sign, limit.kind.price, limit) for limit in self.problem.limits
         ]
         if self.problem.band:
             self.families += [
@@ -243,15 +244,12 @@ class _Program:
 
     def _bound(self, family: _LimitRows, rows: Rows) -> Floats:
         """Return each row's bound; a band's is measured from its level, which is a column."""
+        steps, band = self.problem.step_of[rows.instants], self.problem.band
         if family.limit:
-            bound: Floats = family.limit.bound[
-                rows.instants, rows.outputs - family.limit.outputs.start
-            ]
+            bound: Floats = family.limit.bound[steps, rows.outputs - family.limit.outputs.start]
             return bound
-        band = self.problem.instant_band
         assert band
-        side = band.top if family.sign < 0 else band.bottom
-        return side[rows.instants, rows.outputs]
+        return (band.top if family.sign < 0 else band.bottom)[steps, rows.outputs]
 
     def _own_columns(self, family: _LimitRows, rows: Rows) -> tuple[Ints, Floats]:
         """Return the slack and band columns that the rows refer to, adding any that are new."""
@@ -284,19 +282,23 @@ class _Program:
 
     def add_broken(self, values: Floats, predicted: Floats) -> int:
         """Add the rows that the predicted outputs break most, and return how many."""
-        added = 0
+        added, step_of = 0, self.problem.step_of
+        extremes = self.problem.find_extremes(predicted)
         for family in self.families:
             if limit := family.limit:
-                excess = limit.excess(predicted)
-                count = _NEW_ROWS_PER_STEP
-                worst = self._worst(family, excess, limit.outputs.start, values, count)
+                is_broken = extremes.excess(limit).max(axis=1) > _BROKEN
+                excess = {
+                    instant: limit.excess(predicted[instant], step_of[instant])
+                    for instant in np.flatnonzero(is_broken[step_of]).tolist()
+                }
+                worst = self._worst(family, excess, limit.outputs, values, _NEW_ROWS_PER_STEP)
                 added += self.add(family, *worst)
-        if band := self.problem.instant_band:
+        if band := self.problem.band:
             floor, ceiling = self.families[-2:]
-            heads = predicted[:, self.problem.layout.heads]
-            excess = band.excess(heads)[None]
-            _, junctions = self._worst(ceiling, excess, 0, values, _NEW_JUNCTIONS)
-            heads, band = heads[:, junctions], band.at(junctions)
+            excess, outputs = {0: extremes.range_excess(band)}, self.problem.layout.heads
+            _, junctions = self._worst(ceiling, excess, outputs, values, _NEW_JUNCTIONS)
+            heads, band = predicted[:, junctions], band.at(junctions)
+            band = RangeLimit(band.bottom[step_of], band.top[step_of])
             over_level = heads - np.mean(band.levels(heads), axis=0)
             for family, side in ((floor, band.bottom), (ceiling, band.top)):
                 instants, places = np.nonzero(family.sign * (over_level - side) < _NEAR)
@@ -304,23 +306,27 @@ class _Program:
         return added
 
     def _worst(
-        self, family: _LimitRows, excess: Floats, offset: int, values: Floats, count: int
+        self,
+        family: _LimitRows,
+        excess: dict[int, Floats],
+        among: slice,
+        values: Floats,
+        count: int,
     ) -> tuple[Ints, Ints]:
         """Pick at each instant the worst output of up to `count` groups, beyond their slacks."""
         instants, outputs = [], []
-        groups = self.iterate.groups[offset : offset + excess.shape[1]]
+        groups = self.iterate.groups[among]
         slacks: dict[int, list[tuple[int, float]]] = {}
         for (step, group), column in family.slacks.items():
             if values[column] > 0:
                 slacks.setdefault(step, []).append((group, values[column]))
-        for instant in np.flatnonzero(excess.max(axis=1) > _BROKEN).tolist():
-            row = excess[instant]
+        for instant, row in excess.items():
             for group, slack in slacks.get(int(self.problem.step_of[instant]), ()):
                 row[groups == group] -= slack
             for _ in range(count):
                 if row[worst := int(row.argmax())] <= _BROKEN:
                     break
                 instants.append(instant)
-                outputs.append(worst + offset)
+                outputs.append(worst + among.start)
                 row[groups == groups[worst]] = 0
         return np.array(instants, dtype=np.intp), np.array(outputs, dtype=np.intp)
