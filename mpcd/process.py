@@ -9,7 +9,11 @@ import os
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 # Each pass over a horizon makes and drops arrays of some megabytes. Left to itself, glibc gives
 # them back to the kernel, and a tenth of a solve goes on faulting them in again.
-_GLIBC_BYTES = {-1: 64 * 2**20, -3: 32 * 2**20}  # by M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+_GLIBC_OPTIONS = {
+    -1: 64 * 2**20,  # M_TRIM_THRESHOLD, in bytes
+    -3: 32 * 2**20,  # M_MMAP_THRESHOLD, in bytes
+    -8: 1,  # M_ARENA_MAX: `malloc_trim` cannot shrink the heaps that threads would get
+}
 _MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)
 
 
@@ -21,8 +25,8 @@ def tune() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # the kernel takes memory back faster than the collector does
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        for parameter, size in _GLIBC_BYTES.items():
-            mallopt(parameter, size)
+        for parameter, value in _GLIBC_OPTIONS.items():
+            mallopt(parameter, value)
 
 
 def release_memory() -> None:

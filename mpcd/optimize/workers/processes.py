@@ -4,18 +4,21 @@ import math
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from importlib import import_module
+from types import ModuleType
 
 from mpcd.optimize.workers.port import OutOfTime, Result, Task, WorkersLost
 from mpcd.process import tune
 
 _ATTEMPTS = 3
-# A worker holds some 60 MB, and takes about a second of CPU to start.
+_UNUSED_MODULE = "cyipopt.scipy_interface"
+# A worker holds some 50 MB, and takes about half a second of CPU to start.
 _IDLE_S = 15.0
 _WORK_PER_WORKER_S = 2.0
 
@@ -125,6 +128,8 @@ def _prepare() -> None:
     tune()
     os.nice(5)  # the parent's heartbeats and start-up come first
     threading.Thread(target=_exit_with_parent, daemon=True).start()
+    # Nothing here uses cyipopt's `minimize`, whose scipy.optimize is half of a worker's start-up.
+    sys.modules.setdefault(_UNUSED_MODULE, ModuleType(_UNUSED_MODULE))
     import_module("mpcd.optimize.nlp.step_problem")
 
 
