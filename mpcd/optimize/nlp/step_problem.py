@@ -6,11 +6,11 @@ A task carries all that it needs, so its result is the same on any worker, in an
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from mpcd.arrays import Floats, Ints
 from mpcd.network.hydraulics.newton import HydraulicsError
 from mpcd.optimize.nlp import ipopt
+from mpcd.optimize.nlp.nonnegative import fit_nonnegative
 from mpcd.optimize.nlp.tasks import WORTHWHILE, StepResult, StepTask
 from mpcd.optimize.problem import TOLERANCE
 from mpcd.optimize.step_model import StepLinearisation, StepModel
@@ -139,7 +139,7 @@ class StepProblem:
         binds = np.concatenate([self.room()[self.rows], x - lower, upper - x]) < _BINDING
         found = np.zeros(len(normals))
         if binds.any():
-            found[binds] = nnls(normals[binds].T, self.gradient(x))[0]
+            found[binds] = fit_nonnegative(normals[binds].T, self.gradient(x))
         on_rows, on_lower, on_upper = np.split(found, [len(sign), len(sign) + len(x)])
         return -sign * on_rows, on_lower, on_upper
 
