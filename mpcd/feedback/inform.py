@@ -12,6 +12,7 @@ from mpcd.feedback.steady_state import sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.model.timeline import step_index
 from mpcd.records.conditions import Conditions
+from mpcd.records.field import Suspect
 from mpcd.records.learned import Learned
 from mpcd.site.schema import Site
 
@@ -88,7 +89,11 @@ def has_news(learned: Learned, planned: Conditions) -> bool:
     then = {(s.key, s.zone): s for s in planned.suspects}
     gone = (s for key, s in then.items() if key not in now or s.confirmed > now[key].confirmed)
     return any(s.confirmed or s.kind != "burst" for s in gone) or any(
-        key not in then
-        or (s.kind in ("burst", "valve_droop") and s.size > _GROWN * then[key].size + _GROWN_BY)
-        for key, s in now.items()
+        key not in then or _has_grown(s, then[key]) for key, s in now.items()
     )
+
+
+def _has_grown(fault: Suspect, planned: Suspect) -> bool:
+    """A droop is negative where a valve delivers too much, and no plan counts on that."""
+    is_larger = fault.size > _GROWN * max(planned.size, 0) + _GROWN_BY
+    return fault.kind in ("burst", "valve_droop") and is_larger

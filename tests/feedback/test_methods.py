@@ -12,8 +12,11 @@ from mpcd.feedback.corrections.coverage import adapt_margin_factor, level_margin
 from mpcd.feedback.corrections.findings import list_findings
 from mpcd.feedback.corrections.robust_fit import LinearFit, fit_errors
 from mpcd.feedback.events import filter as bayes
-from mpcd.records.conditions import Observation
+from mpcd.feedback.inform import has_news
+from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.corrections import Corrections
+from mpcd.records.field import Suspect
+from mpcd.records.learned import Learned
 from tests.support.sites import village
 
 KEPT, NOISE, ONSET, END = 0.9, 0.5, 0.004, 0.03
@@ -129,3 +132,16 @@ def test_a_meter_whose_clock_is_shifted_is_listed(late_steps):
     found = list_findings(model, Corrections(read[-1].time), read)
     clocks = [(one.element, one.size) for one in found if one.kind == "clock"]
     assert clocks == [("meter.FG.flow", 60)] * bool(late_steps)
+
+
+@pytest.mark.parametrize(
+    ("planned_m", "found_m", "is_news"),
+    [(-4, -4, False), (-4, 1, True), (3, 4, False), (3, 5, True)],
+)
+def test_a_droop_is_planned_for_again_only_once_it_has_grown(planned_m, found_m, is_news):
+    now = datetime(2026, 6, 1, tzinfo=UTC)
+    then, found = (
+        (Suspect("valve_droop", "V1", size, now, established=True),)
+        for size in (planned_m, found_m)
+    )
+    assert has_news(Learned(suspects=found), Conditions(now, suspects=then)) == is_news
