@@ -9,9 +9,11 @@ from typing import Any
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.model.timeline import step_start, time_zero
+from mpcd.network.codes import LinkKind
 from mpcd.network.demands import DAY_S
 from mpcd.planning.planner import Planner
 from mpcd.simulation.disturbances import realistic
+from mpcd.site.measurements import FollowedPump, Tank
 from mpcd.site.schema import Site
 from mpcd.studies.backtest import strategies
 from mpcd.studies.backtest.fixed import FixedChoice, best_fixed
@@ -63,7 +65,11 @@ def prepare(site: Site, loggers: int, inp: str | None = None) -> SiteModel:
         plan = planner.plan()
     if plan.schedule is None:
         raise MpcdError(plan.message)
+    pumps = (k for k in model.graph.links if model.fitted.link_kind[k] == LinkKind.PUMP)
     sensors = {
+        # Unread, a pump that switches at another time than planned looks like a fault.
+        "pump": site.pump or tuple(FollowedPump(link=model.links[k]) for k in pumps),
+        "tank": site.tank or tuple(Tank(node=tank) for tank in model.tanks),
         "logger": critical_loggers(model, plan.schedule, loggers),
         "meter": inlet_meters(model),
     }

@@ -3,6 +3,9 @@ import re
 
 import pytest
 
+from mpcd.site.load import load_site
+from mpcd.studies.backtest.study import prepare
+from tests.support.hillside import HILLSIDE
 from tests.support.sites import VILLAGE, mpcd
 
 
@@ -44,3 +47,10 @@ def test_a_backtest_compares_the_strategies_and_writes_a_report_that_stands_alon
     assert page.count("<svg") == 3
     assert "<script" not in page
     assert not re.search(r'(src|href)="(?!#|data:,")', page)
+
+
+def test_a_site_with_no_sensors_is_backtested_with_its_pumps_and_tanks_read():
+    bare = ("logger=[]", "meter=[]", "pump=[]", "tank=[]", "horizon.steps=2")
+    site = prepare(load_site(HILLSIDE, bare), loggers=1).site
+    assert [pump.link for pump in site.pump] == ["WELL", "BOOSTER"]
+    assert [tank.node for tank in site.tank] == ["TOWER"]
