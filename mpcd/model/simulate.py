@@ -94,12 +94,13 @@ def simulate(
         seconds = 0
         _begin(project)
         held, holder = held_links(model, conditions, steps), HeldLinks(project)
+        solver = _EventSolver(project, model, network)
         while len(found) < steps:
             holder.hold(held[len(found)])
             if conditions.zone_profile and not step:
                 with at_own_demand(project):
-                    step.append(_solve(project, model, network))
-            step.append(_solve(project, model, network))
+                    step.append(solver.solve())
+            step.append(solver.solve())
             course[seconds] = step[-1].event.fixed_heads[fixed]
             if not (elapsed := project.seconds("nextH")):
                 raise MpcdError(f"EPANET stopped {seconds / 3600:.2f} h into the horizon")
@@ -190,6 +191,7 @@ def _early_and_late(
     }
     moved = [*np.flatnonzero(network.switched).tolist(), *model.equipment_links.tolist()]
     held, found = held_links(model, conditions, len(steps)), defaultdict(list)
+    solver = _EventSolver(project, model, network)
     for shift in shifted_switches([event.seconds for event in events], states, read):
         event, then = events[shift.event], states[shift.event]
         step = event.seconds // step_s
@@ -203,34 +205,54 @@ def _early_and_late(
         for node in np.flatnonzero(network.node_kind == NodeKind.TANK).tolist():
             level = event.fixed_heads[node - network.junction_count] - network.elevation[node]
             set_level(project, node + 1, level)
-        found[step].append(_solve(project, model, network))
+        found[step].append(solver.solve())
     yield from found.items()
 
 
-def _solve(project: Project, model: SiteModel, network: Network) -> EventState:
-    seconds = _balance(project)
-    heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
-    states = _link_states(project, model, network, flows) if model.has_tanks_or_controls else None
-    if states and model.tanks:
-        states = replace(states, one_way=_find_one_way_links(project, network, heads))
-    flows, area = flows[: len(model.links)], model.network.flow_at_1_m_s
-    return EventState(
-        HydraulicEvent(seconds, heads[network.junction_count :].copy(), states),
-        heads[model.supplied] - model.elevation_m,
-        flows,
-        np.abs(flows) / np.where(area > 0, area, np.inf),
-        balanced=project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE,
-    )
+class _EventSolver:
+    """Solves a project's present instant, and reads the result. A day has hundreds of events."""
 
+    def __init__(self, project: Project, model: SiteModel, network: Network) -> None:
+        self._project, self._model, self._network = project, model, network
+        area = model.network.flow_at_1_m_s
+        self._area = np.where(area > 0, area, np.inf)
+        self._constant_power = network.power_kw > 0
+        self._last: tuple[bytes, LinkStates, Ints] | None = None
+        """What EPANET last said of the links, their states, and the pipes that tanks shut."""
 
-def _find_one_way_links(project: Project, network: Network, heads: Floats) -> Floats:
-    """A full or empty tank closes a pipe only against the way that the heads now push."""
-    closed = project.link_values(Link.STATE) == LinkState.CLOSED_BY_TANK
-    one_way = np.zeros(len(closed))
-    pipes = np.flatnonzero(closed & (network.link_kind == LinkKind.PIPE))
-    starts, ends = network.link_ends[pipes].T
-    one_way[pipes] = np.sign(heads[ends] - heads[starts])
-    return one_way
+    def solve(self) -> EventState:
+        project, model = self._project, self._model
+        seconds, balanced = _balance(project)
+        heads, flows = project.node_values(Node.HEAD), project.link_values(Link.FLOW)
+        states = self._read_states(heads, flows) if model.has_tanks_or_controls else None
+        flows = flows[: len(self._area)]
+        return EventState(
+            HydraulicEvent(seconds, heads[self._network.junction_count :].copy(), states),
+            heads[model.supplied] - model.elevation_m,
+            flows,
+            np.abs(flows) / self._area,
+            balanced,
+        )
+
+    def _read_states(self, heads: Floats, flows: Floats) -> LinkStates:
+        network = self._network
+        state, setting = map(self._project.link_values, (Link.STATE, Link.SETTING))
+        # EPANET leaves a constant-power pump open once it has stalled against a shut valve.
+        stalled = self._constant_power & (np.abs(flows) < 1e-3)
+        said = state.tobytes() + setting.tobytes() + stalled.tobytes()
+        if self._last is None or self._last[0] != said:
+            states = _link_states(self._model, network, state, setting, stalled)
+            if self._model.tanks:
+                states = replace(states, one_way=np.zeros(len(state)))
+            by_tank = (state == LinkState.CLOSED_BY_TANK) & (network.link_kind == LinkKind.PIPE)
+            self._last = said, states, np.flatnonzero(by_tank)
+        _, states, pipes = self._last
+        if not len(pipes):
+            return states
+        # A full or empty tank closes a pipe only against the way that the heads now push.
+        one_way, (starts, ends) = np.zeros(len(state)), network.link_ends[pipes].T
+        one_way[pipes] = np.sign(heads[ends] - heads[starts])
+        return replace(states, one_way=one_way)
 
 
 def _begin(project: Project) -> None:
@@ -244,23 +266,28 @@ def _begin(project: Project) -> None:
     project.call("initH", 0)
 
 
-def _balance(project: Project) -> int:
-    """Solve the present instant, and return its time."""
+def _balance(project: Project) -> tuple[int, bool]:
+    """Solve the present instant. Return its time, and whether it is balanced."""
     seconds = project.seconds("runH")
     # Valves that keep switching each other often settle if they wait for the flows to.
     for limit in (0.01, 0.1, 0.001):
         is_frozen = project.number("getstatistic", _ITERATIONS) > _TRIALS
-        if project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE and not is_frozen:
-            break
+        if _is_balanced(project) and not is_frozen:
+            return seconds, True
         project.call("setoption", Option.DAMPING_LIMIT, limit)
         project.seconds("runH")
         project.call("setoption", Option.DAMPING_LIMIT, 0.0)
-    return seconds
+    return seconds, _is_balanced(project)
 
 
-def _link_states(project: Project, model: SiteModel, network: Network, flows: Floats) -> LinkStates:
-    """Read what controls, pumps and tanks have done; what valves do of themselves is left to us."""
-    state, setting = project.link_values(Link.STATE), project.link_values(Link.SETTING)
+def _is_balanced(project: Project) -> bool:
+    return project.number("getstatistic", _RELATIVE_ERROR) < _UNBALANCED_ABOVE
+
+
+def _link_states(
+    model: SiteModel, network: Network, state: Floats, setting: Floats, stalled: Bools
+) -> LinkStates:
+    """Return what controls, pumps and tanks have done, but not what valves do of themselves."""
     kind = network.link_kind
     is_valve = kind > LinkKind.PUMP
     # EPANET reports no setting as 0.
@@ -268,9 +295,7 @@ def _link_states(project: Project, model: SiteModel, network: Network, flows: Fl
     shuts_itself = (kind == LinkKind.CHECK_VALVE) | (
         ((kind == LinkKind.PRV) | (kind == LinkKind.PSV)) & ~fixed_valve
     )
-    closed = (state < LinkState.CLOSED) | ((state == LinkState.CLOSED) & ~shuts_itself)
-    # EPANET leaves a constant-power pump open once it has stalled against a shut valve.
-    closed |= (network.power_kw > 0) & (np.abs(flows) < 1e-3)
+    closed = (state < LinkState.CLOSED) | ((state == LinkState.CLOSED) & ~shuts_itself) | stalled
     setting = np.where(fixed_valve, np.nan, setting)
     moved = network.switched.copy()
     moved[model.equipment_links] = True

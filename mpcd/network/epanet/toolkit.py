@@ -24,6 +24,7 @@ KW_PER_HORSEPOWER = 0.7457
 
 _FIRST_ERROR_CODE = 100  # lower codes are warnings
 _PARSER_LOCK = threading.Lock()  # EPANET's parser keeps global state
+_INTEGERS = (int, np.integer)
 _C_TYPES: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double}
 
 
@@ -61,7 +62,7 @@ def _to_c(value: object) -> object:
         return value.encode()
     if isinstance(value, float):
         return ctypes.c_double(value)
-    if isinstance(value, int | np.integer):
+    if isinstance(value, _INTEGERS):
         return ctypes.c_long(int(value))
     if isinstance(value, np.ndarray):
         return ctypes.c_void_p(value.ctypes.data)
@@ -123,14 +124,18 @@ class Project:
         return range(1, self.integer("getcount", what) + 1)
 
     def node_values(self, what: Node) -> Floats:
-        values = np.empty(len(self.indexes(Count.NODES)))
-        self.call("getnodevalues", what, values)
-        return values
+        return self._values(_library().EN_getnodevalues, Count.NODES, what)
 
     def link_values(self, what: Link) -> Floats:
-        values = np.empty(len(self.indexes(Count.LINKS)))
-        self.call("getlinkvalues", what, values)
-        return values
+        return self._values(_library().EN_getlinkvalues, Count.LINKS, what)
+
+    def _values(self, call: Any, elements: Count, what: int) -> Floats:
+        """This runs at every hydraulic event, so it converts no arguments."""
+        count = ctypes.c_int()
+        _check(_library().EN_getcount(self._handle, elements, ctypes.byref(count)))
+        values = (ctypes.c_double * count.value)()
+        _check(call(self._handle, what, values))
+        return np.frombuffer(values)
 
     def text(self) -> str:
         """Return the model as an INP file."""
