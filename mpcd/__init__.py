@@ -2,6 +2,10 @@
 
 `plan`, `forecast_demand`, `hindcast`, `backtest`, `place` and `read_runs` take paths, wntr models
 and pandas tables. Each result has `to_frame()`. Every other module may change between releases.
+
+A `history` or `forecast` is a path, a folder or a DataFrame, or a list of them, in any layout that
+a file may have. A table's times may be its index. `warn` receives each warning, which by default
+goes to the `mpcd` logger.
 """
 
 from importlib import import_module

@@ -43,6 +43,7 @@ class DemandForecast:
         return frame_over_time(self.times, series)
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the command's JSON."""
         columns = {
             heading: {
                 key: [None if math.isnan(x) else float(f"{x:.6g}") for x in series]

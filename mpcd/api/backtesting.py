@@ -55,9 +55,11 @@ class BacktestResult:
         return frame_over_time((study.start + k * step for k in range(steps)), series)
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the command's JSON."""
         return asdict(self.study) | {"start": self.study.start.isoformat()}
 
     def to_html(self) -> str:
+        """Give the report, as a page that needs no other file."""
         return report_html(self.study, Units.of(self._site.display))
 
 

@@ -32,6 +32,7 @@ class HindcastResult:
 
     @property
     def grade(self) -> Grade:
+        """`good`, `mend_first`, `not_good` or `unknown`."""
         return self.summary.grade
 
     @property
@@ -50,9 +51,11 @@ class HindcastResult:
         return report.predictions_csv(self._replayed)
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the command's JSON."""
         return report.hindcast_json(self.summary, self.warnings)
 
     def to_html(self) -> str:
+        """Give the report, as a page that needs no other file."""
         return report.hindcast_html(self.summary, self._replayed, self.warnings)
 
     def learned_text(self) -> str:

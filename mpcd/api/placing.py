@@ -56,9 +56,11 @@ class PlacementResult:
         return frame_of_rows(rows, ("kind", "id", "junction", "gain", "objective"))
 
     def to_dict(self) -> dict[str, Any]:
+        """Give the command's JSON."""
         return placement_json(self.placement)
 
     def to_html(self) -> str:
+        """Give the report, as a page that needs no other file."""
         return placement_html(self.placement)
 
     def site_text(self, path: str | os.PathLike[str]) -> str:

@@ -23,7 +23,7 @@ GoodQuality = Annotated[
     typer.Option(
         "--good-quality",
         metavar="[COLUMN=]CODE,CODE",
-        help="The values of a quality column that mean good. May be repeated.",
+        help="The values of a quality column that mean good; * accepts all. May be repeated.",
     ),
 ]
 Renames = Annotated[
@@ -32,14 +32,21 @@ Renames = Annotated[
 ]
 DateOrderOption = Annotated[
     Literal["dmy", "mdy"] | None,
-    typer.Option("--date-order", help="How the file writes a date such as 01/02/2026."),
+    typer.Option(
+        "--date-order", help="How to read a date such as 01/02/2026, if no other row settles it."
+    ),
 ]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 Since = Annotated[
     str | None,
     typer.Option(metavar="TIME", help="From this local date or time, or an age such as 6h or 7d."),
 ]
-Until = Annotated[str | None, typer.Option(metavar="TIME", help="Before this time.")]
+Until = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="Before this time. With several sites, a bare time is in UTC."
+    ),
+]
 Limit = Annotated[
     int, typer.Option(min=0, max=10**9, metavar="N", help="The most to list; 0 for all.")
 ]

@@ -23,6 +23,7 @@ class Violation:
     element: str
     time: datetime
     amount: float
+    """By how much, in m or m/s."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +109,12 @@ class Plan:
     """The outcome of a solve. A `failed` plan has a `message`, and must not be written."""
 
     status: Status
+    """`feasible`, `relaxed` or `failed`."""
     method: str
     message: str = ""
     schedule: Schedule | None = None
     verdict: Verdict | None = None
+    """EPANET's `performance` and `no_control`, and the plan's `violations` and `faults`."""
     iterations: int = 0
     started_warm: bool = False
     timed_out: bool = False
@@ -130,6 +133,7 @@ class Plan:
 
     @property
     def objective(self) -> float | None:
+        """AZP summed over ordinary steps, less SCC over cleaning steps, plus any price of water."""
         return self.verdict.performance.objective if self.verdict else None
 
     @property

@@ -82,7 +82,12 @@ CLOCK = "plc.clock"
 IN_FORCE_TOLERANCE = 0.25
 """In m or L/s: well over a transmitter's noise, and too little to matter to a customer."""
 
-_ALARM_PRIORITY = Tag(ALARM_PRIORITY, "write", "count", "Highest unacknowledged priority, 0 to 3")
+_ALARM_PRIORITY = Tag(
+    ALARM_PRIORITY,
+    "write",
+    "count",
+    "Of open alarms neither acknowledged nor shelved: 3 high, 2 medium, 1 low, 0 none",
+)
 _PLAN_TAGS = (
     Tag(START, "write", "time", "Start of the staged plan"),
     Tag(STEP, "write", "count", "Seconds in each of its steps"),
@@ -101,13 +106,42 @@ def input_tags(site: Site) -> list[Tag]:
     zones = site.zones if site.control.forecast == "scada" else ()
     valves = actuators(site)
     return [
-        *(Tag(forecast(z.name), "read", "flow", "Demand forecast", steps) for z in zones),
-        *(Tag(source_head(s.node), "read", "head", "Source head", steps) for s in site.source),
-        *(Tag(tank_level(t.node), "read", "level", "Tank level") for t in site.tank),
+        *(
+            Tag(
+                forecast(z.name),
+                "read",
+                "flow",
+                "Demand forecast, from the current step; unused if mpcd makes its own",
+                steps,
+            )
+            for z in zones
+        ),
+        *(
+            Tag(
+                source_head(s.node),
+                "read",
+                "head",
+                "Source head, timed like a forecast; a scalar holds throughout",
+                steps,
+            )
+            for s in site.source
+        ),
+        *(
+            Tag(tank_level(t.node), "read", "level", "Level over the tank's floor")
+            for t in site.tank
+        ),
         *(Tag(logger_pressure(g.junction), "read", "pressure", "Pressure") for g in site.logger),
-        *(Tag(meter_flow(m.link), "read", "flow", "Flow") for m in site.meter),
+        *(
+            Tag(
+                meter_flow(m.link), "read", "flow", "Flow, from the link's first node to its second"
+            )
+            for m in site.meter
+        ),
         *equipment_tags(site),
-        *(Tag(v.tag("enabled"), "read", "flag", "Operator's enable") for v in valves),
+        *(
+            Tag(v.tag("enabled"), "read", "flag", "Operator's enable; mpcd never writes it")
+            for v in valves
+        ),
         *(Tag(v.tag("in_force"), "read", v.kind.quantity, "Setpoint in force") for v in valves),
     ]
 
@@ -140,7 +174,7 @@ def output_tags(site: Site, mode: Mode) -> list[Tag]:
     setpoints = valve_tags(site, "setpoint", "Setpoint of the current step")
     signals = [
         Tag(HEARTBEAT, "write", "count", "Changes while a valid plan exists; 0 hands back"),
-        Tag(ALARM, "write", "flag", "mpcd needs an operator"),
+        Tag(ALARM, "write", "flag", "An alarm is open, so mpcd needs an operator"),
     ]
     signals += [_ALARM_PRIORITY] if ALARM_PRIORITY in site.tags else []
     if site.control.handover == "scalar":

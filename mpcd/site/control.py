@@ -17,7 +17,7 @@ class Control(Section):
     mode: Mode = "shadow"
     """`shadow` writes nothing, `advisory` writes advisory tags only, and `control` moves valves."""
     interval_minutes: Annotated[int, Field(ge=1, le=1440)] = 60
-    """The time between cycles."""
+    """The time between cycles. They start on step boundaries, and one runs at start-up."""
     handover: Literal["schedule", "scalar"] = "schedule"
     """Whether the plant takes whole schedules, or one setpoint at each step boundary."""
     forecast: Literal["scada", "own"] = "scada"
@@ -25,7 +25,8 @@ class Control(Section):
     holidays: tuple[date, ...] = ()
     """Days that mpcd's own forecast takes for Sundays, such as `[2026-12-25, 2027-01-01]`."""
     takeover: Literal["gradual", "immediate"] = "gradual"
-    """Whether the range limit counts the hours before mpcd took control, or only those since."""
+    """Whether the range limit counts the hours before mpcd took control, or only those since. A
+    backtest is `immediate` unless this is set, since a gradual takeover can outlast it."""
     heartbeat_s: Positive = 30
     """The time between heartbeats. Set the PLC's timeout to at least three times this."""
     acknowledge_s: Positive = 10
@@ -39,4 +40,6 @@ class Control(Section):
     retry_minutes: Positive = 5
     """How soon a cycle that made no new plan is tried again."""
     spread_minutes: NonNegative | None = None
-    """How long before its cycle a plan may be solved. By default 5 on Postgres, and otherwise 0."""
+    """How long before its cycle a plan may be solved. By default 5 on Postgres, and otherwise 0.
+    The site's name decides how early, so the time is the same each hour. An early plan uses the
+    forecast that was there before the step."""

@@ -59,8 +59,10 @@ class Feedback(Section):
     max_offset_m: Positive = 10
     """The largest offset at a logger. One that is further out than this is set aside."""
     event_minutes: Positive = 10
-    """How long a low pressure or an unexplained flow must last to count as an event."""
+    """How long a low pressure, a fault that the readings show, or a surprise from a pump or valve
+    must last to raise its alarm."""
     burst_l_s: Positive | None = None
-    """The least unexplained flow that is an event; if absent, four standard errors."""
+    """The least unexplained flow that raises an alarm. A smaller one is learned as demand. If
+    absent, mpcd looks for bursts from a size that suits each zone's demand."""
     start_from: str | None = None
     """A file from `mpcd hindcast --learned`, which a site with no run in its log starts from."""

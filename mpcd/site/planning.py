@@ -67,7 +67,8 @@ class Override(Section):
     min_pressure_m: NonNegative | None = None
     """Their minimum pressure."""
     exempt: bool = False
-    """Whether they have no minimum at all, not even 0 m."""
+    """Whether they have no minimum at all, not even 0 m. mpcd warns if one draws water, since a
+    plan may leave it dry."""
     no_worse: bool = False
     """Whether they need only what they would have with no control, in the steps where that is
     under their minimum."""
@@ -138,11 +139,14 @@ class Cleaning(Section):
     max_diameter_mm: Limit = None
     """Wider pipes do not count."""
     budget_m3: NonNegative | None = None
-    """The most water flushed in any 24 hours."""
+    """The most water flushed in any 24 hours. That counts all AFVs, and the hours before the
+    horizon."""
     water_price: NonNegative = 0
-    """What flushing 1 m³ must gain, in percentage points of SCC held for an hour."""
+    """What flushing 1 m³ must gain, in percentage points of SCC held for an hour. At 0.5, a cubic
+    metre is flushed only if it raises SCC by 0.5 points for an hour."""
     every_days: Annotated[int, Field(ge=1, le=366)] = 1
-    """The days from one flush to the next. One that is missed is made up in the next window."""
+    """The days from one flush to the next. One that is missed is made up in the next window. Until
+    then windows are ordinary steps. Those within 12 hours count as one flush."""
     also: tuple[Window, ...] = ()
 
     @property
@@ -164,7 +168,8 @@ class Pcv(Section):
     max_move_m: Limit = None
     """The largest change from one step to the next, and from the setpoint in force."""
     resolution_m: Positive = 0.001
-    """Setpoints are multiples of this."""
+    """Setpoints are multiples of this. For an integer register, set it to the register's step, so
+    that the plan that is checked is the one sent."""
     fallback_m: tuple[NonNegative, ...] = ()
     """The setpoint of the PLC's own profile: one number, or 24 for the local hours from midnight.
     If absent, mpcd takes it from the `fallback` tag, or from what it has seen the PLC do."""
@@ -216,7 +221,8 @@ class Solver(Section):
     method: Method = "two-level"
     """`two-level` or `standard` ADMM, or `centralized`."""
     start: bool = True
-    """Whether the sequential LP prepares the start."""
+    """Whether the sequential LP prepares the start. Off, it also leaves out the `cleaning`
+    stage."""
     finish: bool = True
     """Whether the sequential LP removes what the method leaves over the limits."""
     penalty: Positive | None = None
@@ -230,6 +236,7 @@ class Solver(Section):
     workers: Annotated[int, Field(ge=1, le=256)] | None = None
     """The number of worker processes; one for each core, up to 8, if absent."""
     deadline_s: Positive = 600
-    """The time after which the best plan so far is taken."""
+    """The time after which the best plan so far is taken. That plan must still pass its check. The
+    daemon allows at most half of `control.interval_minutes`."""
     scheduler: str | None = None
     """The address of a Dask scheduler, to use in place of local workers."""

@@ -39,13 +39,16 @@ class OpcUa(Section):
     private_key: str | None = None
     """The key of that certificate."""
     server_certificate: str | None = None
-    """The one certificate that the server may present."""
+    """The one certificate that the server may present. It may have any name. A server that lists
+    its endpoints only securely needs it."""
     trusted: str | None = None
-    """In its place, a folder of trusted certificates and their revocation lists."""
+    """In its place, a folder of trusted certificates and their revocation lists. The lists are
+    `.crl` files. Redundant servers with different certificates need this."""
     server_uris: tuple[str, ...] = ()
     """The application URIs that an authority may vouch for. If absent, the URL's host is."""
     user: str | None = None
-    """The user to log in as. The password comes from `MPCD_OPCUA_PASSWORD` or a credential."""
+    """The user to log in as. The password comes from `MPCD_OPCUA_PASSWORD` or a credential. With
+    neither this nor `user_certificate`, the login is anonymous."""
     user_certificate: str | None = None
     """In its place, a certificate to log in with."""
     user_private_key: str | None = None
@@ -117,13 +120,16 @@ class TagMapping(Section):
     node: str | None = None
     """`s=NAME`, `i=NUMBER`, `g=GUID`, `b=BASE64` or a bare name, after any `nsu=URI;`."""
     nodes: tuple[str, ...] = ()
-    """In its place, one node for each value of an array. `H{00..23}` stands for H00 to H23."""
+    """In its place, one node for each value of an array. `H{00..23}` stands for H00 to H23. The
+    first node holds the current period, not the first of the day."""
     period_minutes: Annotated[int, Field(ge=1, le=1440)] | None = None
     """The time that each value of an array that is read covers, if longer than a step."""
     unit: str | None = None
     """Such as `bar`, `psi`, `m3/h`, `Ml/d` or `MGD`. By default `m` and `L/s`."""
     scale: float | None = None
-    """What one count of an integer register is worth in that unit, such as 0.1 for tenths."""
+    """What one count of an integer register is worth in that unit, such as 0.1 for tenths. mpcd
+    rounds a pressure that it writes there up, and a flow down. For a pump's speed in percent, give
+    0.01."""
     datum_m: float = 0
     """What is added to a value after conversion, such as the height of a level gauge's zero."""
     min: float | None = None
@@ -135,7 +141,8 @@ class TagMapping(Section):
     age_by: Literal["server", "source"] = "server"
     """The timestamp that gives a scalar's age; `source` where the server's follows each read."""
     tolerance: Positive | None = None
-    """How far an `in_force` may be from a setpoint, in m or L/s. By default 0.25."""
+    """How far an `in_force` may be from a setpoint, in m or L/s. By default 0.25. Raise it for a
+    noisy transmitter. A disabled valve's `in_force` may vary by as much."""
 
     @model_validator(mode="before")
     @classmethod

@@ -12,9 +12,13 @@ class Log(Section):
     """The run log."""
 
     url: str = Field(default="runs.sqlite", min_length=1, repr=False)
-    """A SQLite file, or a `postgresql://` URL, whose password is the secret `log-password`."""
+    """A SQLite file, or a `postgresql://` URL, whose password is the secret `log-password`. A
+    SQLite file needs a local disk, not a network share. The URL takes libpq's options, such as
+    `?sslmode=verify-full`."""
     retention_days: Positive | None = None
-    """Older runs are deleted; none are if absent."""
+    """After each cycle, the daemon deletes its own site's older runs and readings, the alarms and
+    overrides that ended before then, and any snapshot that no run needs. Nothing is deleted if
+    absent."""
     require_lock: bool = False
     """Whether control stops while Postgres is out of reach. Set it wherever there is a standby."""
 
@@ -71,11 +75,13 @@ class Display(Section):
     """The units of the console, the terminal and reports. JSON, CSV and metrics keep m and L/s."""
 
     pressure: Literal["m", "bar", "kPa", "psi"] = "m"
-    """The unit of pressure."""
+    """The unit of pressure. An override's pressure is typed in it. Source heads and tank levels
+    stay in metres."""
     flow: Literal["L/s", "m3/h", "Ml/d", "gpm"] = "L/s"
     """The unit of flow; `gpm` is US gallons a minute."""
     crs: str = Field(default="", pattern=r"^((?i:EPSG):\d{4,6})?$")
-    """The system of the model's coordinates, such as `EPSG:27700`, for maps exported as GeoJSON."""
+    """The system of the model's coordinates, such as `EPSG:27700`. A burst's GeoJSON keeps those
+    coordinates, and names this system."""
 
     @field_validator("pressure", "flow", mode="before")
     @classmethod

@@ -60,14 +60,15 @@ class Trouble(Section):
     """Something that goes wrong in the simulated plant for a time."""
 
     kind: TroubleKind
-    """A stuck valve stays where it is, and still reports its setpoint. A bad tag has bad quality,
-    a frozen one repeats its value with new timestamps, and a silent one keeps its old timestamp."""
+    """A stuck valve stays where it is, and still reports its setpoint. A bad tag has bad quality, a
+    frozen one repeats its value with new timestamps, and a silent one keeps its old timestamp.
+    Junctions that a closed link cuts off read 0 m."""
     element: Id
     """The junction of a burst or a logger, the pipe or `[[valve]]` that is shut, the valve, the
     pump, the link of a meter, or the tags, such as `logger.*`."""
     size: float | None = None
-    """L/s for a burst, m for a droop or an offset, reading over true flow for a meter, and the
-    new setting of a valve that is moved."""
+    """L/s for a burst, m for a droop or an offset, reading over true flow for a meter, and the new
+    setting of a valve that is moved. A logger with a positive offset reads too high."""
     after_hours: NonNegative = 0
     """The time from the start of the simulation to the trouble."""
     hours: Positive | None = None

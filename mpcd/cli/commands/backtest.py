@@ -19,7 +19,10 @@ def backtest(
     days: Annotated[int, typer.Option(min=1, max=366, help="How long to simulate.")] = 7,
     seed: Annotated[int | None, typer.Option(min=0, help="Replace simulation.seed.")] = None,
     loggers: Annotated[
-        int, typer.Option(min=0, help="How many loggers to place, if the site has no sensors.")
+        int,
+        typer.Option(
+            min=0, help="Loggers to place if the site has no sensors. Its inlets get meters too."
+        ),
     ] = 8,
     output: Annotated[
         Path | None,
@@ -30,7 +33,14 @@ def backtest(
     as_json: AsJson = False,
     overrides: Overrides = None,
 ) -> None:
-    """Run the real cycle against a simulated plant, and compare it with simpler control."""
+    """Run the real cycle against a simulated plant, and compare it with simpler control.
+
+    In the JSON, each strategy's `scores` are `lost_m3_day`, `leakage_m3_day`, `flushed_m3_day`,
+    `mean_azp_m`, `cleaned_percent`, `steps_under_percent`, `first_day_under_percent`,
+    `worse_percent`, `worst_shortfall_m`, `first_day_shortfall_m`, `widest_range_m`, `fastest_m_s`,
+    `tank_fall_m`, `valve_travel_m_day` and `breaches`. It also has the `fixed` setpoints, the share
+    of the time with an alarm open in `alarm_percent`, and each step's `traces`.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table

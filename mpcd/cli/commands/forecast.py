@@ -30,7 +30,8 @@ def forecast(
         str | None, typer.Option(metavar="ZONE", help="The local time zone, such as Europe/Rome.")
     ] = None,
     holidays: Annotated[
-        str | None, typer.Option(metavar="DATE,DATE", help="Days that count as Sundays.")
+        str | None,
+        typer.Option(metavar="DATE,DATE", help="Days, past and coming, that count as Sundays."),
     ] = None,
     site_path: Annotated[
         Path | None, typer.Option("--site", help="Take the time zone and holidays from this site.")
@@ -40,7 +41,12 @@ def forecast(
     rename: Renames = None,
     as_json: AsJson = False,
 ) -> None:
-    """Forecast each column of a history, in a form that `mpcd plan --forecast` takes."""
+    """Forecast each column of a history, in a form that `mpcd plan --forecast` takes.
+
+    The forecast's step is the nearest to the history's own, from 15 minutes to a day. With no time
+    zone, times are taken as they are written. The JSON has `times`, `step_minutes`, and each
+    column's `forecast` and `standard_error`.
+    """
     from mpcd.api.forecasting import forecast_demand
     from mpcd.cli.views.progress import print_warning
     from mpcd.files import refuse_to_overwrite, write_text

@@ -53,7 +53,19 @@ def hindcast(
     as_json: AsJson = False,
     overrides: Overrides = None,
 ) -> None:
-    """Run the daemon's estimator, margins and alarms over recorded data, and judge the model."""
+    """Run the daemon's estimator, margins and alarms over recorded data, and judge the model.
+
+    It exits with 0 whatever the verdict. The CSV has `time`, `junction`, `predicted_m`, `lowest_m`
+    and `measured_m`. At one of the site's loggers, `predicted_m` includes that logger's error of
+    level.
+
+    The JSON has the `grade`, `verdict`, `criteria` and `caveats`, and the time covered in `start`,
+    `end`, `judged_from` and `cycles`. For `loggers`, `watched` and each of `junctions` it gives
+    `readings`, `bias_m`, `mean_error_m`, `mean_margin_m` and `above_lowest_percent`. It also has
+    `burst_alarm_percent` since `judged_from`, `burst_alarm_percent_from_start`, `alarms`,
+    `defects`, the areas' `balances`, the modeller's `findings`, the kind of `forecast`, `warnings`,
+    and `savings` or `why_no_savings`.
+    """
     from rich.console import Console
 
     from mpcd.api import hindcasting

@@ -28,7 +28,11 @@ def init(
         bool, typer.Option("--no-valves", help="List no PCV, and leave them to `mpcd place`.")
     ] = False,
 ) -> None:
-    """Write a commented site file for a model, with valves and limits that plan as they are."""
+    """Write a commented site file for a model, with valves and limits that plan as they are.
+
+    It lists the model's pumps, and the valves that its controls move. Add any other valve that is
+    moved in the field. Without --meters it proposes, as comments, meters at the sources and valves.
+    """
     from mpcd.files import write_text
     from mpcd.model.metered_zones import meter_warnings
     from mpcd.model.site_model import load_model

@@ -57,20 +57,35 @@ def place(
     afv_at: Annotated[list[str] | None, _ids("Only these junctions.")] = None,
     afv_not_at: Annotated[list[str] | None, _ids("Never these junctions.")] = None,
     afv_diameter: Annotated[
-        str | None, typer.Option(metavar="MM-MM", help="Only junctions on a main this wide.")
+        str | None,
+        typer.Option(metavar="MM-MM", help="Only junctions whose widest link is this wide."),
     ] = None,
     logger_at: Annotated[list[str] | None, _ids("Only these junctions.")] = None,
     logger_not_at: Annotated[list[str] | None, _ids("Never these junctions.")] = None,
     plans: Annotated[
         int | None,
         typer.Option(
-            min=1, metavar="N", help="Stop swapping after this many plans. [default: 10 a valve]"
+            min=1,
+            metavar="N",
+            help="Stop swapping after this many plans. [default: 10 a valve, and at least 50]",
         ),
     ] = None,
     as_json: AsJson = False,
     overrides: Overrides = None,
 ) -> None:
-    """Choose where to add valves and loggers. Ctrl-C keeps the best scheme so far."""
+    """Choose where to add valves and loggers. Ctrl-C keeps the best scheme so far.
+
+    A valve that gains under 0.02% is left out. For AFVs, a site with no [cleaning] gets the two
+    hours of fastest flow as its window. A site that ends with no valve is not written, and the exit
+    code is 1.
+
+    The new file is the old one with its comments, any --set, and the new entries at its end. So
+    `--set 'pcv=[]'` leaves out the site's own PCVs. A file with no `name` takes its own, and so is
+    a new site in the run log.
+
+    The JSON has the new `pcv`, `afv` and `logger` entries, `status`, `objective`, `performance`,
+    `violations`, `before`, `gains`, `plans`, `stopped`, `site` and `report`.
+    """
     from mpcd.optimize.workers import start_workers
     from mpcd.site.load import load_site
 

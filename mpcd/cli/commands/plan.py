@@ -48,13 +48,22 @@ def plan(
     good_quality: GoodQuality = None,
     rename: Renames = None,
     csv: Annotated[Path | None, typer.Option(help="Write the schedule to this CSV file.")] = None,
-    inp: Annotated[Path | None, typer.Option(help="Write the plan as an EPANET model.")] = None,
+    inp: Annotated[
+        Path | None, typer.Option(help="Write the plan as an EPANET model, from the plan's start.")
+    ] = None,
     flush_curve: Annotated[
         bool,
         typer.Option("--flush-curve", help="Also show the self-cleaning that each budget buys."),
     ] = False,
 ) -> None:
-    """Plan one horizon offline, from the model's time zero unless told otherwise."""
+    """Plan one horizon offline, from the model's time zero unless told otherwise.
+
+    The JSON has `status`, `message`, `violations`, `objective`, `method`, `iterations`, `start`,
+    `step_minutes`, `stages`, `residuals_m`, and EPANET's `performance` beside `no_control`, each
+    with the levels of its `tanks`. It has each valve's setpoints, unless the plan failed.
+    `held_by_margins_m` estimates how far the margins hold the mean pressure up, and
+    `held_by_past_m` how far the last day's range does. --flush-curve adds `flush_curve`.
+    """
     from mpcd.files import refuse_to_overwrite
     from mpcd.optimize.workers import start_workers
     from mpcd.site.load import load_site

@@ -25,8 +25,10 @@ def plant(
 ) -> None:
     """Serve a simulation of the site over OPC UA, until interrupted.
 
-    It listens at opcua.url, on loopback only. For a fast clock, give this command and
-    `mpcd run` the same --set simulation.speed=60.
+    It listens at opcua.url, on loopback only. For a fast clock, give this command and `mpcd run`
+    the same --set simulation.speed=60.
+
+    Its PLC keeps the rules of the handover, and its own profile is the model as it stands.
     """
     import asyncio
 

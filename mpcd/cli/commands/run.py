@@ -15,7 +15,11 @@ def register(app: typer.Typer) -> None:
 def run(
     site: SitePath,
     once: Annotated[
-        bool, typer.Option("--once", help="Run one cycle, and exit with 1 if it leaves no plan.")
+        bool,
+        typer.Option(
+            "--once",
+            help="Run one cycle, and exit with 1 if it leaves no plan. No heartbeats follow.",
+        ),
     ] = False,
     overrides: Overrides = None,
 ) -> None:

@@ -39,7 +39,7 @@ def tables(
             min=1,
             max=366,
             metavar="DAYS",
-            help="Begin from the last days of the site's run log, not from a plan.",
+            help="Begin from this many days up to the site's last run, not from a plan.",
         ),
     ] = None,
     output: Annotated[
@@ -49,7 +49,12 @@ def tables(
     as_json: AsJson = False,
     overrides: Overrides = None,
 ) -> None:
-    """Make time and flow-modulation tables for ordinary controllers, and check them in EPANET."""
+    """Make time and flow-modulation tables for ordinary controllers, and check them in EPANET.
+
+    It reports the share of the full fall in AZP that the tables keep on the busiest day. The full
+    fall is that of a plan without flushing, or of the log's median setpoints. It exits with 1 if a
+    kind of table is refused.
+    """
     from rich.console import Console
 
     from mpcd.cli.views.tables import tables_report

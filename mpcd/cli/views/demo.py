@@ -55,7 +55,10 @@ class DemoReport:
             f" valves and {flushing} flushing valves. Its demand and pipes differ from mpcd's"
             " model, and a main bursts at 09:15. Each hour, mpcd reads its sensors,"
             f" plans {site.horizon.steps * site.horizon.step_minutes / 60:g} hours, checks the plan"
-            " in EPANET and hands it over. The clock hurries between cycles.\n"
+            " in EPANET and hands it over. The clock hurries between cycles.\n\n"
+            "A plan is ok if it keeps every limit, and relaxed if one must give way, as the daily"
+            " range of pressure does in a burst. A warm solve starts from the last plan. The guard"
+            " raises pressure at once when a logger reads low.\n"
         )
         self._out.print(f"  Plant    {site.opcua.url}")
         self._out.print(f"  Console  {console or 'did not start'}")

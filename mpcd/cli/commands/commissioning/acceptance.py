@@ -28,6 +28,11 @@ def acceptance(
     """Try a PLC's side of the handover, and print a record to sign.
 
     It holds the valves at the setpoints in force, and asks before it writes.
+
+    It will not start while a daemon has the site's lock, even in shadow mode, nor if the PLC
+    follows a plan, its heartbeat changes, or an enabled valve is out of bounds. Give it the site's
+    secrets in the environment. It exits with 1 if a trial fails. A trial that cannot be made is
+    recorded as `not tried`, and the record then says `PASSED in part`.
     """
     import asyncio
     import logging

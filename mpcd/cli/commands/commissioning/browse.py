@@ -28,7 +28,10 @@ def browse(
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the server's variables, with node, type, unit and value. Writes nothing."""
+    """List the server's variables, with node, type, unit and value. Writes nothing.
+
+    Copy the first column into [tags]. Values are as the server holds them, before any scale.
+    """
     import asyncio
 
     from mpcd.cli.views.browse import search, show

@@ -20,7 +20,11 @@ def certificate(
         bool, typer.Option("--renew", help="Replace the certificate, and keep the old as .old.")
     ] = False,
 ) -> None:
-    """Make the certificate and key with which mpcd signs and encrypts OPC UA."""
+    """Make the certificate and key with which mpcd signs and encrypts OPC UA.
+
+    --renew keeps the key, unless you delete it first. mpcd presents the new certificate at its next
+    connection, so have the server trust it at once.
+    """
     from mpcd.secrets import secret
     from mpcd.site.load import load_site
     from mpcd_adapters.opcua import certificates

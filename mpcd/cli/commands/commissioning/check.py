@@ -40,7 +40,22 @@ def check(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Verify the settings, model, Ipopt, database and tags. Writes nothing to the plant."""
+    """Verify the settings, model, Ipopt, database and tags. Writes nothing to the plant.
+
+    It checks each node's type, length, access and value, the plant's clock and the servers, and
+    suggests the nearest names for a missing node. It exits with 2 for a problem in the settings,
+    model or certificates, and 1 for any other. It is a problem if all the measurements, or all the
+    valves' tags, are zero.
+
+    It warns of an integer with no scale, a register coarser than the valve's resolution, a pressure
+    of exactly zero, a sensor that has not changed for an hour, a value that is overridden or at a
+    limit, a forecast that its timestamp does not date, a tag that it cannot subscribe to, a clock
+    that is 5 s out, a degraded server, and a standby that it cannot reach or trust. A fault in a
+    tag that only another mode needs is a warning too.
+
+    --service has systemd run the check in a copy of the unit and its drop-ins, so it finds a file
+    that only root could use. It leaves a running daemon alone.
+    """
     if plc_folder is not None:
         from mpcd.site.load import load_site
         from mpcd_adapters.plc.kit import write_kit

@@ -29,6 +29,10 @@ def fleet(
     """Show the state of every site in a folder, the worst first.
 
     Exits with 0 if all is well, 1 if a site is short or failing, and 3 if one only has alarms.
+
+    A site is `short` of pressure, `failing`, in `alarm`, with a `warning` from its check, or `ok`.
+    It is failing if it is not ready, its file or log cannot be read, or its check finds a problem.
+    So is a copy that shares another site's name and log, or its heartbeat tag.
     """
     from mpcd.cli.fleet import Checker, survey_folder
     from mpcd.cli.views.progress import progress_bars

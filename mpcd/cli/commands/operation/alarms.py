@@ -63,7 +63,11 @@ def alarms(
     as_csv: AsCsv = False,
     as_json: AsJson = False,
 ) -> None:
-    """List alarms, newest first; or acknowledge, note or shelve one."""
+    """List alarms, newest first; or acknowledge, note or shelve one.
+
+    An alarm matches --since and --until if any part of it lies in that time. In --area, each pipe
+    has its `rank`, `probability` and `length_m`.
+    """
     from mpcd.cli.views.operation import print_alarms
     from mpcd.cli.views.terminal import print_json, say
     from mpcd.records.operation.actions import Person

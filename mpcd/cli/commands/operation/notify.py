@@ -25,7 +25,12 @@ def register(app: typer.Typer) -> None:
 
 
 def run(site_path: SitePath, overrides: Overrides = None) -> None:
-    """Watch the run log, and send each [[notify]] its alarms, until stopped."""
+    """Watch the run log, and send each [[notify]] its alarms, until stopped.
+
+    A new channel is told only of alarms that are open. More than three messages that are due
+    together go as one. An alarm that comes back soon is told once more, and its end only when that
+    is final.
+    """
     import signal
     import threading
     import time

@@ -29,7 +29,14 @@ Wait = Annotated[
     float,
     typer.Option(min=0, metavar="SECONDS", help="How long to wait to hear whether it can be met."),
 ]
-Look = Annotated[bool, typer.Option("--preview", help="Show what it leads to, and set nothing.")]
+Look = Annotated[
+    bool,
+    typer.Option(
+        "--preview",
+        help="Show what it leads to, and set nothing. One that begins after the present plan ends"
+        " is tried on an earlier day, at the same time.",
+    ),
+]
 Confirm = Annotated[
     bool, typer.Option("--confirm", help="Set it even if it is far beyond what the network gives.")
 ]
@@ -63,7 +70,10 @@ def raise_minimum(
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Raise a zone's minimum pressure."""
+    """Raise a zone's minimum pressure.
+
+    If the sources or the valves' bounds fall short, the plan comes as near as it can.
+    """
     asked = ("raise", zone, pressure, start, end, reason)
     _set(open_source(site, log), asked, name, wait, as_json, preview, confirm)
 
@@ -82,7 +92,11 @@ def hold(
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Hold a pressure control valve at one setpoint."""
+    """Hold a pressure control valve at one setpoint.
+
+    It cannot be met if customers would be under their minimum, or if the valve's largest move or
+    its enable tag prevents it.
+    """
     asked = ("hold", pcv, pressure, start, end, reason)
     _set(open_source(site, log), asked, name, wait, as_json, preview, confirm)
 
@@ -115,7 +129,7 @@ def shut(
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Tell mpcd that a pipe is shut."""
+    """Tell mpcd that a pipe is shut. mpcd plans without it, and does not shut it."""
     asked = ("shut", link, "", start, end, reason)
     _set(open_source(site, log), asked, name, wait, as_json, preview)
 

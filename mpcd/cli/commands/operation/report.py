@@ -35,7 +35,12 @@ def report(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Report on a day, a week or a month: control, pressure, leakage saved and alarms."""
+    """Report on a day, a week or a month: control, pressure, leakage saved and alarms.
+
+    A logger's reading stands until the next, for an hour at most. Modelled figures come from
+    EPANET's check of each plan and of the PLC's own profile, weighted by how long the plan stood.
+    Leakage counts as saved only while mpcd was in control.
+    """
     from mpcd.cli.views.operation import print_report
     from mpcd.cli.views.terminal import print_json, say
     from mpcd.files import write_text

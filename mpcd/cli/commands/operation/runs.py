@@ -111,7 +111,12 @@ def export(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write runs as CSV or JSON, oldest first: all that match, unless an id is given."""
+    """Write runs as CSV or JSON, oldest first: all that match, unless an id is given.
+
+    JSON holds whole records. CSV holds one table, in UTC, with a row for each run, each valve or
+    tag and step, or each broken limit and element. Text that a spreadsheet would take for a formula
+    gets a leading apostrophe.
+    """
     from mpcd.reports import export
     from mpcd.reports.status import filter_of
 
@@ -142,7 +147,11 @@ def replay(
     log: LogOption = None,
     as_json: AsJson = False,
 ) -> None:
-    """Solve a run again from the log alone, and show the difference. Writes nothing."""
+    """Solve a run again from the log alone, and show the difference. Writes nothing.
+
+    It gives the same plan, unless the version has changed or a deadline cut either solve short. It
+    exits with 0 either way, so a script should read `same` from the JSON.
+    """
     from mpcd.cli.views.runs import print_replay
     from mpcd.cli.views.terminal import print_json
     from mpcd.reports.formatting import zone_of

@@ -61,6 +61,7 @@ def remarks(placement: Placement) -> list[str]:
     if f"{after.objective:.2f}" != f"{placement.best.objective:.2f}":
         lines.append(
             "A site with sensors keeps margins for the model's errors, which shrink as it learns. "
+            "The table leaves them out. "
             f"Before any reading, its objective is {after.objective:.2f}."
         )
     for violation in after.violations:
