@@ -38,8 +38,9 @@ def solve_until_epanet_agrees(
     usual, is_warm, best = no_control.find_controls(baseline), start is not None, None
     assumed, controls = _find_first_run(baseline, start, usual)
     bare = _formulate_with_tanks(baseline, assumed, controls)
-    if has_margins(baseline.calibration) and start is None:  # margins are found at an earlier plan
-        start = _continue_from(bare, solve(bare, settings, None, context))
+    if has_margins(baseline.calibration) and start is None:
+        # Margins are found at an earlier plan. One that ignores the events is near enough.
+        start = _continue_from(bare, solve(replace(bare, events=()), settings, None, context))
     for count in range(_MAX_ROUNDS):
         problem = bare = _formulate_with_tanks(baseline, assumed, controls) if count else bare
         if start and has_margins(baseline.calibration):
