@@ -39,10 +39,21 @@ def build(asked: str | None = None) -> typer.Typer:
     )
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    _list_whole_summaries(app)
     own = [one for one in app.registered_commands if _name(one) == asked]
     if own:
         app.registered_commands, app.registered_groups = own, []
     return app
+
+
+def _list_whole_summaries(app: typer.Typer) -> None:
+    """By itself, Typer cuts each summary in a list of commands at the end of the line."""
+    for command in app.registered_commands:
+        command.short_help = (command.callback.__doc__ or "").partition("\n")[0]
+    for group in app.registered_groups:
+        if below := group.typer_instance:
+            group.short_help = below.info.help
+            _list_whole_summaries(below)
 
 
 def _name(command: CommandInfo) -> str:

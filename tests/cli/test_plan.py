@@ -9,7 +9,9 @@ from pathlib import Path
 
 import pytest
 import wntr
+from typer.testing import CliRunner
 
+from mpcd.cli.app import build
 from tests.support.sites import VILLAGE, VILLAGE_INP, model_of, mpcd
 
 LIBRARY = Path(wntr.__file__).parent / "library" / "networks"
@@ -22,6 +24,13 @@ def test_help_loads_no_heavy_library():
     ).stdout.split()
     assert "typer" in loaded
     assert not {"numpy", "scipy", "pydantic", "sqlalchemy", "asyncua", "wntr"} & set(loaded)
+
+
+@pytest.mark.parametrize("group", [[], ["override"]])
+def test_a_list_of_commands_cuts_no_summary_short(group):
+    listed = CliRunner().invoke(build(), [*group, "--help"]).output.partition("Commands:")[2]
+    assert listed
+    assert "..." not in listed
 
 
 def test_json_is_one_object_and_the_files_hold_the_same_plan(tmp_path):
