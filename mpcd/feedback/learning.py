@@ -173,4 +173,7 @@ def learn_margin_factor(
     expected, margin = planned_readings(learned, basis, reading, linear)
     missed = float(np.mean((reading.values < expected - margin)[loggers]))
     hours = min(reading.hours, _LONGEST_HOURS)
-    return adapt_margin_factor(learned.margin_factor, missed, hours, site.feedback.confidence)
+    record_hours = max((size.hours_seen for size in learned.sensor_errors.values()), default=0)
+    return adapt_margin_factor(
+        learned.margin_factor, missed, hours, site.feedback.confidence, record_hours + hours
+    )

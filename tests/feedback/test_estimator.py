@@ -255,6 +255,16 @@ def test_a_day_of_higher_demand_is_no_burst_and_a_night_of_higher_flow_is():
     assert field.codes == ["unexplained_flow"]
 
 
+def test_a_valve_is_not_blamed_at_once_for_what_a_new_flow_may_have_done():
+    field = Field(30)
+    field.read(4, scale=0.85)
+    starved = {"scale": 0.85, "draw_l_s": {"G": (2.0,)}, "delivered": {"V1": 29.0}}
+    field.read(4, timedelta(minutes=15), **starved)
+    assert field.codes == []
+    field.read(20, timedelta(minutes=15), **starved)
+    assert field.codes != []
+
+
 def test_a_bursts_alarm_gives_its_size_its_onset_its_probability_and_its_readings():
     field = Field()
     field.trouble(draw_l_s={"G": (5.0,)})

@@ -110,6 +110,17 @@ def test_the_margin_factor_finds_the_coverage_that_was_asked_for(spread):
     assert factor == pytest.approx(spread, rel=0.3)
 
 
+def test_the_first_hours_misses_fade_from_the_margin_factor_and_later_ones_stand():
+    def factor_after_a_week(bad_hours):
+        factor = 1.0
+        for hour in range(1, 169):
+            factor = adapt_margin_factor(factor, 0.25 * (hour in bad_hours), 1, 0.999, hour)
+        return factor
+
+    assert factor_after_a_week(range(6, 12)) < 1.1
+    assert factor_after_a_week(range(102, 108)) > 1.4
+
+
 def test_zones_that_a_silent_meter_parts_share_one_balance():
     model = village(*METERED)
     whole, merged = (channels_of(model, (True, True, read)) for read in (True, False))

@@ -15,6 +15,7 @@ _MISPLACED_M = 3.0
 _MARGINS_M = np.linspace(0, 10, 501)
 _STEP_AN_HOUR = 0.3  # of the factor's logarithm, in an hour in which every logger is missed
 _FACTORS = (0.5, 3.0)
+_LEARNING_HOURS = 72.0  # until the corrections, the forecast and the sizes of errors have settled
 
 
 def level_margin_m(levels_m: Floats, confidence: float) -> float:
@@ -33,10 +34,14 @@ def level_margin_m(levels_m: Floats, confidence: float) -> float:
     return round(float(np.interp(confidence, covered, _MARGINS_M)), 3)
 
 
-def adapt_margin_factor(factor: float, missed: float, hours: float, confidence: float) -> float:
+def adapt_margin_factor(
+    factor: float, missed: float, hours: float, confidence: float, record_hours: float = math.inf
+) -> float:
     """Adaptive conformal inference (Gibbs and Candès, 2021), on the logarithm of the margin.
 
     `missed` is the share of the loggers that read under their margins, for this many hours.
+    The misses of a model that was still being learned fade, or they would stand for months.
     """
-    moved = factor * math.exp(_STEP_AN_HOUR * hours * (missed - (1 - confidence)))
+    kept = 1 / (1 + hours / record_hours) if record_hours < _LEARNING_HOURS else 1
+    moved = factor**kept * math.exp(_STEP_AN_HOUR * hours * (missed - (1 - confidence)))
     return min(max(moved, _FACTORS[0]), _FACTORS[1])

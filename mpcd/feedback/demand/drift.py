@@ -27,10 +27,10 @@ class DriftTerm:
 TERMS = (
     DriftTerm("passing", 0.001),
     DriftTerm("minutes", 0.4, 0.3),
-    DriftTerm("hours", 3.0, 0.4),
-    DriftTerm("days", 48.0, 0.4),
-    DriftTerm("daytime", 24.0, 0.3),  # a holiday or a hot day, which leaves the night alone
-    DriftTerm("timing", 3.0, 0.6),  # a late morning
+    DriftTerm("hours", 3.0, 0.5),
+    DriftTerm("days", 48.0, 0.5),
+    DriftTerm("daytime", 24.0, 0.75),  # a holiday or a hot day, which leaves the night alone
+    DriftTerm("timing", 3.0, 0.8),  # a late morning
     DriftTerm("unseen", 8.0, 0.4),  # a time that mpcd's own forecast has never read
     DriftTerm("steps", 480.0),  # demand that holds through each step, and then jumps
     DriftTerm("bias", 480.0),

@@ -1,5 +1,6 @@
 """Say what has been found, in the words of a control room."""
 
+from mpcd.feedback.events.frozen import should_have_moved
 from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.records import alarms
 from mpcd.records.field import Suspect
@@ -39,9 +40,9 @@ def misreading(kind: str, size: float) -> str:
 
 def _frozen_together(learned: Learned) -> list[str]:
     since = {
-        tag: learned.still[tag].since.timestamp()
-        for tag, problem in learned.set_aside.items()
-        if tag in learned.still and "frozen" in problem
+        tag: still.since.timestamp()
+        for tag, still in learned.still.items()
+        if tag in learned.set_aside and should_have_moved(tag, still)
     }
     groups = ([t for t in since if abs(since[t] - one) <= _TOGETHER_S] for one in since.values())
     largest = max(groups, key=len, default=[])

@@ -51,6 +51,11 @@ class BurstPlace:
     """How long that burst has been unlikely."""
 
     @property
+    def is_new(self) -> bool:
+        """Whether more readings will still change the place."""
+        return self.readings < _MOST_READINGS
+
+    @property
     def probability(self) -> Floats:
         weight = min(self.readings, _MOST_READINGS)
         found: Floats = softmax(self.log_prior + weight * self.log_likelihood)

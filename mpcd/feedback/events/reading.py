@@ -190,27 +190,34 @@ class FieldReading:
             self._responses[key] = demand, SensorResponse(sensors, solved)
         return self._responses[key]
 
-    def _unplaced_flow_errors(
-        self, events: Sequence[Suspect], demand: Floats, response: SensorResponse, states: Floats
-    ) -> Floats:
-        """Return each sensor's standard error from flow that a zone takes beyond its usual demand.
+    def _unusual_flow_l_s(self, events: Sequence[Suspect], demand: Floats, states: Floats) -> float:
+        """Return the most that a zone takes beyond its usual demand, or beyond its recent one."""
+        model, terms = self.model, state_layout(self.model).terms(states)
+        usual = self.forecast_l_s + (self.term_loadings * terms)[:, [UNSEEN, *LASTING]].sum(axis=1)
+        excess = demand - np.minimum(usual, self.demand_l_s(states))
+        excess -= np.linalg.norm(self.term_loadings[:, :DAYS], axis=1)
+        excess += [sum(one.size for one in events if one.zone == zone) for zone in model.zones]
+        return float(excess.max(initial=0))
+
+    def _unplaced_flow_errors(self, flow_l_s: float, response: SensorResponse) -> Floats:
+        """Return each sensor's standard error from an unusual flow.
 
         Nobody knows where that flow leaves, or which valves it opens or starves. What it does
         to the loggers and to the division of flow is no sign of a second fault.
         """
-        model, terms = self.model, state_layout(self.model).terms(states)
-        usual = self.forecast_l_s + (self.term_loadings * terms)[:, [UNSEEN, *LASTING]].sum(axis=1)
-        excess = demand - usual - np.linalg.norm(self.term_loadings[:, :DAYS], axis=1)
-        excess += [sum(one.size for one in events if one.zone == zone) for zone in model.zones]
         is_logger = self.network.sensors.is_logger
-        flow = excess.max(initial=0)
-        own_m = flow * np.abs(response.by_node_demand).max(axis=1) * is_logger
+        own_m = flow_l_s * np.abs(response.by_node_demand).max(axis=1) * is_logger
         starved_m = min(own_m.max(initial=0), _STARVED_M)
-        errors: Floats = np.where(is_logger, np.maximum(own_m, starved_m), flow)
+        errors: Floats = np.where(is_logger, np.maximum(own_m, starved_m), flow_l_s)
         return errors
 
-    def linearise(self, known: Sequence[Suspect], states: Floats) -> LinearReading:
-        """Put the known faults into the network, and leave out the sensors that they blame."""
+    def linearise(
+        self, known: Sequence[Suspect], states: Floats, suspected_l_s: float = 0.0
+    ) -> LinearReading:
+        """Put the known faults into the network, and leave out the sensors that they blame.
+
+        `suspected_l_s` is the largest possible burst whose place is still being sought.
+        """
         sensors, blamed = self.network.sensors, set(map(sensor_of, known))
         events = tuple(one for one in known if not sensor_of(one))
         is_used = np.isfinite(self.values) & [tag not in blamed for tag in sensors.tags]
@@ -232,7 +239,8 @@ class FieldReading:
         # A wild meter must not widen the doubt about the others.
         total = min(np.abs(response.solved.demand).sum(), 2 * self.forecast_l_s.sum())
         traded = _TRADED_FLOW * total * ~sensors.is_logger
-        unplaced = self._unplaced_flow_errors(events, demand, response, states)
+        unusual_l_s = max(self._unusual_flow_l_s(events, demand, states), suspected_l_s)
+        unplaced = self._unplaced_flow_errors(unusual_l_s, response)
         in_doubt = matrix @ setting_errors(sensors, self.network.seen, response)
         valves = (
             matrix @ response.by_setpoint * _DELIVERY_M + in_doubt[:, : len(self.last_setpoint_m)]

@@ -38,7 +38,8 @@ def advance_watch(watch: EventWatch, reading: FieldReading, known: Sequence[Susp
     belief = bayes.fade_states(watch.belief, *layout.fading(reading.term_fading, reading.hours))
     belief = bayes.mix_hypotheses(belief, _transitions(table, watch, reading, known), now_s)
     watch = replace(watch, belief=belief)
-    linear = reading.linearise(known, belief.states[watch.leader])
+    unplaced_l_s = max((one.flow_l_s for one in watch.places.values() if one.is_new), default=0.0)
+    linear = reading.linearise(known, belief.states[watch.leader], unplaced_l_s)
     if not len(linear.residual):
         return replace(watch, linear=linear, added=None)
 
