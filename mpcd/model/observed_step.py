@@ -12,6 +12,7 @@ from mpcd.model.shut_links import observed_links
 from mpcd.model.simulate import simulate
 from mpcd.model.site_model import SiteModel
 from mpcd.model.step_data import fitted_states, pcv_branches
+from mpcd.network.codes import LinkKind
 from mpcd.network.hydraulics.elements import (
     Regulators,
     Step,
@@ -25,7 +26,8 @@ from mpcd.records.conditions import Conditions, Observation
 
 _REMEMBERED_STEPS = 128  # more than a day of 15-minute steps
 _REMEMBERED_STATES = 16
-_AT_ITS_LIMIT_M = 0.01  # a tank this near to full or empty may have shut its links
+_AT_ITS_LIMIT_M = 0.01  # a tank this near to full or empty has shut its links one way
+_ONE_WAY = (LinkKind.CHECK_VALVE, LinkKind.PUMP, LinkKind.PRV, LinkKind.PSV, LinkKind.FCV)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ def observed_step(
         fixed_demand[model.junction_index[junction]] += seen.draw_l_s[junction]
 
     unread, states = _unread_links(plain, seen), model.fitted.initial
-    if unread.any() or _has_a_tank_at_its_limit(model, seen):
+    if unread.any():
         states = _by_controls(plain, seen)
     closed, setting = states.closed.copy(), states.setting.copy()
     held, cut_off = observed_links(plain, seen)
@@ -81,7 +83,7 @@ def observed_step(
             closed[link], setting[link] = one.closed, one.setting
     dry = np.zeros(len(fixed_demand), dtype=bool)
     dry[: len(cut_off)] = cut_off
-    laws, regulators = _laws(model, closed, setting)
+    laws, regulators = _laws(model, _with_tank_limits(model, seen, closed, setting))
     return ObservedStep(model, laws, regulators, heads, shares * ~dry, fixed_demand * ~dry, dry)
 
 
@@ -122,18 +124,35 @@ def _unread_links(model: SiteModel, seen: Observation) -> Bools:
     return unread
 
 
-def _has_a_tank_at_its_limit(model: SiteModel, seen: Observation) -> bool:
-    tanks = model.tank_levels
+def _find_one_way_links(model: SiteModel, seen: Observation) -> Floats:
+    """Return the sign of the only flow that each link at a full or an empty tank can pass."""
+    tanks, network = model.tank_levels, model.fitted
     levels = np.array([seen.tank_level_m.get(tank, np.nan) for tank in model.tanks])
-    room = np.minimum(levels - tanks.empty_m, tanks.empty_m + tanks.depth_m - levels)
-    return bool((room < _AT_ITS_LIMIT_M).any())
+    is_full = (levels > tanks.empty_m + tanks.depth_m - _AT_ITS_LIMIT_M) & ~tanks.overflows
+    is_empty = levels < tanks.empty_m + _AT_ITS_LIMIT_M
+    outwards = np.zeros(len(network.node_ids))
+    outwards[[network.node_index[tank] for tank in model.tanks]] = 1.0 * is_full - is_empty
+    return np.asarray(np.sign(outwards[network.link_ends] @ (1, -1)))
+
+
+def _with_tank_limits(
+    model: SiteModel, seen: Observation, closed: Bools, setting: Floats
+) -> LinkStates:
+    """A full tank takes no water, and an empty one gives none. The heads say which way it runs."""
+    one_way, kind = _find_one_way_links(model, seen) * ~closed, model.fitted.link_kind
+    one_way[np.isin(kind, _ONE_WAY) & (one_way > 0)] = 0  # it runs that way in any case
+    return LinkStates(closed | (one_way != 0), setting, one_way * ~np.isin(kind, _ONE_WAY))
 
 
 def _by_controls(model: SiteModel, seen: Observation) -> LinkStates:
-    # A level matters to the controls only roughly.
-    levels = tuple((tank, round(level, 1)) for tank, level in seen.tank_level_m.items())
+    """A level matters to the controls only roughly. It is kept off its limits, which shut links."""
+    tanks, levels = model.tank_levels, []
+    for tank, empty_m, depth_m in zip(model.tanks, tanks.empty_m, tanks.depth_m, strict=True):
+        if tank in seen.tank_level_m:
+            within = (empty_m + _AT_ITS_LIMIT_M, empty_m + depth_m - _AT_ITS_LIMIT_M)
+            levels.append((tank, float(np.clip(round(seen.tank_level_m[tank], 1), *within))))
     link_open = seen.link_open | {link: state.is_open for link, state in seen.equipment.items()}
-    return _one_step(model, seen.time, levels, tuple(link_open.items()))
+    return _one_step(model, seen.time, tuple(levels), tuple(link_open.items()))
 
 
 @lru_cache(_REMEMBERED_STEPS)
@@ -147,16 +166,17 @@ def _one_step(
     return fitted_states(model, simulate(model, conditions, None, 1).states[0])
 
 
-def _laws(model: SiteModel, closed: Bools, setting: Floats) -> tuple[HeadLoss, Regulators]:
+def _laws(model: SiteModel, states: LinkStates) -> tuple[HeadLoss, Regulators]:
     """Limiters change with every reading, so only the rest is remembered.
 
     A flow that was measured is a fact, even if the model's heads are too far off to drive it. So a
     limiter may also lift its flow, by as much as a head can plausibly be wrong.
     """
     limiters = np.array([link for one in model.equipment for link in one.limiters or ()], np.intp)
-    unlimited = setting.copy()
+    setting, unlimited = states.setting, states.setting.copy()
     unlimited[limiters] = 0
-    laws, regulators = _remembered_laws(model, closed.tobytes(), unlimited.tobytes())
+    parts = (np.asarray(part).tobytes() for part in (states.closed, unlimited, states.one_way))
+    laws, regulators = _remembered_laws(model, *parts)
     if len(limiters):
         limiters = limiters[np.isin(limiters, model.graph.links)]
         limits, branches = setting[limiters], np.searchsorted(model.graph.links, limiters)
@@ -169,8 +189,10 @@ def _laws(model: SiteModel, closed: Bools, setting: Floats) -> tuple[HeadLoss, R
 
 @lru_cache(_REMEMBERED_STATES)
 def _remembered_laws(
-    model: SiteModel, closed: bytes, setting: bytes
+    model: SiteModel, closed: bytes, setting: bytes, one_way: bytes
 ) -> tuple[HeadLoss, Regulators]:
-    states = LinkStates(np.frombuffer(closed, dtype=bool), np.frombuffer(setting))
+    states = LinkStates(
+        np.frombuffer(closed, dtype=bool), np.frombuffer(setting), np.frombuffer(one_way)
+    )
     parts = model.fitted, model.graph, states, pcv_branches(model)
     return build_laws(*parts), build_regulators(*parts)

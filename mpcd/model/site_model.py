@@ -54,6 +54,8 @@ class TankLevels:
     empty_m: Floats
     area_m2: Floats
     """The mean, if the tank has a volume curve."""
+    overflows: Bools
+    """Whether it spills when it is full. The others shut their inlets."""
 
     @property
     def refill_m(self) -> Floats:
@@ -296,7 +298,8 @@ def _tank_levels(site: Site, project: Project, network: Network) -> TankLevels:
     switches = tuple(np.array(by_node.get(node, ())) for node in np.flatnonzero(tanks).tolist())
     area = np.pi / 4 * project.node_values(Node.DIAMETER)[tanks] ** 2
     initial, empty = (project.node_values(code)[tanks] for code in (Node.LEVEL, Node.MIN_LEVEL))
-    return TankLevels(initial, full - empty, reserve, switches, empty, area)
+    overflows = project.node_values(Node.CAN_OVERFLOW)[tanks] > 0
+    return TankLevels(initial, full - empty, reserve, switches, empty, area, overflows)
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:

@@ -97,6 +97,20 @@ def test_a_measured_flow_passes_unless_the_heads_are_implausibly_far_off(head_m,
     assert state.flows[model.network.link_index["GATE"]] == pytest.approx(flow_l_s, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("level", "overflow", "fills"), [(4.84, "NO", False), (4.82, "NO", True), (4.84, "YES", True)]
+)
+def test_a_tank_that_is_seen_full_takes_no_water_unless_it_overflows(level, overflow, fills):
+    inp = HILLSIDE_INP.replace("0  5  9  0", f"0  4.84  9  0  *  {overflow}")
+    model, states = load_model(hillside().site, inp), {"BOOSTER": RUNNING}
+    seen = Observation(time_zero(model), True, {}, {}, tank_level_m={"TOWER": level})
+    observed = observed_step(model, replace(seen, equipment=states))
+    step = observed.step(observed.demand(np.array([2.5, 18])))
+    state = StepModel(build_layout(model)).solve(step, np.array([45.0]), None)
+    rise, down = (state.flows[model.network.link_index[link]] for link in ("RISE", "DOWN"))
+    assert (rise > 0.01, down) == (fills, pytest.approx(2.5, abs=0.01))
+
+
 def test_no_epanet_runs_for_an_observation_unless_a_switched_link_is_unread(monkeypatch):
     model, runs = hillside(), []
     monkeypatch.setattr(observing, "simulate", lambda *args: runs.append(1) or simulate(*args))
