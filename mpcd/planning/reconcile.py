@@ -17,6 +17,7 @@ from mpcd.model.site_model import SiteModel
 from mpcd.optimize.context import SolveContext
 from mpcd.optimize.jumps import step_off_jumps
 from mpcd.optimize.problem import Problem
+from mpcd.optimize.shortfalls import raise_by_shortfalls
 from mpcd.optimize.solve import Settings, Solution, Start, solve
 from mpcd.planning import no_control
 from mpcd.planning.baseline import Baseline
@@ -48,7 +49,7 @@ def solve_until_epanet_agrees(
         if start and count >= _FREE_ROUNDS:
             problem = _never_below(problem, start.controls)
         solution = solve(problem, settings, start, context)
-        controls = _adjust_for_the_field(baseline, solution, usual)
+        controls = _adjust_for_the_field(baseline, bare, solution, usual)
         trial = run_in_epanet(baseline, problem, solution, controls, context)
         # Each trial holds every step's derivatives, so only the best is kept.
         if best is None or trial.rank < best.rank:
@@ -68,7 +69,9 @@ def solve_until_epanet_agrees(
     return no_control.fall_back(baseline, best, context)
 
 
-def _adjust_for_the_field(baseline: Baseline, solution: Solution, usual: Floats) -> Floats:
+def _adjust_for_the_field(
+    baseline: Baseline, bare: Problem, solution: Solution, usual: Floats
+) -> Floats:
     """Move the setpoints that the optimiser leaves on an edge, where a valve opens or shuts."""
     controls = solution.candidate.controls
     if has_margins(baseline.calibration):
@@ -76,6 +79,7 @@ def _adjust_for_the_field(baseline: Baseline, solution: Solution, usual: Floats)
     if solution.iterate:
         controls = step_off_jumps(solution.iterate, controls)
         controls = keep_filling(solution.iterate, solution.reasons, controls, usual)
+        controls = raise_by_shortfalls(solution.iterate, bare, controls, usual)
     return controls
 
 

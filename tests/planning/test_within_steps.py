@@ -53,6 +53,22 @@ def test_a_plan_just_keeps_the_minimum_through_an_event(event, method):
     assert (run.lowest_m - model.min_pressure_m).min(axis=1) == pytest.approx(0, abs=0.02)
 
 
+def test_a_moment_that_no_setpoint_can_supply_leaves_nobody_short_for_the_rest_of_its_step():
+    inp = (
+        "[RESERVOIRS]\nR 60\n[JUNCTIONS]\nIN 0 0\nOUT 0 0\nHOME 0 5\n"
+        "[PIPES]\nMAIN R IN 500 200 120\nTHIN R IN 270 50 120\nP OUT HOME 100 150 120\n"
+        "[CONTROLS]\nLINK MAIN CLOSED AT TIME 1:20\nLINK MAIN OPEN AT TIME 1:30\n"
+        "[VALVES]\nV IN OUT 100 PRV 40\n[TIMES]\nDuration 24:00\n[OPTIONS]\nUnits LPS\n"
+    )
+    horizon = {"steps": 3, "step_minutes": 60}
+    model = model_of(inp, pcv=[{"link": "V", "outlet": "OUT"}], horizon=horizon)
+    plan, home = plan_of(model), model.junction_index["HOME"]
+    run = simulate(model, Conditions(plan.schedule.start), plan.schedule)
+    assert plan.status == "relaxed"
+    assert run.lowest_m[1, home] < 13
+    assert run.pressure_m[:, home] == pytest.approx(15, abs=0.02)
+
+
 def test_a_profile_sets_each_part_and_the_objective_stays_at_the_steps_own_demand():
     model, ratios = village(*SHORT), np.tile([0.5, 1.0, 1.0], (6, 1))
     ratios[5] = 0.5, 2.5, 0.8
