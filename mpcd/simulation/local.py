@@ -1,7 +1,7 @@
 """The simulated network and its PLC as a `Plant`, with no socket."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from mpcd.control.ports import Clock, Reading, Value
 from mpcd.model.site_model import SiteModel
@@ -9,9 +9,11 @@ from mpcd.records.actuators import KINDS
 from mpcd.simulation.instruments import Instruments
 from mpcd.simulation.plc import Plc
 from mpcd.simulation.simulation import SimulatedNetwork
+from mpcd.simulation.troubles import NEVER
 from mpcd.site.simulation import Trouble, TroubleKind
 
 _MOST_SOLVES_BEHIND = 2016  # Past this the clock has been set, and the time between is skipped.
+_SETTLED_EVERY = timedelta(minutes=5)  # the step in which EPANET moves tanks
 
 
 class LocalPlant:
@@ -52,8 +54,11 @@ class LocalPlant:
             network.jump(now)
             self._scan(now)
             self._instruments.restart()
-        while (due := min(network.next_change, self._instruments.next_report)) <= now:
+        while (due := self._next_due) <= now:
+            must_settle = due == self._next_settle
             network.run_to(due)
+            if must_settle:
+                network.settle()
             self._scan(due)
             self._instruments.keep_up()
         network.run_to(now)
@@ -100,6 +105,18 @@ class LocalPlant:
         status = self.plc.write(name, value, now)
         self._scan(now)
         return status
+
+    @property
+    def _next_due(self) -> datetime:
+        return min(self.simulation.next_change, self._instruments.next_report, self._next_settle)
+
+    @property
+    def _next_settle(self) -> datetime:
+        """Tanks and controls move within a slot too. Fixed times keep that apart from the reads."""
+        network = self.simulation
+        if not network.model.has_tanks_or_controls:
+            return NEVER
+        return network.now + _SETTLED_EVERY - (network.now - network.time) % _SETTLED_EVERY
 
     def _scan(self, now: datetime) -> None:
         self.plc.scan(now)

@@ -4,10 +4,12 @@ from datetime import timedelta
 
 import pytest
 
+from mpcd.control.clock import ManualClock
 from mpcd.control.ports import Reading
 from mpcd.control.read.equipment.watch import EquipmentWatch
 from mpcd.records.conditions import Conditions
 from mpcd.records.equipment import EquipmentState
+from mpcd.simulation.local import LocalPlant
 from tests.support.hillside import MONDAY, hillside, hillside_bench, run_for
 from tests.support.kit import asynchronous
 
@@ -198,3 +200,16 @@ def test_a_late_reading_is_compared_with_the_state_of_its_own_time():
     assert not watch.states_at(MONDAY + 12 * MINUTE)["WELL"].is_open
     doubtful = [k for k in range(20) if watch.may_have_switched(MONDAY + k * MINUTE)]
     assert doubtful == [7, 8, 9, 10, 11]
+
+
+@asynchronous
+async def test_the_simulated_pumps_and_tanks_move_within_a_step():
+    clock, names = ManualClock(MONDAY), ["pump.BOOSTER.running", "tank.TOWER.level"]
+    plant = LocalPlant(hillside(controls="LINK BOOSTER CLOSED AT CLOCKTIME 12:20 AM"), clock)
+    seen = []
+    for _ in range(3):
+        clock.advance(15 * MINUTE)
+        seen.append([found.value for found in (await plant.read(names)).values()])
+    running, levels = zip(*seen, strict=True)
+    assert running == (True, False, False)
+    assert 3.0 < levels[2] < levels[1]
