@@ -1,5 +1,6 @@
 """Networks of the kinds that are slow to solve: `python -m benchmarks.hard [MODEL.inp]...`."""
 
+import argparse
 import shutil
 import subprocess
 import sys
@@ -25,6 +26,7 @@ def site_from_init(model: Path, folder: Path) -> Path:
 def sites(folder: Path, more: Sequence[Path]) -> Iterator[tuple[str, Path]]:
     for name, write in HARD.items():
         yield name, write(folder)
+    yield "`bwfl`", case_path("bwfl")
     yield "`bristol.toml`", SHARED / "measured" / "bristol.toml"
     pacific = load_site(case_path("pacific"))
     library = Path(str(files("wntr"))) / "library" / "networks"
@@ -33,9 +35,11 @@ def sites(folder: Path, more: Sequence[Path]) -> Iterator[tuple[str, Path]]:
         yield f"`{model.stem}`, from `init`", site_from_init(model, folder)
 
 
-def rows(more: Sequence[Path]) -> Iterator[list[object]]:
+def rows(more: Sequence[Path], only: Sequence[str]) -> Iterator[list[object]]:
     with tempfile.TemporaryDirectory() as folder:
         for name, site in sites(Path(folder), more):
+            if only and not any(word in name for word in only):
+                continue
             run = plan_command(site)
             broken = referee(site, run.plan)["broken"] if run.plan["pcv"] else ["no plan"]
             yield [
@@ -49,10 +53,13 @@ def rows(more: Sequence[Path]) -> Iterator[list[object]]:
             ]
 
 
-def main(more: Sequence[Path] = ()) -> None:
+def main(more: Sequence[Path] = (), only: Sequence[str] = ()) -> None:
     header = ["Case", "PCVs", "Plan", "Objective", "Referee", "Command (s)", "EPANET days"]
-    table("Hard cases", header, rows(more))
+    table("Hard cases", header, rows(more, only))
 
 
 if __name__ == "__main__":
-    main([Path(name) for name in sys.argv[1:]])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("more", nargs="*", type=Path, metavar="MODEL.inp")
+    parser.add_argument("--only", nargs="+", default=[], help="words of the cases' names")
+    main(**vars(parser.parse_args()))
