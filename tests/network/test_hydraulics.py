@@ -1,4 +1,6 @@
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -7,10 +9,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from mpcd.model.site_model import load_model
+from mpcd.model.step_data import build_layout, build_steps
+from mpcd.model.timeline import time_zero
 from mpcd.network.hydraulics.graph import components
 from mpcd.network.hydraulics.nodal import ACTIVE
 from mpcd.optimize.objectives import SelfCleaning
 from mpcd.optimize.step_model import StepModel
+from mpcd.records.conditions import Conditions
 from mpcd.site.load import load_site
 from tests.network.generated import FORMULAS, network
 from tests.support.sites import head_errors, model_of, problem_of
@@ -104,3 +109,22 @@ def test_derivatives_agree_with_finite_differences(seed, formula, pressure_drive
         slopes = [0.7 * one.gradient + one.jacobian @ weights for one in (above, below)]
         scale = max(np.abs(hessian).max(), 0.01)
         assert (slopes[0] - slopes[1]) / 2e-3 == pytest.approx(hessian[k], abs=0.02 * scale)
+
+
+@pytest.mark.parametrize("narrow", range(4))
+def test_more_demand_beside_a_nearly_shut_pipe_takes_few_iterations(narrow, monkeypatch):
+    ring = "".join(
+        f"P{k} J{k} J{(k + 1) % 4} 500 {5 if k == narrow else 200} 100\n" for k in range(4)
+    )
+    model = model_of(
+        "[JUNCTIONS]\nJ0 0 0\nJ1 0 5\nJ2 0 5\nJ3 0 5\n[RESERVOIRS]\nR 60\n"
+        f"[PIPES]\nIn R J0 100 300 100\n{ring}[OPTIONS]\nUnits LPS",
+    )
+    (step,) = build_steps(model, Conditions(time_zero(model)), 1, None)
+    solver, no_controls = StepModel(build_layout(model)), np.zeros(0)
+    before = solver.solve(step, no_controls, None)
+    equations = solver.hydraulics.reduced
+    monkeypatch.setattr(equations, "respond", Mock(wraps=equations.respond))
+    after = solver.solve(replace(step, demand=1.2 * step.demand), no_controls, before)
+    assert after.flows == pytest.approx(1.2 * before.flows, abs=1e-4)
+    assert equations.respond.call_count <= 3

@@ -5,6 +5,7 @@ the demands and the skeleton's flows, and whose heads then follow from the losse
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Skeleton:
         return self._by_run(loss * self.along)
 
     def run_slopes(self, slope: Floats) -> Floats:
-        return self._by_run(slope * (self.along != 0))
+        return self._by_run(slope * self._in_a_run)
 
     def heads(self, own_heads: Floats, loss: Floats) -> Floats:
         """Return every node's head, from the skeleton's and every branch's loss."""
@@ -88,6 +89,10 @@ class Skeleton:
         rates *= -self.trees.fall_from_root(slope * self.along)
         rates += own_heads.take(self.root, axis=1)
         return rates
+
+    @cached_property
+    def _in_a_run(self) -> Floats:
+        return np.abs(self.along)
 
     def _by_run(self, values: Floats) -> Floats:
         return np.asarray(np.bincount(self.run, values, len(self.branches)), dtype=np.float64)
