@@ -135,7 +135,7 @@ class Project:
         _check(_library().EN_getcount(self._handle, elements, ctypes.byref(count)))
         values = (ctypes.c_double * count.value)()
         _check(call(self._handle, what, values))
-        return np.frombuffer(values)
+        return np.frombuffer(memoryview(values))
 
     def text(self) -> str:
         """Return the model as an INP file."""
