@@ -112,6 +112,8 @@ class Checker:
         # The PLC's timeout may run out a while after mpcd could write again.
         if move.after_m > move.before_m - 0.01 or not move.under_mpcd or not self._able_for(2):
             return
+        if not self._is_enabled(move.link):  # The operator has given it to the PLC.
+            return
         for name, feeders in self._layout.feeders.items():
             read_at, told = process.told.get(tags.logger_pressure(name), (None, None))
             low = told and told.good and told.value < self._minimum_m(name) - 0.55
@@ -129,10 +131,13 @@ class Checker:
         setpoints, tick = self._field.setpoint_m, self._world.tick
         for name, feeders in self._layout.feeders.items():
             low = shown[name] < self._minimum_m(name) - 0.15
-            enabled = [k for k in feeders if self._field.plc.registers[tags.pcv(k, "enabled")]]
+            enabled = list(filter(self._is_enabled, feeders))
             lasted = self._lasted(("low", name, *enabled), low and self._able_for(1))
             if not low:
                 self._at_onset_m[name] = dict(setpoints)
+            elif not lasted:  # A plan that has just come down may be the cause.
+                before = self._at_onset_m.get(name, {})
+                self._at_onset_m[name] = {k: min(m, setpoints[k]) for k, m in before.items()}
             if under := [link for link in enabled if setpoints[link] < self._top_m(link) - 0.6]:
                 onset = self._at_onset_m.get(name, {})
                 raised = any(setpoints[link] > onset.get(link, 0) + 0.05 for link in feeders)
@@ -265,6 +270,9 @@ class Checker:
             old, new = (one.get(group, "watching") for one in (self._states, states))
             self.reached[f"guard {old} -> {new}"] += old != new
         self._states = states
+
+    def _is_enabled(self, link):
+        return self._field.plc.registers[tags.pcv(link, "enabled")]
 
     def _able_for(self, ticks):
         return self._world.now - self._unable_at > ticks * self._world.tick
