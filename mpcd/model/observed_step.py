@@ -10,7 +10,7 @@ from mpcd.arrays import Bools, Floats
 from mpcd.model.boundary_conditions import boundary_conditions, junction_demands
 from mpcd.model.shut_links import observed_links
 from mpcd.model.simulate import simulate
-from mpcd.model.site_model import SiteModel
+from mpcd.model.site_model import SiteModel, TankLevels
 from mpcd.model.step_data import fitted_states, pcv_branches
 from mpcd.network.codes import LinkKind
 from mpcd.network.hydraulics.elements import (
@@ -145,14 +145,22 @@ def _with_tank_limits(
 
 
 def _by_controls(model: SiteModel, seen: Observation) -> LinkStates:
-    """A level matters to the controls only roughly. It is kept off its limits, which shut links."""
-    tanks, levels = model.tank_levels, []
-    for tank, empty_m, depth_m in zip(model.tanks, tanks.empty_m, tanks.depth_m, strict=True):
-        if tank in seen.tank_level_m:
-            within = (empty_m + _AT_ITS_LIMIT_M, empty_m + depth_m - _AT_ITS_LIMIT_M)
-            levels.append((tank, float(np.clip(round(seen.tank_level_m[tank], 1), *within))))
+    levels = tuple(
+        (tank, _rough_level_m(model.tank_levels, k, seen.tank_level_m[tank]))
+        for k, tank in enumerate(model.tanks)
+        if tank in seen.tank_level_m
+    )
     link_open = seen.link_open | {link: state.is_open for link, state in seen.equipment.items()}
-    return _one_step(model, seen.time, tuple(levels), tuple(link_open.items()))
+    return _one_step(model, seen.time, levels, tuple(link_open.items()))
+
+
+def _rough_level_m(tanks: TankLevels, tank: int, level_m: float) -> float:
+    """Round it, so that runs can be remembered, but not past a control's level or onto a limit."""
+    rough_m, switches_m, empty_m = round(level_m, 1), tanks.switch_m[tank], tanks.empty_m[tank]
+    if (np.sign(rough_m - switches_m) != np.sign(level_m - switches_m)).any():
+        rough_m = level_m
+    full_m = empty_m + tanks.depth_m[tank]
+    return float(np.clip(rough_m, empty_m + _AT_ITS_LIMIT_M, full_m - _AT_ITS_LIMIT_M))
 
 
 @lru_cache(_REMEMBERED_STEPS)

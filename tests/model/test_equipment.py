@@ -111,6 +111,16 @@ def test_a_tank_that_is_seen_full_takes_no_water_unless_it_overflows(level, over
     assert (rise > 0.01, down) == (fills, pytest.approx(2.5, abs=0.01))
 
 
+@pytest.mark.parametrize(("level", "runs"), [(4.21, True), (4.24, False)])
+def test_an_unread_pump_is_taken_to_stop_at_its_exact_level(level, runs):
+    model = hillside(controls=LEVEL_CONTROLS.replace("4.2", "4.23"))
+    seen = Observation(time_zero(model), True, {}, {}, tank_level_m={"TOWER": level})
+    observed = observed_step(model, seen)
+    step = observed.step(observed.demand(np.ones(2)))
+    state = StepModel(build_layout(model)).solve(step, np.array([45.0]), None)
+    assert (state.flows[model.network.link_index["BOOSTER"]] > 1) == runs
+
+
 def test_no_epanet_runs_for_an_observation_unless_a_switched_link_is_unread(monkeypatch):
     model, runs = hillside(), []
     monkeypatch.setattr(observing, "simulate", lambda *args: runs.append(1) or simulate(*args))
