@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
 from mpcd.control.clock import ManualClock
-from mpcd.control.controller import Controller
+from mpcd.control.controller import WATCH_S, Controller
 from mpcd.errors import MpcdError
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.planning.planner import Planner
@@ -70,6 +70,9 @@ async def _closed_loop(model: SiteModel, period: Period, tally: Tally) -> Conduc
                     run = await controller.cycle(trigger)
                     conduct.outcomes[run.outcome] += 1
                     conduct.triggers[trigger] += 1
+                    # The daemon sees its new setpoints before the loggers next report.
+                    clock.advance(timedelta(seconds=WATCH_S))
+                    await controller.tick()
                 conduct.alarm_percent += 100 * bool(controller.alarms) / (ticks * period.steps)
             period.advance()
         clock.set(period.start + period.steps * step)
