@@ -85,12 +85,12 @@ async def growth(given: argparse.Namespace) -> None:
     async with running(TOWN, given.growth_speed, given.set) as daemon:
         while len(sizes) < given.cycles:
             await daemon.next_run()
-            sizes.append(daemon.megabytes().total())
+            sizes.append(daemon.resident_megabytes())
     early = median(sizes[_CYCLES_COMPARED : 2 * _CYCLES_COMPARED])
     late = median(sizes[-_CYCLES_COMPARED:])
     verdict = "pass" if late <= early * (1 + MOST_GROWTH) else "FAIL"
     print(
-        f"\n{verdict}  The town's memory, as the median of cycles 11 to 20 and of the last ten of"
+        f"\n{verdict}  The town's RSS, as the median of cycles 11 to 20 and of the last ten of"
         f" {len(sizes)}: {early:.0f} to {late:.0f} MB ({late / early - 1:+.1%})."
         f" The most was {max(sizes):.0f} MB."
     )

@@ -61,6 +61,14 @@ class Running:
                 total += sum(member.cpu_times()[:4])
         return total
 
+    def resident_megabytes(self) -> float:
+        """Unlike the PSS, this does not depend on what else on the host uses the same libraries."""
+        total = 0.0
+        for member in (self._own, *self._own.children(recursive=True)):
+            with suppress(psutil.NoSuchProcess):
+                total += member.memory_info().rss / 1e6
+        return total
+
     def megabytes(self) -> Counter[str]:
         """The proportional set size, by owner: a page that is shared counts in part."""
         found: Counter[str] = Counter()
