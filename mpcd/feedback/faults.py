@@ -7,7 +7,7 @@ import numpy as np
 from mpcd.feedback.corrections.calibration import Calibration
 from mpcd.model.own_profile import own_setpoints_m
 from mpcd.model.site_model import SiteModel
-from mpcd.records.actuators import PCV
+from mpcd.records.actuators import PCV, actuators
 from mpcd.records.conditions import Conditions
 from mpcd.records.field import Suspect
 
@@ -37,7 +37,7 @@ def with_suspects(model: SiteModel, conditions: Conditions) -> Conditions:
             for link in _valves_at(model, element):
                 floors[link] = (own_setpoints_m(model)[link],) * steps
         elif suspect.kind == "valve_stuck":
-            floors[element] = ceilings[element] = (_held_setpoint_m(suspect),) * steps
+            floors[element] = ceilings[element] = (_held_setpoint_m(model, suspect),) * steps
     return replace(
         conditions,
         draw_l_s=draws,
@@ -59,16 +59,17 @@ def with_faulty_valves(calibration: Calibration, conditions: Conditions) -> Cali
                 # A valve that seems to deliver too much is not counted on to go on so.
                 droop[k] = max(droop[k] + suspect.size, min(droop[k], 0))
             elif suspect.key == ("valve_stuck", valve.link):
-                droop[k] += _held_setpoint_m(suspect) - suspect.size
+                droop[k] += _held_setpoint_m(model, suspect) - suspect.size
         unread = PCV.label(valve.link) in conditions.unread_valves
         if unread and valve.link in conditions.disabled_pcvs:
             droop[k] = conditions.setpoint_in_force_m.get(valve.link, 0) - valve.min_setpoint_m
     return replace(calibration, model=replace(model, droop_m=droop))
 
 
-def _held_setpoint_m(stuck: Suspect) -> float:
+def _held_setpoint_m(model: SiteModel, stuck: Suspect) -> float:
     """Return where a stuck valve's setpoint is kept: high enough to show when it comes free."""
-    return round(max(stuck.setpoint_m or 0, stuck.size + _PROBE_M), 3)
+    valve = next(one for one in actuators(model.site) if one.label == PCV.label(stuck.element))
+    return round(min(max(stuck.setpoint_m or 0, stuck.size + _PROBE_M), valve.travel.highest), 3)
 
 
 def _valves_at(model: SiteModel, pipe: str) -> list[str]:

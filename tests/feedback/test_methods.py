@@ -8,10 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpcd.feedback.channels import channels_of
+from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.feedback.corrections.coverage import adapt_margin_factor, level_margin_m
 from mpcd.feedback.corrections.findings import list_findings
 from mpcd.feedback.corrections.robust_fit import LinearFit, fit_errors
 from mpcd.feedback.events import filter as bayes
+from mpcd.feedback.faults import with_faulty_valves, with_suspects
 from mpcd.feedback.inform import has_news
 from mpcd.records.conditions import Conditions, Observation
 from mpcd.records.corrections import Corrections
@@ -156,3 +158,12 @@ def test_a_droop_is_planned_for_again_only_once_it_has_grown(planned_m, found_m,
         for size in (planned_m, found_m)
     )
     assert has_news(Learned(suspects=found), Conditions(now, suspects=then)) == is_news
+
+
+@pytest.mark.parametrize(("highest_m", "held_m"), [(50, 33.9), (32, 32)])
+def test_a_stuck_valve_is_probed_only_within_its_bounds(highest_m, held_m):
+    model, now = village(f"pcv.0.max_setpoint_m={highest_m}"), datetime(2026, 6, 1, tzinfo=UTC)
+    stuck = Conditions(now, suspects=(Suspect("valve_stuck", "V1", 31.9, now, setpoint_m=32),))
+    assert set(with_suspects(model, stuck).setpoint_floor_m["V1"]) == {held_m}
+    planned = with_faulty_valves(calibrate(model, stuck), stuck).model
+    assert held_m - planned.droop_m[0] == pytest.approx(31.9)
