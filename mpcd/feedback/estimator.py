@@ -121,7 +121,8 @@ class Estimator:
         expected_l_s = reading.demand_l_s(
             tracker.states * state_layout(model).fading(reading.term_fading, reading.hours)[0]
         )
-        tracker = track_events(tracking.allow_for_old_mismatch(tracker, reading, zones), reading)
+        tracker = tracking.allow_for_old_mismatch(tracker, reading, zones)
+        tracker = track_events(tracking.drop_stopped_flows(tracker, reading), reading)
         tracker, learned = tracking.follow_operators(tracker, learned, basis, reading)
         linear, events = tracker.watching.linear, tracker.likeliest_events(model)
         assert linear is not None

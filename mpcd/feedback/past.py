@@ -91,12 +91,16 @@ def _span(seen: Observation, zone: str) -> tuple[float, ...]:
 
 
 def most_telling(observations: Sequence[Observation], count: int) -> list[Observation]:
-    """Choose about this many, spread over the time, with the latest and some of every sensor."""
+    """Choose about this many, spread over the time, with some of every sensor and unread valve."""
+
+    def shown(seen: Observation) -> set[str]:
+        return read_tags(seen) | set(seen.unread_pcvs)
+
     sure = [seen for seen in observations if not seen.setting_error and not seen.suspects]
     chosen = _spread(sure if len(sure) >= count // 2 else observations, count)
-    for tag in sorted({tag for seen in observations for tag in read_tags(seen)}):
-        if sum(tag in read_tags(seen) for seen in chosen) < _ENOUGH_READINGS // 2:
-            others = [s for s in observations if tag in read_tags(s) and s not in chosen]
+    for tag in sorted({tag for seen in observations for tag in shown(seen)}):
+        if sum(tag in shown(seen) for seen in chosen) < _ENOUGH_READINGS // 2:
+            others = [s for s in observations if tag in shown(s) and s not in chosen]
             chosen += _spread(others, _ENOUGH_READINGS)
     return sorted(chosen, key=lambda seen: seen.instant)
 

@@ -8,6 +8,7 @@ import numpy as np
 from mpcd.arrays import Floats
 from mpcd.feedback.channels import channels_of
 from mpcd.feedback.demand.drift import BIAS, LEAK, TERMS, lasting_term
+from mpcd.feedback.events import filter as bayes
 from mpcd.feedback.events.filter import EventBelief
 from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.feedback.events.reading import FieldReading, state_layout
@@ -21,6 +22,8 @@ from mpcd.records.learned import Learned
 
 _VACUUM_M = 30.0  # a model may be rougher than its pipes, but not by this much under zero
 _LEARNED_ERROR = 0.2  # of a flow that an operator has called demand
+_LARGE_LEAK_SIGMAS = 3.0  # of that term: a smaller flow can drift away unnoticed
+_LEAK_LASTS_HOURS = 72.0  # like a burst
 
 
 def start_tracker(model: SiteModel, learned: Learned) -> EventTracker:
@@ -59,6 +62,29 @@ def allow_for_old_mismatch(
                 [1, 0.1]
             )
     return _with_states(tracker, 0 * added, added)
+
+
+def drop_stopped_flows(tracker: EventTracker, reading: FieldReading) -> EventTracker:
+    """A steady flow that was learned as demand may stop at any time, as when a leak is repaired.
+
+    No event explains a fall in demand, so a meter would be blamed for it.
+    """
+    leaks = state_layout(reading.model).terms(tracker.states)[:, LEAK]
+    for zone in np.flatnonzero(leaks > _LARGE_LEAK_SIGMAS):
+        found = [one.suspect for one in tracker.found]
+        linear = reading.linearise(found, tracker.states).with_flow_placed()
+        if not len(linear.residual):
+            break
+        stop = np.zeros(len(tracker.states))
+        stop[zone * len(TERMS) + LEAK] = -leaks[zone]
+        fading = state_layout(reading.model).fading(reading.term_fading, reading.hours)
+        belief = bayes.fade_states(tracker.watching.belief, *fading)
+        white = bayes.whiten_reading(belief, linear.residual, linear.loading, linear.noise)
+        left = white.innovation[tracker.watching.leader] - [0 * stop, stop] @ linear.loading.T
+        goes_on, has_stopped = bayes.student_log_likelihood(left @ white.whitening.T)
+        if has_stopped - goes_on > np.log1p(_LEAK_LASTS_HOURS / reading.hours):
+            tracker = _with_states(tracker, stop, (_LEARNED_ERROR * stop) ** 2)
+    return tracker
 
 
 def _lowest_m(model: SiteModel, solved: SteadyState) -> float:

@@ -261,6 +261,18 @@ def test_a_flow_that_is_called_demand_is_learned_and_one_called_repaired_is_foun
         assert field.conditions().demand_correction_l_s["all"][12] == pytest.approx(5, abs=1.5)
 
 
+@pytest.mark.parametrize(
+    ("then", "blamed"), [({}, []), ({"errors": {"M1": 0.5}, "draw_l_s": {"G": (8.0,)}}, ["M1"])]
+)
+def test_a_flow_that_was_called_demand_may_stop_and_is_told_from_a_failed_meter(then, blamed):
+    field, burst = Field(26), {"draw_l_s": {"G": (8.0,)}}
+    field.trouble(**burst)
+    said = {"not_a_burst": {"all": field.now}}
+    field.read(12, timedelta(minutes=5), said=said, **burst)
+    field.read(6, timedelta(minutes=5), said=said, **then)
+    assert [suspect.element for suspect in field.suspects] == blamed
+
+
 def test_sensors_that_freeze_together_are_one_alarm():
     field = Field(2)
     stale = field.estimator.known.past[-1]
