@@ -123,11 +123,18 @@ def test_a_stop_far_from_the_switching_level_is_a_trip(level, is_a_trip):
 )
 def test_an_idle_pump_may_have_been_called_for_during_a_gap(gap, level_between, is_a_surprise):
     watch = EquipmentWatch(hillside())
-    look(watch, MONDAY, booster=0, level=3.0)
+    for k, level in enumerate([4.6, 4.6, 4.6, 4.0, 3.6, 3.3, 3.0], -6):  # a full tank stopped it
+        look(watch, MONDAY + k * 15 * MINUTE, booster=0, level=level)
     looks = [(0, 3.0)] + [(0, level_between)] * 4 + FALLING + [(1, 3.0)] * 2
     for k, (booster, level) in enumerate(looks):
         alarms = look(watch, MONDAY + gap + k * 15 * MINUTE, booster=booster, level=level)
     assert bool(alarms) == is_a_surprise
+
+
+def test_a_pump_that_was_idle_at_the_first_look_may_have_been_called_for():
+    watch = EquipmentWatch(hillside())
+    for k, booster in enumerate([0, 0, 0, 1, 1, 1]):
+        assert not look(watch, MONDAY + k * 15 * MINUTE, booster=booster, level=3.0)
 
 
 @pytest.mark.parametrize(("top_level", "is_a_surprise"), [(4.1, False), (4.6, True)])

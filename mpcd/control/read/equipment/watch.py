@@ -184,10 +184,10 @@ class EquipmentWatch:
         is_announced: bool,
     ) -> EquipmentLog:
         log = self.logs.get(one.link)
+        # Nobody knows what it did before its first reading, or while it was not read.
+        is_unbroken = log is not None and timedelta() <= now - log.read_at <= MEASUREMENT_AGE
         if log is None or log.read_at > now:
             log = EquipmentLog(((now, state),), now)
-        # Nobody knows what it did while it was not read.
-        is_unbroken = now - log.read_at <= MEASUREMENT_AGE
         expected = log.expected or (log.latest if is_unbroken else state)
         if one.controls:
             seconds = model_seconds(self._model, now)
