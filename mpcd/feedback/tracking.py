@@ -67,11 +67,12 @@ def allow_for_old_mismatch(
 def drop_stopped_flows(tracker: EventTracker, reading: FieldReading) -> EventTracker:
     """A steady flow that was learned as demand may stop at any time, as when a leak is repaired.
 
-    No event explains a fall in demand, so a meter would be blamed for it.
+    No event explains a fall in demand, so a meter would be blamed for it. One that is already
+    blamed is heard too, or its blame would prove itself.
     """
     leaks = state_layout(reading.model).terms(tracker.states)[:, LEAK]
     for zone in np.flatnonzero(leaks > _LARGE_LEAK_SIGMAS):
-        found = [one.suspect for one in tracker.found]
+        found = [one.suspect for one in tracker.found if one.suspect.kind != "meter"]
         linear = reading.linearise(found, tracker.states).with_flow_placed()
         if not len(linear.residual):
             break

@@ -6,7 +6,7 @@ from tests.stories.events import KINDS
 from tests.stories.story import Story, random_story, shrunk
 from tests.stories.world import play
 
-SEEDS = range(16)
+SEEDS = (*range(16), 9227, 11751)  # in the last two, a flow that was learned as demand stops
 
 
 @pytest.mark.parametrize("seed", SEEDS)
