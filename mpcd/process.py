@@ -31,5 +31,6 @@ def tune() -> None:
 
 def release_memory() -> None:
     """Give the kernel back what a solve has freed, which glibc would keep for the hour."""
+    gc.collect()  # the log's queries leave cycles, which would wait days for the collector
     if _MALLOC_TRIM:
         _MALLOC_TRIM(0)

@@ -153,7 +153,12 @@ class Project:
                 text = re.sub(rf"(?<!\S)({re.escape(name)})(?!\S)", r'"\1"', text)
         return safe_for_quotes(text)
 
+    def close_solver(self) -> None:
+        """EPANET frees its solver's matrices only here, and not when the project is closed."""
+        _library().EN_closeH(self._handle)
+
     def close(self) -> None:
+        self.close_solver()
         _library().EN_deleteproject(self._handle)
 
 
@@ -170,6 +175,7 @@ def open_project(inp: str) -> Iterator[Project]:
             _convert_units(project)
             yield project
         except EpanetError as error:
+            project.close_solver()
             project.call("close")  # flushes the report
             raise EpanetError(error.code, report.read_text(errors="replace")) from None
         finally:
