@@ -12,6 +12,7 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.files import read_text
 from mpcd.model.element_names import check_elements, find, node_ids, select, zone_members
+from mpcd.model.equipment.controls import read_rule_levels
 from mpcd.model.equipment.links import EquipmentLink, fit_equipment
 from mpcd.network.codes import Count, Link, Node, NodeKind
 from mpcd.network.demands import Demands, Patterns
@@ -56,6 +57,8 @@ class TankLevels:
     """The mean, if the tank has a volume curve."""
     overflows: Bools
     """Whether it spills when it is full. The others shut their inlets."""
+    rule_m: tuple[Floats, ...]
+    """The levels at which the model's rules act."""
 
     @property
     def refill_m(self) -> Floats:
@@ -299,7 +302,9 @@ def _tank_levels(site: Site, project: Project, network: Network) -> TankLevels:
     area = np.pi / 4 * project.node_values(Node.DIAMETER)[tanks] ** 2
     initial, empty = (project.node_values(code)[tanks] for code in (Node.LEVEL, Node.MIN_LEVEL))
     overflows = project.node_values(Node.CAN_OVERFLOW)[tanks] > 0
-    return TankLevels(initial, full - empty, reserve, switches, empty, area, overflows)
+    by_tank = read_rule_levels(project)
+    rules = tuple(np.array(sorted(by_tank.get(name, ()))) for name in names)
+    return TankLevels(initial, full - empty, reserve, switches, empty, area, overflows, rules)
 
 
 def _azp_weights(network: Network, supplied: Ints) -> Floats:

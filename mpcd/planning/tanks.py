@@ -128,13 +128,17 @@ def _find_dips_m(model: SiteModel, run: EpanetResults) -> Floats:
 
 
 def _find_switches(model: SiteModel, run: EpanetResults) -> Bools:
-    """Mark the steps in which each tank reaches a control's level, and turns there."""
+    """Mark the steps in which each tank reaches a control's or a rule's level, and turns there."""
     switches = np.zeros(run.tank_level_m.shape, dtype=bool)
     rates = np.diff(run.tank_course_m, axis=0)
     steps = (run.tank_seconds[1:-1] - 1) // model.site.horizon.step_s
     for tank, levels in enumerate(model.tank_levels.switch_m):
-        near = np.abs(run.tank_course_m[1:-1, tank, None] - levels) < _AT_SWITCH_M
-        switches[steps[near.any(axis=1) & (rates[:-1, tank] * rates[1:, tank] < 0)], tank] = True
+        course = run.tank_course_m[:, tank, None]
+        near = (np.abs(course[1:-1] - levels) < _AT_SWITCH_M).any(axis=1)
+        # EPANET looks at its rules only every few minutes, so the level has passed theirs.
+        beyond = course - model.tank_levels.rule_m[tank]
+        near |= (beyond[:-2] * beyond[1:-1] <= 0).any(axis=1)
+        switches[steps[near & (rates[:-1, tank] * rates[1:, tank] < 0)], tank] = True
     return switches
 
 

@@ -126,3 +126,20 @@ def test_a_tank_is_back_at_its_level_at_midnight_whenever_the_horizon_starts():
     model = model_of(TWO_DISTRICTS, horizon={"steps": 24}, pcv=[{"link": "V", "outlet": "B"}])
     evening = Conditions(time_zero(model) + timedelta(hours=12), tank_level_m={"T": 4.3})
     assert plan_of(model, evening).tank_level_m["T"][12] == pytest.approx(4.05, abs=0.05)
+
+
+def test_a_pump_that_rules_switch_runs_longer_and_needs_no_more_pressure():
+    model = model_of(
+        "[JUNCTIONS]\nA 0 0\nB 0 0\nC 0 5\nHILL 55 8\n[RESERVOIRS]\nR 80\n"
+        "[TANKS]\nT 80 3 0 6 6 0\n[VALVES]\nV A B 200 PRV 50\n"
+        "[PIPES]\nM R A 100 300 120\nP B C 500 200 120\nQ HILL T 200 200 120\n"
+        "[PUMPS]\nLIFT C HILL HEAD H\n[CURVES]\nH 16 55\n[OPTIONS]\nUnits LPS\n[RULES]\n"
+        "RULE 1\nIF TANK T LEVEL BELOW 2.5\nTHEN PUMP LIFT STATUS IS OPEN\n"
+        "RULE 2\nIF TANK T LEVEL ABOVE 5\nTHEN PUMP LIFT STATUS IS CLOSED\n",
+        horizon={"steps": 24, "step_minutes": 60},
+        limits={"min_pressure_m": 15},
+        pcv=[{"link": "V", "outlet": "B"}],
+    )
+    plan = plan_of(model)
+    assert plan.status == "feasible"
+    assert np.mean(plan.schedule.pressure_m["V"]) < 20

@@ -104,6 +104,17 @@ def read_controls(project: Project, links: Collection[int]) -> dict[int, LinkCon
     return {link: LinkControls(tuple(found[link])) for link in links if link in found}
 
 
+def read_rule_levels(project: Project) -> dict[str, set[float]]:
+    """Return by tank the levels at which rules act."""
+    found: dict[str, set[float]] = {}
+    for _, action in _rules(project):
+        for one in (one for group in action.premises for one in group if one.about == "level"):
+            found.setdefault(one.tank, set()).update(
+                filter(math.isfinite, (one.lowest, one.highest))
+            )
+    return found
+
+
 def _simple(project: Project) -> Iterator[tuple[int, _Action]]:
     for control in project.indexes(Count.CONTROLS):
         kind, link, setting, node, at = project.get("getcontrol", "iidid", control)
