@@ -87,7 +87,7 @@ async def test_the_guard_stops_a_flush_and_the_planner_keeps_it_stopped(tmp_path
 @asynchronous
 async def test_a_logger_that_has_failed_low_costs_pressure_and_is_named(tmp_path):
     async with guarded(tmp_path) as rig:
-        await rig.cycle()
+        planned = (await rig.cycle()).in_force.pressure_m["V1"]
         rig.plant.lies["logger.G.pressure"] = Reading(0.0)
         await minutes(rig, 12)
         assert actions(rig) == ["raise", "raise"]
@@ -97,7 +97,8 @@ async def test_a_logger_that_has_failed_low_costs_pressure_and_is_named(tmp_path
         assert "may be faulty" in messages["guard_active"]
 
         run = await rig.controller.cycle("guard")
-        assert set(run.in_force.pressure_m["V1"]) == {55}
+        ceilings = [max(setpoint, 50) + 5 for setpoint in planned]  # the model's own is 50 m
+        assert run.in_force.pressure_m["V1"] == pytest.approx(ceilings)
         holders = {valve.id: valve.holder for valve in rig.controller.field.valves}
         assert holders["V1"] == "guard"
 
