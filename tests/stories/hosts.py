@@ -200,4 +200,6 @@ def simulated_services(world):
         stack.enter_context(patch("mpcd.daemon.session.CycleScheduler", _Scheduler))
         # The search for other optima takes much of a solve, and no invariant depends on it.
         stack.enter_context(patch("mpcd.optimize.solve.scan_setpoints", lambda *_: None))
+        # Nor does any on a full collection after each cycle, which would take half of the time.
+        stack.enter_context(patch("mpcd.daemon.session.release_memory", lambda: None))
         yield
