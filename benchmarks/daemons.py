@@ -5,7 +5,7 @@ import json
 import os
 import sys
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -55,18 +55,17 @@ class Running:
 
     def cpu_s(self) -> float:
         """With that of the workers that have ended."""
-        total = 0.0
-        for member in (self._own, *self._own.children(recursive=True)):
-            with suppress(psutil.NoSuchProcess):
-                total += sum(member.cpu_times()[:4])
-        return total
+        return self._total(lambda member: sum(member.cpu_times()[:4]))
 
     def resident_megabytes(self) -> float:
         """Unlike the PSS, this does not depend on what else on the host uses the same libraries."""
+        return self._total(lambda member: member.memory_info().rss / 1e6)
+
+    def _total(self, measure: Callable[[psutil.Process], float]) -> float:
         total = 0.0
         for member in (self._own, *self._own.children(recursive=True)):
             with suppress(psutil.NoSuchProcess):
-                total += member.memory_info().rss / 1e6
+                total += measure(member)
         return total
 
     def megabytes(self) -> Counter[str]:

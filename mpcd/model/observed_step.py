@@ -155,8 +155,9 @@ def _by_controls(model: SiteModel, seen: Observation) -> LinkStates:
 
 
 def _rough_level_m(tanks: TankLevels, tank: int, level_m: float) -> float:
-    """Round it, so that runs can be remembered, but not past a control's level or onto a limit."""
-    rough_m, switches_m, empty_m = round(level_m, 1), tanks.switch_m[tank], tanks.empty_m[tank]
+    """Round it, so that runs can be remembered, but not past a switching level or onto a limit."""
+    rough_m, empty_m = round(level_m, 1), tanks.empty_m[tank]
+    switches_m = np.append(tanks.switch_m[tank], tanks.rule_m[tank])
     if (np.sign(rough_m - switches_m) != np.sign(level_m - switches_m)).any():
         rough_m = level_m
     full_m = empty_m + tanks.depth_m[tank]

@@ -12,7 +12,7 @@ from mpcd.arrays import Bools, Floats, Ints
 from mpcd.errors import InputError, suggestion
 from mpcd.files import read_text
 from mpcd.model.element_names import check_elements, find, node_ids, select, zone_members
-from mpcd.model.equipment.controls import read_rule_levels
+from mpcd.model.equipment.controls import read_switch_levels
 from mpcd.model.equipment.links import EquipmentLink, fit_equipment
 from mpcd.network.codes import Count, Link, Node, NodeKind
 from mpcd.network.demands import Demands, Patterns
@@ -22,7 +22,6 @@ from mpcd.network.epanet.read import (
     read_demands,
     read_network,
     read_patterns,
-    read_switch_levels,
 )
 from mpcd.network.epanet.tidy_inp import tidy
 from mpcd.network.epanet.toolkit import EpanetError, Project, open_project
@@ -297,13 +296,10 @@ def _tank_levels(site: Site, project: Project, network: Network) -> TankLevels:
                 "Give a level above its floor, not a head."
             )
         reserve[chosen] = entry.level_m
-    by_node = read_switch_levels(project, [valve.link for valve in site.pcv])
-    switches = tuple(np.array(by_node.get(node, ())) for node in np.flatnonzero(tanks).tolist())
+    switches, rules = read_switch_levels(project, names, [valve.link for valve in site.pcv])
     area = np.pi / 4 * project.node_values(Node.DIAMETER)[tanks] ** 2
     initial, empty = (project.node_values(code)[tanks] for code in (Node.LEVEL, Node.MIN_LEVEL))
     overflows = project.node_values(Node.CAN_OVERFLOW)[tanks] > 0
-    by_tank = read_rule_levels(project)
-    rules = tuple(np.array(sorted(by_tank.get(name, ()))) for name in names)
     return TankLevels(initial, full - empty, reserve, switches, empty, area, overflows, rules)
 
 

@@ -107,7 +107,7 @@ def test_the_margin_factor_finds_the_coverage_that_was_asked_for(spread):
     random, factor, missed = np.random.default_rng(0), 1.0, []
     for _ in range(3000):
         missed.append(np.mean(spread * random.normal(size=8) > 1.645 * factor))
-        factor = adapt_margin_factor(factor, missed[-1], 1, 0.95)
+        factor = adapt_margin_factor(factor, missed[-1], 1, 0.95, np.inf)
     assert np.mean(missed) == pytest.approx(0.05, abs=0.003)
     assert factor == pytest.approx(spread, rel=0.3)
 

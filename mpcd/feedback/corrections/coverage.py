@@ -35,7 +35,7 @@ def level_margin_m(levels_m: Floats, confidence: float) -> float:
 
 
 def adapt_margin_factor(
-    factor: float, missed: float, hours: float, confidence: float, record_hours: float = math.inf
+    factor: float, missed: float, hours: float, confidence: float, record_hours: float
 ) -> float:
     """Adaptive conformal inference (Gibbs and Candès, 2021), on the logarithm of the margin.
 

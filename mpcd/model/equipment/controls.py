@@ -5,10 +5,13 @@ may hold, must hold or cannot hold, and the answer is a set of states.
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from mpcd.arrays import Floats
 from mpcd.network.codes import NO_SETTING, Count, Link, LinkKind, Node, NodeKind, Time
 from mpcd.network.demands import DAY_S
 from mpcd.network.epanet.read import read_patterns
@@ -104,15 +107,20 @@ def read_controls(project: Project, links: Collection[int]) -> dict[int, LinkCon
     return {link: LinkControls(tuple(found[link])) for link in links if link in found}
 
 
-def read_rule_levels(project: Project) -> dict[str, set[float]]:
-    """Return by tank the levels at which rules act."""
-    found: dict[str, set[float]] = {}
-    for _, action in _rules(project):
-        for one in (one for group in action.premises for one in group if one.about == "level"):
-            found.setdefault(one.tank, set()).update(
-                filter(math.isfinite, (one.lowest, one.highest))
-            )
-    return found
+def read_switch_levels(
+    project: Project, tanks: Sequence[str], ignored_links: Collection[str]
+) -> tuple[tuple[Floats, ...], tuple[Floats, ...]]:
+    """Return by tank the levels at which simple controls act, and those at which rules do."""
+
+    def by_tank(actions: Iterator[tuple[int, _Action]]) -> tuple[Floats, ...]:
+        levels: dict[str, set[float]] = {tank: set() for tank in tanks}
+        for link, action in actions:
+            if project.name("getlinkid", link) not in ignored_links:
+                for one in (one for group in action.premises for one in group if one.tank):
+                    levels[one.tank].update(filter(math.isfinite, (one.lowest, one.highest)))
+        return tuple(np.array(sorted(levels[tank])) for tank in tanks)
+
+    return by_tank(_simple(project)), by_tank(_rules(project))
 
 
 def _simple(project: Project) -> Iterator[tuple[int, _Action]]:

@@ -1,7 +1,6 @@
 """Read an open EPANET project into arrays."""
 
 import ctypes
-from collections.abc import Collection
 
 import numpy as np
 
@@ -116,14 +115,3 @@ def read_coordinates(project: Project) -> dict[str, tuple[float, float]]:
             continue
         coordinates[project.name("getnodeid", node)] = (x, y)
     return coordinates
-
-
-def read_switch_levels(project: Project, ignored_links: Collection[str]) -> dict[int, list[float]]:
-    """Return by node the levels at which simple controls act."""
-    levels: dict[int, list[float]] = {}
-    for control in project.indexes(Count.CONTROLS):
-        _, link, _, node, level = project.get("getcontrol", "iidid", control)
-        enabled = project.integer("getcontrolenabled", control)
-        if node and enabled and project.name("getlinkid", link) not in ignored_links:
-            levels.setdefault(node - 1, []).append(level)
-    return levels
