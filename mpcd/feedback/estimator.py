@@ -20,6 +20,7 @@ from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.feedback.events.reading import FieldReading, LinearReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker, track_events
 from mpcd.feedback.learning import ZoneNow
+from mpcd.feedback.returns import follow_returns
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, only, readings, sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.newton import State
@@ -122,7 +123,7 @@ class Estimator:
             tracker.states * state_layout(model).fading(reading.term_fading, reading.hours)[0]
         )
         tracker = tracking.allow_for_old_mismatch(tracker, reading, zones)
-        tracker = track_events(tracking.drop_stopped_flows(tracker, reading), reading)
+        tracker = track_events(follow_returns(tracker, reading, zones), reading)
         tracker, learned = tracking.follow_operators(tracker, learned, basis, reading)
         linear, events = tracker.watching.linear, tracker.likeliest_events(model)
         assert linear is not None

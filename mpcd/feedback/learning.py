@@ -102,7 +102,7 @@ def learn_drifts(
             if zone.forecast.unseen_day_type[0] > 0.5:
                 size = replace(size, total=drift.error.total)
             drift = replace(
-                drift,
+                terms.settle(drift, min(reading.hours, _LONGEST_HOURS)),
                 error=size,
                 measured=time,
                 excess_l_s=round(float(reading.term_loadings[k] @ planned[k]), 3),

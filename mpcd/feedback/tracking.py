@@ -22,8 +22,6 @@ from mpcd.records.learned import Learned
 
 _VACUUM_M = 30.0  # a model may be rougher than its pipes, but not by this much under zero
 _LEARNED_ERROR = 0.2  # of a flow that an operator has called demand
-_LARGE_LEAK_SIGMAS = 3.0  # of that term: a smaller flow can drift away unnoticed
-_LEAK_LASTS_HOURS = 72.0  # like a burst
 
 
 def start_tracker(model: SiteModel, learned: Learned) -> EventTracker:
@@ -62,30 +60,6 @@ def allow_for_old_mismatch(
                 [1, 0.1]
             )
     return _with_states(tracker, 0 * added, added)
-
-
-def drop_stopped_flows(tracker: EventTracker, reading: FieldReading) -> EventTracker:
-    """A steady flow that was learned as demand may stop at any time, as when a leak is repaired.
-
-    No event explains a fall in demand, so a meter would be blamed for it. One that is already
-    blamed is heard too, or its blame would prove itself.
-    """
-    leaks = state_layout(reading.model).terms(tracker.states)[:, LEAK]
-    for zone in np.flatnonzero(leaks > _LARGE_LEAK_SIGMAS):
-        found = [one.suspect for one in tracker.found if one.suspect.kind != "meter"]
-        linear = reading.linearise(found, tracker.states).with_flow_placed()
-        if not len(linear.residual):
-            break
-        stop = np.zeros(len(tracker.states))
-        stop[zone * len(TERMS) + LEAK] = -leaks[zone]
-        fading = state_layout(reading.model).fading(reading.term_fading, reading.hours)
-        belief = bayes.fade_states(tracker.watching.belief, *fading)
-        white = bayes.whiten_reading(belief, linear.residual, linear.loading, linear.noise)
-        left = white.innovation[tracker.watching.leader] - [0 * stop, stop] @ linear.loading.T
-        goes_on, has_stopped = bayes.student_log_likelihood(left @ white.whitening.T)
-        if has_stopped - goes_on > np.log1p(_LEAK_LASTS_HOURS / reading.hours):
-            tracker = _with_states(tracker, stop, (_LEARNED_ERROR * stop) ** 2)
-    return tracker
 
 
 def _lowest_m(model: SiteModel, solved: SteadyState) -> float:
@@ -133,15 +107,8 @@ def follow_operators(
 def forget_misfit(tracker: EventTracker, model: SiteModel) -> EventTracker:
     """New corrections leave other errors than those that the filter has followed."""
     layout = state_layout(model)
-    kept = np.ones(len(layout.bounds))
-    kept[layout.misfit] = 0
-
-    def forget(belief: EventBelief) -> EventBelief:
-        covariance = belief.covariance * np.outer(kept, kept) + np.diag(1 - kept)
-        states, by_size = belief.states * kept, belief.by_size * kept
-        return replace(belief, covariance=covariance, states=states, by_size=by_size)
-
-    return tracker.change_beliefs(forget)
+    misfit = np.arange(len(layout.bounds))[layout.misfit]
+    return tracker.change_beliefs(lambda belief: bayes.restart_states(belief, misfit, 0))
 
 
 def _with_states(tracker: EventTracker, moved: Floats, variance: Floats) -> EventTracker:

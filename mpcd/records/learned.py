@@ -38,6 +38,8 @@ class DemandDrift:
     """Demand less forecast, then."""
     balanced_among: int = 0
     """The fewest zones that a balance of meters has covered together with it; 0 if none has."""
+    settled: Series = (0.0, 0.0)
+    """The bias and the leak among `terms`, as far as they have stood for days."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ and plans carry them forward.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -39,7 +39,10 @@ TERMS = (
 PASSING, MINUTES, HOURS, DAYS, DAYTIME, TIMING, UNSEEN, STEPS, BIAS, LEAK = range(len(TERMS))
 LASTING = [STEPS, BIAS, LEAK]
 """These wander, but do not return to the forecast."""
+SETTLING = [BIAS, LEAK]
+"""A trouble can be taken for these, so a slow copy of them is kept to go back to."""
 
+_SETTLES_A_DAY = 1.0  # standard deviations: a day's trouble moves the copy less than demand strays
 _HOURS = np.array([term.hours for term in TERMS])
 _DRIFT_SHARES = np.sqrt([0.1, 0.7, 0.2])  # of the learned drift: minutes, hours and days
 _FIRST_ERROR = ErrorSize(total=0.12**2, passing=0.05**2)
@@ -105,6 +108,13 @@ def term_loadings(drift: DemandDrift, forecast: ZoneForecast) -> Floats:
 def lasting_term(share: float) -> float:
     """Return the bias or the leak that adds this share of the demand."""
     return share / _LASTING_ERROR
+
+
+def settle(drift: DemandDrift, hours: float) -> DemandDrift:
+    """Move the settled terms towards those that stand."""
+    most = _SETTLES_A_DAY * hours / 24
+    step = np.clip(np.take(drift.terms, SETTLING) - drift.settled, -most, most)
+    return replace(drift, settled=tuple((drift.settled + step).round(5).tolist()))
 
 
 def smoothness(drift: DemandDrift) -> float:

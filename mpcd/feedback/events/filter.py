@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpcd.arrays import Bools, Floats
+from mpcd.arrays import Bools, Floats, Ints
 
 _DEGREES_OF_FREEDOM = 5.0  # of the Student-t that scores each whitened residual
 _LARGEST_SIGMAS = 3.0
@@ -82,6 +82,14 @@ def fade_states(belief: EventBelief, kept: Floats, added: Floats) -> EventBelief
     return replace(
         belief, covariance=covariance, states=belief.states * kept, by_size=belief.by_size * kept
     )
+
+
+def restart_states(belief: EventBelief, which: Ints, values: Floats | float) -> EventBelief:
+    """Give some states these values under every hypothesis, with the doubt of their prior."""
+    kept, states = np.ones(len(belief.covariance)), belief.states.copy()
+    kept[which], states[:, which] = 0, values
+    covariance = belief.covariance * np.outer(kept, kept) + np.diag(1 - kept)
+    return replace(belief, covariance=covariance, states=states, by_size=belief.by_size * kept)
 
 
 def mix_hypotheses(belief: EventBelief, may: Transitions, now_s: float) -> EventBelief:

@@ -1,0 +1,62 @@
+"""What was learned of a zone's demand may stop being true at any reading.
+
+It may have been a burst that ran at the first reading, a flow that an operator called demand, or
+customers who were cut off. No event explains its end, so a meter would be blamed, or a burst found.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpcd.arrays import Floats, Ints
+from mpcd.feedback.demand.drift import LEAK, SETTLING, STEPS, TERMS
+from mpcd.feedback.events import filter as bayes
+from mpcd.feedback.events.hypotheses import KINDS
+from mpcd.feedback.events.reading import FieldReading, state_layout
+from mpcd.feedback.events.tracker import EventTracker
+from mpcd.feedback.learning import ZoneNow
+
+_LASTS_HOURS = 24 * KINDS["burst"].lasts_days  # since a burst is what it most often was
+
+
+def follow_returns(
+    tracker: EventTracker, reading: FieldReading, zones: Sequence[ZoneNow]
+) -> EventTracker:
+    """Let a zone lose its steady leak, or go back to its settled demand, if that is the likelier.
+
+    Bursts and blamed meters are left out of the comparison. One that only makes up for a wrong
+    demand would otherwise prove itself for ever.
+    """
+    layout, states = state_layout(reading.model), tracker.states
+    others = [one.suspect for one in tracker.found if one.suspect.kind not in ("burst", "meter")]
+    linear = reading.linearise(others, states).with_flow_placed()
+    if not len(linear.residual):
+        return tracker
+    fading = layout.fading(reading.term_fading, reading.hours)
+    belief = bayes.fade_states(tracker.watching.belief, *fading)
+    white = bayes.whiten_reading(belief, linear.residual, linear.loading, linear.noise)
+    leader = tracker.watching.leader
+    for place, (name, zone) in enumerate(zip(reading.model.zones, zones, strict=True)):
+        own = place * len(TERMS) + np.arange(len(TERMS))
+        terms = belief.states[leader, own]
+        returns = _possible_returns(terms, zone.drift.settled)
+        left = white.innovation[leader] - (returns - terms) @ linear.loading[:, own].T
+        scores = bayes.student_log_likelihood(left @ white.whitening.T)
+        scores[1:] -= np.log1p(_LASTS_HOURS / reading.hours)
+        if best := int(scores.argmax()):
+            tracker = _start_again(tracker, name, own, returns[best])
+    return tracker
+
+
+def _possible_returns(terms: Floats, settled: Sequence[float]) -> Floats:
+    """Return the terms as they stand, then with no leak, and then as they had settled."""
+    found = np.array([terms, terms, 0 * terms])
+    found[1, LEAK] = min(terms[LEAK], 0)
+    found[2, STEPS], found[2, SETTLING] = terms[STEPS], settled
+    return found
+
+
+def _start_again(tracker: EventTracker, zone: str, own: Ints, terms: Floats) -> EventTracker:
+    """A burst that the readings still show is found again."""
+    tracker = tracker.without(lambda suspect: suspect.kind == "burst" and suspect.zone == zone)
+    return tracker.change_beliefs(lambda belief: bayes.restart_states(belief, own, terms))
