@@ -181,6 +181,18 @@ def test_the_hold_of_a_logger_that_is_out_of_service_eases_as_far_as_the_others_
     assert machine.look(30, G=16) == ("easing", 52.5)
 
 
+@pytest.mark.parametrize(("excused", "falls"), [("", False), ("C", False), ("CG", True)])
+def test_an_estimate_that_takes_over_a_silent_loggers_hold_does_not_release_it(excused, falls):
+    machine = Machine()
+    machine.look(C=12)
+    machine.look(C=20)
+    machine.look(C=None, E=12)  # E has no logger
+    _, held = machine.look(E=30)
+    machine.view = {"excused": frozenset(excused)}
+    assert (machine.look(30, E=30)[1] < held) == falls
+    assert machine.look(30, E=30, G=30)[1] < held
+
+
 @pytest.mark.parametrize(
     ("raises", "handed_back", "state"),
     [(1, False, "raised"), (2, True, "at_ceiling"), (0, False, "easing")],

@@ -148,7 +148,8 @@ class PressureGuard:
             if self._site.control.mode != "control" or not self._setup.own_m:
                 return
             state, old = self._valves(inputs), self.holds
-            excused = frozenset(hold.logger for hold in old if self._is_excused(hold.logger))
+            named = (*self._setup.minimum_m, *(hold.logger for hold in old))
+            excused = frozenset(filter(self._is_excused, named))
             watched, is_planned = self._estimated | self.loggers, self._writer.followed is not None
             self._looks.append((now, self._present_m(state)))
             view = GuardView(now, watched, self._followed(state), is_planned, excused, self._looks)

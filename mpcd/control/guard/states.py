@@ -161,7 +161,10 @@ def _eased(setup: GuardSetup, hold: GuardHold, view: GuardView) -> GuardHold:
         if one.is_live and hold.lift_m.keys() & setup.feeders[name]
     }
     own, is_excused = fed.get(hold.logger), hold.logger in view.excused
-    if own is None and not is_excused:
+    # The junction may be only estimated, and may have taken over the hold of a silent logger.
+    loggers = {name for name in setup.minimum_m if hold.lift_m.keys() & setup.feeders[name]}
+    is_unconfirmed = bool(loggers - view.excused) and loggers.isdisjoint(fed)
+    if (own is None or is_unconfirmed) and not is_excused:
         return replace(hold, reviewed=view.now)
     rooms = [_AMPLE_ROOM_M, *(_room_m(setup, hold, name, view) for name in fed)]
     room = min(rooms if hold.least_room_m is None else [*rooms, hold.least_room_m])
