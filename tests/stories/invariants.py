@@ -96,7 +96,9 @@ class Checker:
         """Note the setpoints that the planner chose of itself, and not for a floor or a move."""
         for link, series in plan.schedule.pressure_m.items() if plan.schedule else ():
             forced = (*conditions.setpoint_floor_m.get(link, ()), self._field.setpoint_m[link])
-            if max(series) > max(forced) + _ROUNDING_M:
+            # The floor of a valve that seems stuck is the planner's own, and not the guard's.
+            is_stuck = any(one.key == ("valve_stuck", link) for one in conditions.suspects)
+            if is_stuck or max(series) > max(forced) + _ROUNDING_M:
                 self._wanted_m[link] = max(self._wanted_m[link], *series)
 
     def saw_run(self, run):
