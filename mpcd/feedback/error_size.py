@@ -6,7 +6,7 @@ from mpcd.records.learned import ErrorSize
 
 _FIRST_HOURS = 10.0  # what the first size is worth; it is forgotten as the cube of this
 _MEMORY_HOURS = 72.0
-_LARGEST_SIGMAS = 3.0  # a larger error counts as this large, so that one outlier teaches little
+LARGEST_SIGMAS = 3.0  # a larger error counts as this large, so that one outlier teaches little
 _WHITE_SHARE = 0.7  # of the change between two readings; the rest is drift
 _LEAST_VARIANCE = 1e-5  # so that a size which has shrunk on perfect readings can grow again
 
@@ -16,7 +16,7 @@ def learn_size(old: ErrorSize, error: float, hours: float) -> ErrorSize:
     rate = hours * max(3 / (old.hours_seen + hours + _FIRST_HOURS), 1 / _MEMORY_HOURS)
 
     def blend(before: float, square: float) -> float:
-        after = before + rate * (min(square, _LARGEST_SIGMAS**2 * before) - before)
+        after = before + rate * (min(square, LARGEST_SIGMAS**2 * before) - before)
         return float(f"{max(after, _LEAST_VARIANCE):.5g}")
 
     passing = old.passing if old.last is None else blend(old.passing, (error - old.last) ** 2 / 2)

@@ -132,8 +132,13 @@ class Estimator:
             reading.demand_l_s(tracker.states),
             learning.measured_zones(tracker, reading),
         )
-        by_forecast = linear.expected(reading.forecast_l_s)
-        learned = sensor_checks.check_sensors(model, learned, raw, by_forecast, time)
+        # Each sensor is expected to move by what it has no part in: a meter, by the forecast alone.
+        unaided = np.where(
+            reading.network.sensors.is_logger,
+            linear.response.predicted,
+            linear.expected(reading.forecast_l_s),
+        )
+        learned = sensor_checks.check_sensors(model, learned, raw, unaided, time, reading.hours)
         if not seen.setting_error:
             errors = learning.learn_sensor_errors(learned, reading, linear, tracker.states)
             learned = replace(learned, sensor_errors=errors)

@@ -13,7 +13,8 @@ from mpcd.feedback.corrections.coverage import adapt_margin_factor
 from mpcd.feedback.demand import drift as terms
 from mpcd.feedback.demand.drift import ZoneForecast
 from mpcd.feedback.demand.zone_demand import zone_forecast
-from mpcd.feedback.error_size import learn_size, split_size
+from mpcd.feedback.error_size import LARGEST_SIGMAS, learn_size, split_size
+from mpcd.feedback.events.hypotheses import LOGGER_ERROR_M
 from mpcd.feedback.events.reading import FieldReading, LinearReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker
 from mpcd.feedback.sensor_model import LOGGER_NOISE_M
@@ -131,18 +132,21 @@ def step_means(
 def learn_sensor_errors(
     learned: Learned, reading: FieldReading, linear: LinearReading, states: Floats
 ) -> dict[str, ErrorSize]:
-    """Only for a reading that no new event explains, and whose valves were sure."""
-    tags, demand, channels = (
-        sensor_tags(reading.model),
-        state_layout(reading.model).demand,
-        linear.channels,
-    )
-    errors = (linear.residual - linear.loading[:, demand] @ states[demand])[len(channels.zones) :]
-    hours, sizes = min(reading.hours, _LONGEST_HOURS), learned.sensor_errors
-    return sizes | {
-        tags[sensor]: learn_size(sizes.get(tags[sensor], _FIRST_SENSOR_ERROR), error, hours)
-        for sensor, error in zip(channels.singles.tolist(), errors.tolist(), strict=True)
-    }
+    """Only for a reading whose valves were sure.
+
+    A logger's fault is no ordinary error. If it were learned as one, nothing that the logger read
+    afterwards would count.
+    """
+    sensors, demand = reading.network.sensors, state_layout(reading.model).demand
+    errors = linear.residual - linear.loading[:, demand] @ states[demand]
+    hours, sizes = min(reading.hours, _LONGEST_HOURS), dict(learned.sensor_errors)
+    singles = linear.channels.singles.tolist()
+    for sensor, error in zip(singles, errors[len(linear.channels.zones) :].tolist(), strict=True):
+        old = sizes.get(sensors.tags[sensor], _FIRST_SENSOR_ERROR)
+        is_fault = abs(error) > LOGGER_ERROR_M[0] + LARGEST_SIGMAS * old.total**0.5
+        if not (sensors.is_logger[sensor] and is_fault):
+            sizes[sensors.tags[sensor]] = learn_size(old, error, hours)
+    return sizes
 
 
 def planned_readings(

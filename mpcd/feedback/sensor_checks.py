@@ -47,15 +47,21 @@ def is_frozen(model: SiteModel, learned: Learned, values: Floats) -> Bools:
 
 
 def check_sensors(
-    model: SiteModel, learned: Learned, values: Floats, expected: Floats, time: datetime
+    model: SiteModel,
+    learned: Learned,
+    values: Floats,
+    expected: Floats,
+    time: datetime,
+    hours: float,
 ) -> Learned:
     """Follow unchanged readings, and forget the level of a logger that has come back within bounds.
 
-    `expected` is by the forecast alone, or a frozen meter would agree with itself.
+    `hours` have passed since the last check.
     """
-    tags = sensor_tags(model)
-    still = {tag: learned.still[tag] for tag in tags if tag in learned.still}
+    tags, still = sensor_tags(model), {}
     for tag, value, predicted in zip(tags, values.tolist(), expected.tolist(), strict=True):
+        if tag in learned.still:
+            still[tag] = frozen.fade_span(learned.still[tag], predicted, hours)
         if np.isfinite(value):
             still[tag] = frozen.follow_reading(still.get(tag), value, round(predicted, 2), time)
     corrections = learned.corrections

@@ -8,12 +8,13 @@ import pytest
 
 from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.feedback.estimator import Estimator, FeedbackState
+from mpcd.feedback.events.frozen import fade_span, follow_reading, should_have_moved
 from mpcd.feedback.faults import with_faulty_valves
 from mpcd.feedback.locate import burst_area
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records.conditions import Observation
 from mpcd.records.field import Suspect
-from mpcd.records.learned import DemandFilter, Learned
+from mpcd.records.learned import DemandFilter, Learned, UnchangedReading
 from mpcd.runlog.codec import decode, encode
 from tests.support.village_readings import HOUR, MIDNIGHT, MODEL, SETPOINTS, Field
 
@@ -271,6 +272,42 @@ def test_a_flow_that_was_called_demand_may_stop_and_is_told_from_a_failed_meter(
     field.read(12, timedelta(minutes=5), said=said, **burst)
     field.read(6, timedelta(minutes=5), said=said, **then)
     assert [suspect.element for suspect in field.suspects] == blamed
+
+
+@pytest.mark.parametrize("wrong", [{"draw_l_s": {"G": (8.0,)}}, {"scale": 0.3}, {"scale": 2.5}])
+def test_a_trouble_that_was_learned_as_demand_ends_with_no_alarm(wrong):
+    field = Field(0)
+    field.read(9, **wrong)
+    field.read(8, timedelta(minutes=15))
+    assert field.suspects == ()
+    conditions = field.conditions()
+    assert conditions.demand_correction_l_s["all"][12] == pytest.approx(0, abs=0.3)
+
+
+def test_a_bias_that_has_stood_for_days_is_what_demand_goes_back_to():
+    field = Field(0)
+    field.read(40, 4 * HOUR, scale=0.8)
+    bias, _ = field.estimator.known.learned.drifts["all"].settled
+    assert -4.5 < bias < -1
+
+
+def test_a_loggers_fault_is_not_learned_as_its_ordinary_error():
+    field = Field()
+    before = field.estimator.known.learned.sensor_errors["logger.C.pressure"].total
+    for reading in range(24):
+        field.read(1, HOUR / 2, errors=dict.fromkeys("BCEG", -25 * (reading % 2)))
+    assert field.estimator.known.learned.sensor_errors["logger.C.pressure"].total < before + 0.5
+
+
+@pytest.mark.parametrize(("swing_m", "is_frozen"), [(0, False), (1.5, True)])
+def test_a_steady_logger_is_frozen_only_while_it_is_expected_to_move(swing_m, is_frozen):
+    tag, still = "logger.C.pressure", UnchangedReading(20.0, MIDNIGHT, 20.0, 25.0)
+    found = []
+    for hour in range(48):
+        expected = 20 + swing_m * np.sin(2 * np.pi * hour / 24)
+        still = follow_reading(fade_span(still, expected, 1), 20.0, expected, MIDNIGHT)
+        found.append(should_have_moved(tag, still))
+    assert (found[0], set(found[14:])) == (True, {is_frozen})
 
 
 def test_sensors_that_freeze_together_are_one_alarm():

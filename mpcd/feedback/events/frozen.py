@@ -1,5 +1,6 @@
 """Find the sensors that repeat one value while the network moves, or that read nothing."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -10,6 +11,7 @@ from mpcd.arrays import Bools, Floats
 from mpcd.records.learned import UnchangedReading
 
 _FROZEN_AFTER = timedelta(hours=2)
+_SPAN_HOURS = 6.0  # so that a daily swing of 3 m counts all day long
 _EXPECTED_CHANGE_M = 0.5
 _EXPECTED_CHANGE = 0.1  # of a flow
 _EXPECTED_CHANGE_L_S = 1.0
@@ -27,6 +29,13 @@ def follow_reading(
     if old is None or old.value != value:
         return UnchangedReading(value, time, expected, expected)
     return replace(old, lowest=min(old.lowest, expected), highest=max(old.highest, expected))
+
+
+def fade_span(still: UnchangedReading, expected: float, hours: float) -> UnchangedReading:
+    """The model may have been wrong to expect a change, so that it counts only for a while."""
+    kept, middle = math.exp(-hours / _SPAN_HOURS), min(max(expected, still.lowest), still.highest)
+    lowest, highest = (middle + kept * (end - middle) for end in (still.lowest, still.highest))
+    return replace(still, lowest=round(lowest, 4), highest=round(highest, 4))
 
 
 def should_have_moved(tag: str, still: UnchangedReading) -> bool:

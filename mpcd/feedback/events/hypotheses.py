@@ -46,7 +46,7 @@ _SIZE_ERROR = 0.2  # of each, which fills the gaps between them
 _BURST_SHARES = (0.12, 10.0)  # of a zone's mean demand; a smaller burst is learned as demand
 _BURST_L_S = (1.0, 50.0)  # the least of the smallest, and of the largest
 _DROOP_M = (2.0, 30.0)
-_LOGGER_ERROR_M = (2.0, 100.0)
+LOGGER_ERROR_M = (2.0, 100.0)
 _METER_ERROR_L_S = (1.0, 300.0)
 _METER_FACTORS = (-1.0, 0.0, 0.3, 0.5, 2.0, 3.6, 10.0)  # reversed, dead, or in other units
 _METER_OFFSETS = 0.03  # of meters' faults. A meter that fails seldom adds a steady flow
@@ -133,7 +133,7 @@ def _causes(model: SiteModel) -> Iterator[tuple[Cause, Sizes]]:
     for place in range(SHUT_PIPES):
         yield Cause("closed_link", "", place), [(1, 0, False)]
     for place, logger in enumerate(site.logger):
-        offsets = _sizes(_LOGGER_ERROR_M, 0.5) + _sizes(_LOGGER_ERROR_M, 0.5, -1)
+        offsets = _sizes(LOGGER_ERROR_M, 0.5) + _sizes(LOGGER_ERROR_M, 0.5, -1)
         yield Cause("logger", logger.junction, place), offsets
     share = (1 - _METER_OFFSETS) / len(_METER_FACTORS)
     errors: Sizes = [(factor - 1, share, True) for factor in _METER_FACTORS]
