@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.feedback import learning, past, sensor_checks, tracking
+from mpcd.feedback import learning, past, returns, sensor_checks, tracking
 from mpcd.feedback.channels import channels_of
 from mpcd.feedback.corrections.corrected_model import corrected_model
 from mpcd.feedback.corrections.findings import list_findings
@@ -20,7 +20,6 @@ from mpcd.feedback.events.hypotheses import sensor_of
 from mpcd.feedback.events.reading import FieldReading, LinearReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker, track_events
 from mpcd.feedback.learning import ZoneNow
-from mpcd.feedback.returns import follow_returns
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, only, readings, sensor_tags
 from mpcd.model.site_model import SiteModel
 from mpcd.network.hydraulics.newton import State
@@ -33,7 +32,6 @@ from mpcd.records.run import Alarm
 
 _REFITTED_HOURS = (0.25, 6.0)  # between fits: the time that the last one covers, within these
 _UNFITTED_M = 5.0  # how far off a valve may be whose tag has just died or come back
-_FITS_AS_MODELLED_M = 1.0  # half of the smallest fault
 _LEAST_HOURS = 1 / 60  # between readings, whatever their stamps say
 
 
@@ -95,7 +93,7 @@ class Estimator:
         recent = tuple(one for one in every if one.time >= every[-1].time - past.DAY)
         known = FeedbackState(learned, recent, self.known.earlier)
         if is_read:
-            if _is_mended(model, learned, seen, reported):
+            if returns.only_undoes_corrections(model, learned, seen, reported):
                 known = _without_corrections(model, known)
                 seen = replace(seen, pressure_m=reported.pressure_m, suspects=())
             known = self._refit_if_due(known, seen)
@@ -123,7 +121,7 @@ class Estimator:
             tracker.states * state_layout(model).fading(reading.term_fading, reading.hours)[0]
         )
         tracker = tracking.allow_for_old_mismatch(tracker, reading, zones)
-        tracker = track_events(follow_returns(tracker, reading, zones), reading)
+        tracker = track_events(returns.follow_demand(tracker, reading, zones), reading)
         tracker, learned = tracking.follow_operators(tracker, learned, basis, reading)
         linear, events = tracker.watching.linear, tracker.likeliest_events(model)
         assert linear is not None
@@ -257,27 +255,9 @@ class Estimator:
         }
 
 
-def _is_mended(model: SiteModel, learned: Learned, seen: Observation, raw: Observation) -> bool:
-    """Tell whether a confirmed fault only undoes a correction, so that the plain model fits."""
-    old = learned.corrections or Corrections(seen.instant)
-    levels = (old.level.get(tag, 0.0) for tag in sensor_tags(model)[: len(model.site.logger)])
-    largest = max(
-        map(abs, (*levels, *old.droop_m.values(), *old.source_head_m.values())), default=0
-    )
-    is_suspected = any(
-        s.confirmed and s.kind in ("logger", "valve_droop") for s in learned.suspects
-    )
-    if not is_suspected or largest < _FITS_AS_MODELLED_M:
-        return False
-    network = ObservedNetwork(SensorLayout(model), seen)
-    misfits = readings(model, raw) - network.sensors.read(network.solve(network.demand_l_s).state)
-    at_loggers = np.abs(misfits[: len(model.site.logger)])
-    return bool(len(at_loggers)) and bool((at_loggers < _FITS_AS_MODELLED_M).all())
-
-
 def _without_corrections(model: SiteModel, known: FeedbackState) -> FeedbackState:
     """Fit the model afresh, without the readings from before the repair."""
-    suspects = tuple(s for s in known.learned.suspects if s.kind not in ("logger", "valve_droop"))
+    suspects = tuple(s for s in known.learned.suspects if s.kind not in returns.LIKE_CORRECTIONS)
     # Other drifts than its own make the filter start again from what is known.
     learned = replace(
         known.learned, corrections=None, suspects=suspects, drifts=dict(known.learned.drifts)

@@ -1,7 +1,7 @@
-"""What was learned of a zone's demand may stop being true at any reading.
+"""What was learned may stop being true at any reading.
 
-It may have been a burst that ran at the first reading, a flow that an operator called demand, or
-customers who were cut off. No event explains its end, so a meter would be blamed, or a burst found.
+Learned demand may have been a burst that ran at the first reading, or customers who were cut off.
+A correction may have been a fault. No event stands for their end, so a false one would be found.
 """
 
 from collections.abc import Sequence
@@ -9,17 +9,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpcd.arrays import Floats, Ints
+from mpcd.feedback.corrections.corrected_model import corrected_model
 from mpcd.feedback.demand.drift import LEAK, SETTLING, STEPS, TERMS
 from mpcd.feedback.events import filter as bayes
-from mpcd.feedback.events.hypotheses import KINDS
+from mpcd.feedback.events.hypotheses import KINDS, LOGGER_ERROR_M
 from mpcd.feedback.events.reading import FieldReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker
 from mpcd.feedback.learning import ZoneNow
+from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, readings
+from mpcd.model.site_model import SiteModel
+from mpcd.records.conditions import Observation
+from mpcd.records.learned import Learned
 
 _LASTS_HOURS = 24 * KINDS["burst"].lasts_days  # since a burst is what it most often was
+_FITS_M = LOGGER_ERROR_M[0] / 2  # nearer to no fault than to the smallest
+LIKE_CORRECTIONS = ("logger", "valve_droop")
+"""The faults that a correction can stand for."""
 
 
-def follow_returns(
+def follow_demand(
     tracker: EventTracker, reading: FieldReading, zones: Sequence[ZoneNow]
 ) -> EventTracker:
     """Let a zone lose its steady leak, or go back to its settled demand, if that is the likelier.
@@ -60,3 +68,28 @@ def _start_again(tracker: EventTracker, zone: str, own: Ints, terms: Floats) -> 
     """A burst that the readings still show is found again."""
     tracker = tracker.without(lambda suspect: suspect.kind == "burst" and suspect.zone == zone)
     return tracker.change_beliefs(lambda belief: bayes.restart_states(belief, own, terms))
+
+
+def only_undoes_corrections(
+    model: SiteModel, learned: Learned, seen: Observation, raw: Observation
+) -> bool:
+    """Tell whether a fault stands, while the loggers fit the plain model and not the corrected one.
+
+    `raw` has the readings of blamed loggers too.
+    """
+    corrections, loggers = learned.corrections, slice(len(model.site.logger))
+    if not corrections or not any(
+        one.confirmed and one.kind in LIKE_CORRECTIONS for one in learned.suspects
+    ):
+        return False
+
+    def predicted_m(sensors: SensorLayout) -> Floats:
+        network = ObservedNetwork(sensors, seen)
+        return sensors.read(network.solve(network.demand_l_s).state)[loggers]
+
+    plain_m = predicted_m(SensorLayout(model))
+    if not (np.abs(readings(model, raw)[loggers] - plain_m) < _FITS_M).all():
+        return False
+    sensors = SensorLayout(corrected_model(model, corrections), model)
+    levels_m = [corrections.level.get(tag, 0.0) for tag in sensors.tags[loggers]]
+    return bool((np.abs(predicted_m(sensors) + levels_m - plain_m) >= _FITS_M).any())
