@@ -135,7 +135,7 @@ class Checker:
             low = shown[name] < self._minimum_m(name) - 0.15
             enabled = list(filter(self._is_enabled, feeders))
             lasted = self._lasted(("low", name, *enabled), low and self._able_for(1))
-            if not low:
+            if not low and not self._may_be_back(name):
                 self._at_onset_m[name] = dict(setpoints)
             elif not lasted:  # A plan that has just come down may be the cause.
                 before = self._at_onset_m.get(name, {})
@@ -310,6 +310,12 @@ class Checker:
         works = (one for one in overrides if one.kind == "shut" and one.start <= world.now)
         shut = [one.element for one in works if ended[one.id] <= HOUR + 2 * world.tick]
         return len(shut) > 1 and cut_off(world.model, shut)[world.model.junction_index[logger]]
+
+    def _may_be_back(self, logger):
+        """Its time out of service is over, and the daemon may have acted on it already."""
+        tag, overrides = tags.logger_pressure(logger), self._world.database.overrides.values()
+        is_out = any(one.element == tag and one.in_force(self._world.now) for one in overrides)
+        return self._is_set_aside(logger) and not is_out
 
     def _shows_room(self, process, logger):
         read_at, told = process.told.get(tags.logger_pressure(logger), (None, None))
