@@ -134,16 +134,21 @@ def learn_sensor_errors(
 ) -> dict[str, ErrorSize]:
     """Only for a reading whose valves were sure.
 
-    A logger's fault is no ordinary error. If it were learned as one, nothing that the logger read
-    afterwards would count.
+    Neither a fault nor what a false event leaves is an ordinary error. If it were learned as one,
+    nothing that the sensor read afterwards would count.
     """
     sensors, demand = reading.network.sensors, state_layout(reading.model).demand
-    errors = linear.residual - linear.loading[:, demand] @ states[demand]
+    singles, zones = linear.channels.singles, len(linear.channels.zones)
+    errors = (linear.residual - linear.loading[:, demand] @ states[demand])[zones:]
+    if faults := [one for one in linear.events if one.kind != "burst"]:
+        bursts = [one for one in linear.events if one not in faults]
+        sound = sensors.read(reading.solve(bursts, linear.demand_l_s).state)
+        without = errors + (linear.response.predicted - sound)[singles]
+        errors = np.where(np.abs(without) < np.abs(errors), without, errors)
     hours, sizes = min(reading.hours, _LONGEST_HOURS), dict(learned.sensor_errors)
-    singles = linear.channels.singles.tolist()
-    for sensor, error in zip(singles, errors[len(linear.channels.zones) :].tolist(), strict=True):
+    for sensor, error in zip(singles.tolist(), errors.tolist(), strict=True):
         old = sizes.get(sensors.tags[sensor], _FIRST_SENSOR_ERROR)
-        is_fault = abs(error) > LOGGER_ERROR_M[0] + LARGEST_SIGMAS * old.total**0.5
+        is_fault = abs(error) > max(LOGGER_ERROR_M[0], LARGEST_SIGMAS * old.total**0.5)
         if not (sensors.is_logger[sensor] and is_fault):
             sizes[sensors.tags[sensor]] = learn_size(old, error, hours)
     return sizes

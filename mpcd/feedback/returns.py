@@ -23,7 +23,7 @@ from mpcd.records.learned import Learned
 
 _LASTS_HOURS = 24 * KINDS["burst"].lasts_days  # since a burst is what it most often was
 _FITS_M = LOGGER_ERROR_M[0] / 2  # nearer to no fault than to the smallest
-LIKE_CORRECTIONS = ("logger", "valve_droop")
+LIKE_CORRECTIONS = ("logger", "valve_droop", "valve_stuck", "closed_link")
 """The faults that a correction can stand for."""
 
 

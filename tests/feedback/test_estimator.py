@@ -14,7 +14,7 @@ from mpcd.feedback.locate import burst_area
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records.conditions import Observation
 from mpcd.records.field import Suspect
-from mpcd.records.learned import DemandFilter, Learned, UnchangedReading
+from mpcd.records.learned import DemandFilter, ErrorSize, Learned, UnchangedReading
 from mpcd.runlog.codec import decode, encode
 from tests.support.village_readings import HOUR, MIDNIGHT, MODEL, SETPOINTS, Field
 
@@ -282,6 +282,40 @@ def test_a_trouble_that_was_learned_as_demand_ends_with_no_alarm(wrong):
     assert field.suspects == ()
     conditions = field.conditions()
     assert conditions.demand_correction_l_s["all"][12] == pytest.approx(0, abs=0.3)
+
+
+def test_a_pipe_that_is_suspected_twice_is_one_event_and_can_clear():
+    field = Field()
+    field.trouble(links_shut={"AB": (True,)})
+    known = field.estimator.known
+    twice = replace(known.learned, suspects=2 * known.learned.suspects)
+    field.estimator = Estimator(MODEL, replace(known, learned=twice))
+    field.trouble(links_shut={"AB": (True,)})
+    assert field.codes == ["closed_link"]
+    field.read(3)
+    assert field.codes == []
+
+
+def test_a_valve_that_was_stuck_from_the_first_reading_raises_no_alarm_once_it_is_free():
+    field = Field(0)
+    field.read(2, sent=SETPOINTS | {"V1": 36.0}, delivered={"V1": 40.0})
+    field.read(3, HOUR / 4, sent=SETPOINTS | {"V1": 33.0}, delivered={"V1": 40.0})
+    assert [suspect.kind for suspect in field.suspects] == ["valve_stuck"]
+    field.read(3, HOUR / 4, sent=SETPOINTS | {"V1": 40.0})
+    assert field.suspects == ()
+
+
+def test_what_a_false_event_leaves_is_not_learned_as_a_loggers_error():
+    field = Field()
+    known, wide = field.estimator.known, ErrorSize(2.0, 1.0, 10.0)
+    droop = Suspect("valve_droop", "V1", 2.0, field.now, established=True, confirmed=True)
+    errors = dict.fromkeys(known.learned.sensor_errors, wide)
+    learned = replace(known.learned, suspects=(droop,), sensor_errors=errors)
+    field.estimator = Estimator(MODEL, replace(known, learned=learned))
+    field.read(1)
+    assert field.codes == ["valve_fault"]
+    sizes = field.estimator.known.learned.sensor_errors
+    assert max(sizes[f"logger.{name}.pressure"].total for name in "BCEG") < wide.total
 
 
 def test_a_bias_that_has_stood_for_days_is_what_demand_goes_back_to():

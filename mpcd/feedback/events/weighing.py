@@ -137,12 +137,14 @@ def _transitions(
 
     def is_possible(cause: Cause) -> bool:
         if cause.kind == "burst":
-            possible = reading.may_burst[cause.place]
-        elif cause.kind in ("logger", "meter"):
-            possible = is_read[cause.place]
-        else:
-            possible = cause.element not in seen.unread_pcvs
-        return bool(possible) and _identity(cause.kind, cause.element) not in taken
+            return bool(reading.may_burst[cause.place])
+        if cause.kind in ("logger", "meter"):
+            return bool(is_read[cause.place])
+        return cause.element not in seen.unread_pcvs
+
+    def is_known(cause: Cause) -> bool:
+        element = watch.pipes[cause.place] if cause.kind == "closed_link" else cause.element
+        return _identity(cause.kind, element) in taken
 
     size, leader = table.size.copy(), watch.leader
     names = [_identity(cause.kind, cause.element) for cause in table.causes]
@@ -155,7 +157,10 @@ def _transitions(
             delivered = belief.size[leader] if is_stuck else delivered - belief.size[leader]
         size[table.cause == k] = delivered
     possible = np.array([*map(is_possible, table.causes), False])[table.cause]
-    is_over = belief.size * np.sign(table.size) < table.least
+    # One event in two watches would have no effect in either, so that nothing could clear it.
+    is_twice = np.array([*map(is_known, table.causes), False])[table.cause]
+    possible &= ~is_twice
+    is_over = is_twice | (belief.size * np.sign(table.size) < table.least)
     if belief.probability[np.isin(table.cause, table.of_kind("burst"))].sum() > _SETTLED:
         # No reading tells a meter that adds a steady flow from a burst just beyond that meter. It
         # would gain only by the model's errors, and the burst would lose its supply.
@@ -172,7 +177,7 @@ def _transitions(
             1,
             -np.expm1(-hours * table.ends_an_hour),
         ),
-        change=min(hours, 1) * table.changes_an_hour * is_leading[table.cause],
+        change=min(hours, 1) * table.changes_an_hour * (is_leading[table.cause] & ~is_twice),
         size=size,
         size_variance=table.size_variance,
         wander=min(hours, 24) * (table.wander * belief.size) ** 2,
