@@ -12,6 +12,7 @@ from mpcd.records.conditions import Conditions
 from mpcd.records.field import Suspect
 
 _PROBE_M = 2.0  # well clear of what a logger can resolve
+_LEAST_PROBE_M = 1.0  # a smaller step is lost in the model's errors
 
 
 def with_suspects(model: SiteModel, conditions: Conditions) -> Conditions:
@@ -37,7 +38,10 @@ def with_suspects(model: SiteModel, conditions: Conditions) -> Conditions:
             for link in _valves_at(model, element):
                 floors[link] = (own_setpoints_m(model)[link],) * steps
         elif suspect.kind == "valve_stuck":
-            floors[element] = ceilings[element] = (_held_setpoint_m(model, suspect),) * steps
+            # With no room above, only a lower setpoint can show that it has come free. Plans may
+            # then choose one, since the valve gives no less than that while it stays stuck.
+            if (held_m := _held_setpoint_m(model, suspect)) >= suspect.size + _LEAST_PROBE_M:
+                floors[element] = ceilings[element] = (held_m,) * steps
     return replace(
         conditions,
         draw_l_s=draws,
@@ -59,7 +63,7 @@ def with_faulty_valves(calibration: Calibration, conditions: Conditions) -> Cali
                 # A valve that seems to deliver too much is not counted on to go on so.
                 droop[k] = max(droop[k] + suspect.size, min(droop[k], 0))
             elif suspect.key == ("valve_stuck", valve.link):
-                droop[k] += _held_setpoint_m(model, suspect) - suspect.size
+                droop[k] += max(_held_setpoint_m(model, suspect) - suspect.size, 0)
         unread = PCV.label(valve.link) in conditions.unread_valves
         if unread and valve.link in conditions.disabled_pcvs:
             droop[k] = conditions.setpoint_in_force_m.get(valve.link, 0) - valve.min_setpoint_m

@@ -148,7 +148,7 @@ def learn_sensor_errors(
     hours, sizes = min(reading.hours, _LONGEST_HOURS), dict(learned.sensor_errors)
     for sensor, error in zip(singles.tolist(), errors.tolist(), strict=True):
         old = sizes.get(sensors.tags[sensor], _FIRST_SENSOR_ERROR)
-        is_fault = abs(error) > max(LOGGER_ERROR_M[0], LARGEST_SIGMAS * old.total**0.5)
+        is_fault = abs(error) > LOGGER_ERROR_M[0] + LARGEST_SIGMAS * old.total**0.5
         if not (sensors.is_logger[sensor] and is_fault):
             sizes[sensors.tags[sensor]] = learn_size(old, error, hours)
     return sizes

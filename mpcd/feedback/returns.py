@@ -16,6 +16,7 @@ from mpcd.feedback.events.hypotheses import KINDS, LOGGER_ERROR_M
 from mpcd.feedback.events.reading import FieldReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker
 from mpcd.feedback.learning import ZoneNow
+from mpcd.feedback.sensor_checks import is_far_off
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, readings
 from mpcd.model.site_model import SiteModel
 from mpcd.records.conditions import Observation
@@ -78,9 +79,8 @@ def only_undoes_corrections(
     `raw` has the readings of blamed loggers too.
     """
     corrections, loggers = learned.corrections, slice(len(model.site.logger))
-    if not corrections or not any(
-        one.confirmed and one.kind in LIKE_CORRECTIONS for one in learned.suspects
-    ):
+    is_suspected = any(one.confirmed and one.kind in LIKE_CORRECTIONS for one in learned.suspects)
+    if not corrections or not (is_suspected or is_far_off(model, learned).any()):
         return False
 
     def predicted_m(sensors: SensorLayout) -> Floats:

@@ -318,6 +318,19 @@ def test_what_a_false_event_leaves_is_not_learned_as_a_loggers_error():
     assert max(sizes[f"logger.{name}.pressure"].total for name in "BCEG") < wide.total
 
 
+def test_a_logger_that_only_wrong_corrections_put_far_off_comes_back():
+    field = Field()
+    known = field.estimator.known
+    old = known.learned.corrections
+    levels = dict.fromkeys(old.level, 0.0) | {"logger.C.pressure": 12.0}
+    wrong = replace(old, level=levels, droop_m=dict.fromkeys(old.droop_m, 12.0))
+    field.estimator = Estimator(
+        MODEL, replace(known, learned=replace(known.learned, corrections=wrong))
+    )
+    field.read(1, timedelta(minutes=5))
+    assert field.codes == []
+
+
 def test_a_bias_that_has_stood_for_days_is_what_demand_goes_back_to():
     field = Field(0)
     field.read(40, 4 * HOUR, scale=0.8)

@@ -160,10 +160,10 @@ def test_a_droop_is_planned_for_again_only_once_it_has_grown(planned_m, found_m,
     assert has_news(Learned(suspects=found), Conditions(now, suspects=then)) == is_news
 
 
-@pytest.mark.parametrize(("highest_m", "held_m"), [(50, 33.9), (32, 32)])
-def test_a_stuck_valve_is_probed_only_within_its_bounds(highest_m, held_m):
+@pytest.mark.parametrize(("highest_m", "held_m"), [(50, 33.9), (33, 33), (32, None), (30, None)])
+def test_a_stuck_valve_is_probed_from_above_or_else_left_to_the_planner(highest_m, held_m):
     model, now = village(f"pcv.0.max_setpoint_m={highest_m}"), datetime(2026, 6, 1, tzinfo=UTC)
     stuck = Conditions(now, suspects=(Suspect("valve_stuck", "V1", 31.9, now, setpoint_m=32),))
-    assert set(with_suspects(model, stuck).setpoint_floor_m["V1"]) == {held_m}
+    assert set(with_suspects(model, stuck).setpoint_floor_m.get("V1", [None])) == {held_m}
     planned = with_faulty_valves(calibrate(model, stuck), stuck).model
-    assert held_m - planned.droop_m[0] == pytest.approx(31.9)
+    assert (held_m or highest_m) - planned.droop_m[0] == pytest.approx(min(31.9, highest_m))

@@ -177,6 +177,7 @@ class PressureGuard:
         suspects = conditions.suspects
         self._known_wrong = {s.element for s in suspects if s.kind == "logger" and s.confirmed}
         stuck = {s.element for s in suspects if s.kind == "valve_stuck"}
+        stuck &= conditions.setpoint_ceiling_m.keys()
         times = step_times(self._site, conditions.start, self._site.horizon.steps)
         for link in {link for hold in self.standing for link in hold.lift_m} - stuck:
             asked = floors.get(link, (0.0,) * len(times))
