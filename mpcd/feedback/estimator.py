@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from mpcd.arrays import Floats
-from mpcd.feedback import learning, past, returns, sensor_checks, tracking
+from mpcd.feedback import cancelling, learning, past, sensor_checks, tracking
 from mpcd.feedback.channels import channels_of
 from mpcd.feedback.corrections.corrected_model import corrected_model
 from mpcd.feedback.corrections.findings import list_findings
@@ -93,7 +93,7 @@ class Estimator:
         recent = tuple(one for one in every if one.time >= every[-1].time - past.DAY)
         known = FeedbackState(learned, recent, self.known.earlier)
         if is_read:
-            if returns.only_undoes_corrections(model, learned, seen, reported):
+            if cancelling.only_undoes_corrections(model, learned, seen, reported):
                 known = _without_corrections(model, known)
                 seen = replace(seen, pressure_m=reported.pressure_m, suspects=())
             known = self._refit_if_due(known, seen)
@@ -121,7 +121,8 @@ class Estimator:
             tracker.states * state_layout(model).fading(reading.term_fading, reading.hours)[0]
         )
         tracker = tracking.allow_for_old_mismatch(tracker, reading, zones)
-        tracker = track_events(returns.follow_demand(tracker, reading, zones), reading)
+        tracker = cancelling.follow_demand(tracker, reading, zones)
+        tracker = track_events(cancelling.hear_blamed_loggers(tracker, reading), reading)
         tracker, learned = tracking.follow_operators(tracker, learned, basis, reading)
         linear, events = tracker.watching.linear, tracker.likeliest_events(model)
         assert linear is not None
@@ -257,7 +258,7 @@ class Estimator:
 
 def _without_corrections(model: SiteModel, known: FeedbackState) -> FeedbackState:
     """Fit the model afresh, without the readings from before the repair."""
-    suspects = tuple(s for s in known.learned.suspects if s.kind not in returns.LIKE_CORRECTIONS)
+    suspects = tuple(s for s in known.learned.suspects if s.kind not in cancelling.LIKE_CORRECTIONS)
     # Other drifts than its own make the filter start again from what is known.
     learned = replace(
         known.learned, corrections=None, suspects=suspects, drifts=dict(known.learned.drifts)

@@ -16,7 +16,7 @@ _LEAST_PROBE_M = 1.0  # a smaller step is lost in the model's errors
 
 
 def with_suspects(model: SiteModel, conditions: Conditions) -> Conditions:
-    """Supply each burst, do without each lost pipe, and move no stuck valve."""
+    """Supply each burst, do without each lost pipe, and hold each stuck valve's setpoint."""
     steps = model.site.horizon.steps
     draws, shut = dict(conditions.draw_l_s), dict(conditions.links_shut)
     floors, ceilings = dict(conditions.setpoint_floor_m), dict(conditions.setpoint_ceiling_m)
@@ -37,11 +37,8 @@ def with_suspects(model: SiteModel, conditions: Conditions) -> Conditions:
             # A valve that is left at its own setpoint shows when its feed is back.
             for link in _valves_at(model, element):
                 floors[link] = (own_setpoints_m(model)[link],) * steps
-        elif suspect.kind == "valve_stuck":
-            # With no room above, only a lower setpoint can show that it has come free. Plans may
-            # then choose one, since the valve gives no less than that while it stays stuck.
-            if (held_m := _held_setpoint_m(model, suspect)) >= suspect.size + _LEAST_PROBE_M:
-                floors[element] = ceilings[element] = (held_m,) * steps
+        elif suspect.kind == "valve_stuck" and _can_be_probed(model, suspect):
+            floors[element] = ceilings[element] = (_held_setpoint_m(model, suspect),) * steps
     return replace(
         conditions,
         draw_l_s=draws,
@@ -74,6 +71,14 @@ def _held_setpoint_m(model: SiteModel, stuck: Suspect) -> float:
     """Return where a stuck valve's setpoint is kept: high enough to show when it comes free."""
     valve = next(one for one in actuators(model.site) if one.label == PCV.label(stuck.element))
     return round(min(max(stuck.setpoint_m or 0, stuck.size + _PROBE_M), valve.travel.highest), 3)
+
+
+def _can_be_probed(model: SiteModel, stuck: Suspect) -> bool:
+    """With no room above, only a lower setpoint can show that a valve has come free.
+
+    Plans may then choose one, since the valve gives no less than that while it stays stuck.
+    """
+    return _held_setpoint_m(model, stuck) >= stuck.size + _LEAST_PROBE_M
 
 
 def _valves_at(model: SiteModel, pipe: str) -> list[str]:

@@ -331,6 +331,18 @@ def test_a_logger_that_only_wrong_corrections_put_far_off_comes_back():
     assert field.codes == []
 
 
+@pytest.mark.parametrize(("delivered", "left"), [(32.0, []), (27.0, ["valve_droop"])])
+def test_a_fault_does_not_stand_on_blaming_the_loggers_that_deny_it(delivered, left):
+    field = Field()
+    known = field.estimator.known
+    wrong = [("valve_droop", "V1", 5.0), *(("logger", name, 5.0) for name in "BCEG")]
+    suspects = tuple(Suspect(*one, field.now, established=True, confirmed=True) for one in wrong)
+    learned = replace(known.learned, suspects=suspects)
+    field.estimator = Estimator(MODEL, replace(known, learned=learned))
+    field.read(12, HOUR / 4, sent={"V1": 32.0, "S2": 20.0}, delivered={"V1": delivered})
+    assert [suspect.kind for suspect in field.suspects] == left
+
+
 def test_a_bias_that_has_stood_for_days_is_what_demand_goes_back_to():
     field = Field(0)
     field.read(40, 4 * HOUR, scale=0.8)

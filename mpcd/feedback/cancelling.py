@@ -1,7 +1,7 @@
-"""What was learned may stop being true at any reading.
+"""Drop what only cancels something else that is believed, since no reading could ever clear it.
 
 Learned demand may have been a burst that ran at the first reading, or customers who were cut off.
-A correction may have been a fault. No event stands for their end, so a false one would be found.
+A correction may have been a fault. When such a trouble ends, a false event makes up for it.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from mpcd.arrays import Floats, Ints
 from mpcd.feedback.corrections.corrected_model import corrected_model
 from mpcd.feedback.demand.drift import LEAK, SETTLING, STEPS, TERMS
 from mpcd.feedback.events import filter as bayes
-from mpcd.feedback.events.hypotheses import KINDS, LOGGER_ERROR_M
+from mpcd.feedback.events.hypotheses import KINDS, LOGGER_ERROR_M, sensor_of
 from mpcd.feedback.events.reading import FieldReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker
 from mpcd.feedback.learning import ZoneNow
@@ -69,6 +69,24 @@ def _start_again(tracker: EventTracker, zone: str, own: Ints, terms: Floats) -> 
     """A burst that the readings still show is found again."""
     tracker = tracker.without(lambda suspect: suspect.kind == "burst" and suspect.zone == zone)
     return tracker.change_beliefs(lambda belief: bayes.restart_states(belief, own, terms))
+
+
+def hear_blamed_loggers(tracker: EventTracker, reading: FieldReading) -> EventTracker:
+    """Drop the faults in valves and pipes if a blamed logger fits the model only without them.
+
+    They are otherwise weighed without that logger, which may have been blamed for denying them.
+    """
+    found = [one.suspect for one in tracker.found]
+    faults = [one for one in found if one.kind != "burst" and not sensor_of(one)]
+    if not faults or all(one.kind != "logger" for one in found):
+        return tracker
+    others = [one for one in found if one not in faults and one.kind != "logger"]
+    is_read = reading.network.sensors.is_logger & np.isfinite(reading.values)
+    sound_m, faulty_m = (
+        np.abs(reading.values - reading.level - linear.response.predicted)[is_read].max(initial=0)
+        for linear in (reading.linearise(x, tracker.states) for x in (others, [*others, *faults]))
+    )
+    return tracker.without(faults.__contains__) if sound_m < _FITS_M <= faulty_m / 2 else tracker
 
 
 def only_undoes_corrections(
