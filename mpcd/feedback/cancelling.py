@@ -5,6 +5,8 @@ A correction may have been a fault. When such a trouble ends, a false event make
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
 
 import numpy as np
 
@@ -20,9 +22,10 @@ from mpcd.feedback.sensor_checks import is_far_off
 from mpcd.feedback.steady_state import ObservedNetwork, SensorLayout, readings
 from mpcd.model.site_model import SiteModel
 from mpcd.records.conditions import Observation
-from mpcd.records.learned import Learned
+from mpcd.records.learned import DemandDrift, Learned
 
 _LASTS_HOURS = 24 * KINDS["burst"].lasts_days  # since a burst is what it most often was
+_UNDONE_WITHIN = timedelta(hours=6)  # the jump itself may have been a glitch or a short shut-off
 _FITS_M = LOGGER_ERROR_M[0] / 2  # nearer to no fault than to the smallest
 LIKE_CORRECTIONS = ("logger", "valve_droop", "valve_stuck", "closed_link")
 """The faults that a correction can stand for."""
@@ -30,8 +33,8 @@ LIKE_CORRECTIONS = ("logger", "valve_droop", "valve_stuck", "closed_link")
 
 def follow_demand(
     tracker: EventTracker, reading: FieldReading, zones: Sequence[ZoneNow]
-) -> EventTracker:
-    """Let a zone lose its steady leak, or go back to its settled demand, if that is the likelier.
+) -> tuple[EventTracker, Sequence[ZoneNow]]:
+    """Let a zone's demand jump back to what it has been, if that is the likelier.
 
     Bursts and blamed meters are left out of the comparison. One that only makes up for a wrong
     demand would otherwise prove itself for ever.
@@ -40,28 +43,32 @@ def follow_demand(
     others = [one.suspect for one in tracker.found if one.suspect.kind not in ("burst", "meter")]
     linear = reading.linearise(others, states).with_flow_placed()
     if not len(linear.residual):
-        return tracker
+        return tracker, zones
     fading = layout.fading(reading.term_fading, reading.hours)
     belief = bayes.fade_states(tracker.watching.belief, *fading)
     white = bayes.whiten_reading(belief, linear.residual, linear.loading, linear.noise)
-    leader = tracker.watching.leader
+    leader, now, after = tracker.watching.leader, reading.network.seen.instant, list(zones)
     for place, (name, zone) in enumerate(zip(reading.model.zones, zones, strict=True)):
         own = place * len(TERMS) + np.arange(len(TERMS))
         terms = belief.states[leader, own]
-        returns = _possible_returns(terms, zone.drift.settled)
+        returns = _possible_returns(terms, zone.drift, now)
         left = white.innovation[leader] - (returns - terms) @ linear.loading[:, own].T
         scores = bayes.student_log_likelihood(left @ white.whitening.T)
         scores[1:] -= np.log1p(_LASTS_HOURS / reading.hours)
         if best := int(scores.argmax()):
             tracker = _start_again(tracker, name, own, returns[best])
-    return tracker
+            dropped = tuple(terms[SETTLING].round(3).tolist())
+            after[place] = replace(zone, drift=replace(zone.drift, dropped=dropped, dropped_at=now))
+    return tracker, after
 
 
-def _possible_returns(terms: Floats, settled: Sequence[float]) -> Floats:
-    """Return the terms as they stand, then with no leak, and then as they had settled."""
-    found = np.array([terms, terms, 0 * terms])
+def _possible_returns(terms: Floats, drift: DemandDrift, now: datetime) -> Floats:
+    """Return the terms as they stand, with no leak, as they had settled, and before a late jump."""
+    is_late = drift.dropped_at is not None and abs(now - drift.dropped_at) < _UNDONE_WITHIN
+    earlier = [drift.settled, *[drift.dropped] * is_late]
+    found = np.array([terms, terms, *[0 * terms] * len(earlier)])
     found[1, LEAK] = min(terms[LEAK], 0)
-    found[2, STEPS], found[2, SETTLING] = terms[STEPS], settled
+    found[2:, STEPS], found[2:, SETTLING] = terms[STEPS], earlier
     return found
 
 

@@ -121,7 +121,7 @@ class Estimator:
             tracker.states * state_layout(model).fading(reading.term_fading, reading.hours)[0]
         )
         tracker = tracking.allow_for_old_mismatch(tracker, reading, zones)
-        tracker = cancelling.follow_demand(tracker, reading, zones)
+        tracker, zones = cancelling.follow_demand(tracker, reading, zones)
         tracker = track_events(cancelling.hear_blamed_loggers(tracker, reading), reading)
         tracker, learned = tracking.follow_operators(tracker, learned, basis, reading)
         linear, events = tracker.watching.linear, tracker.likeliest_events(model)

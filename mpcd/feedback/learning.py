@@ -39,7 +39,7 @@ class ZoneNow:
 
 def zones_now(
     model: SiteModel, learned: Learned, basis: Conditions, time: datetime
-) -> list[ZoneNow]:
+) -> Sequence[ZoneNow]:
     horizon, found = model.site.horizon, []
     for zone in model.zones:
         series = basis.zone_demand_l_s[zone]

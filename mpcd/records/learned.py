@@ -40,6 +40,9 @@ class DemandDrift:
     """The fewest zones that a balance of meters has covered together with it; 0 if none has."""
     settled: Series = (0.0, 0.0)
     """The bias and the leak among `terms`, as far as they have stood for days."""
+    dropped: Series = ()
+    """The same two, just before demand last jumped back to an earlier level."""
+    dropped_at: datetime | None = None
 
 
 @dataclass(frozen=True)

@@ -343,11 +343,20 @@ def test_a_fault_does_not_stand_on_blaming_the_loggers_that_deny_it(delivered, l
     assert [suspect.kind for suspect in field.suspects] == left
 
 
-def test_a_bias_that_has_stood_for_days_is_what_demand_goes_back_to():
+@pytest.mark.parametrize("readings", [1, 8])
+def test_a_dip_to_the_forecast_does_not_cost_a_bias_that_is_still_new(readings):
     field = Field(0)
-    field.read(40, 4 * HOUR, scale=0.8)
+    field.read(12, scale=2)
+    field.read(readings, HOUR / 4)
+    field.read(4, HOUR / 4, scale=2)
+    assert field.suspects == ()
+
+
+def test_a_bias_settles_by_one_standard_error_a_day():
+    field = Field(0)
+    field.read(48, scale=0.7)
     bias, _ = field.estimator.known.learned.drifts["all"].settled
-    assert -4.5 < bias < -1
+    assert bias == pytest.approx(-2, abs=0.1)
 
 
 def test_a_loggers_fault_is_not_learned_as_its_ordinary_error():

@@ -6,7 +6,8 @@ from tests.stories.events import KINDS
 from tests.stories.story import Story, random_story, shrunk
 from tests.stories.world import play
 
-SEEDS = (*range(16), 9227, 11751)  # in the last two, a flow that was learned as demand stops
+# In the last four, a trouble that was learned as demand ends.
+SEEDS = (*range(16), 9227, 11217, 11751, 11921)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
