@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.judges import trial
 from mpcd.feedback.estimator import Estimator
-from mpcd.feedback.locate import burst_area
+from mpcd.feedback.events.burst_area import burst_area
 from mpcd.model.site_model import SiteModel, load_model
 from mpcd.model.timeline import step_start
 from mpcd.records.conditions import Conditions, Observation

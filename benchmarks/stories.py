@@ -11,7 +11,7 @@ from tests.stories.__main__ import main as play_stories
 
 
 def main(arguments: Sequence[str] = ()) -> int:
-    return int(play_stories(list(arguments) or ["10000:20000", "--days=1000", "--shrink"]))
+    return int(play_stories(list(arguments) or ["30000:40000", "--days=1000", "--shrink"]))
 
 
 if __name__ == "__main__":

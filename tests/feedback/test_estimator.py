@@ -8,9 +8,9 @@ import pytest
 
 from mpcd.feedback.corrections.calibration import calibrate
 from mpcd.feedback.estimator import Estimator, FeedbackState
+from mpcd.feedback.events.burst_area import burst_area
 from mpcd.feedback.events.frozen import fade_span, follow_reading, should_have_moved
 from mpcd.feedback.faults import with_faulty_valves
-from mpcd.feedback.locate import burst_area
 from mpcd.model.boundary_conditions import modelled_conditions
 from mpcd.records.conditions import Observation
 from mpcd.records.field import Suspect

@@ -121,6 +121,12 @@ def test_an_unread_pump_is_taken_to_stop_at_its_exact_level(level, runs):
     assert (state.flows[model.network.link_index["BOOSTER"]] > 1) == runs
 
 
+def test_a_level_is_not_rounded_past_that_of_a_rule():
+    rule = "[RULES]\nRULE 1\nIF TANK TOWER LEVEL ABOVE 4.23\nTHEN PUMP BOOSTER STATUS IS CLOSED\n"
+    levels = hillside(controls=rule).tank_levels
+    assert [observing._rough_level_m(levels, 0, level) for level in (4.21, 4.24)] == [4.2, 4.24]
+
+
 def test_no_epanet_runs_for_an_observation_unless_a_switched_link_is_unread(monkeypatch):
     model, runs = hillside(), []
     monkeypatch.setattr(observing, "simulate", lambda *args: runs.append(1) or simulate(*args))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpcd.feedback.locate import burst_area
+from mpcd.feedback.events.burst_area import burst_area
 from mpcd.model.site_model import SiteModel
 from mpcd.network.epanet.toolkit import open_project
 from mpcd.records import alarms
