@@ -14,6 +14,7 @@ from mpcd.arrays import Floats, Ints
 from mpcd.feedback.corrections.corrected_model import corrected_model
 from mpcd.feedback.demand.drift import LEAK, SETTLING, STEPS, TERMS
 from mpcd.feedback.events import filter as bayes
+from mpcd.feedback.events.frozen import reads_zero
 from mpcd.feedback.events.hypotheses import KINDS, LOGGER_ERROR_M, sensor_of
 from mpcd.feedback.events.reading import FieldReading, state_layout
 from mpcd.feedback.events.tracker import EventTracker
@@ -107,13 +108,15 @@ def only_undoes_corrections(
     is_suspected = any(one.confirmed and one.kind in LIKE_CORRECTIONS for one in learned.suspects)
     if not corrections or not (is_suspected or is_far_off(model, learned).any()):
         return False
+    if reads_zero(read_m := readings(model, raw)[loggers]).any():
+        return False  # a dead logger fits no model, and would cost a solve at every reading
 
     def predicted_m(sensors: SensorLayout) -> Floats:
         network = ObservedNetwork(sensors, seen)
         return sensors.read(network.solve(network.demand_l_s).state)[loggers]
 
     plain_m = predicted_m(SensorLayout(model))
-    if not (np.abs(readings(model, raw)[loggers] - plain_m) < _FITS_M).all():
+    if not (np.abs(read_m - plain_m) < _FITS_M).all():
         return False
     sensors = SensorLayout(corrected_model(model, corrections), model)
     levels_m = [corrections.level.get(tag, 0.0) for tag in sensors.tags[loggers]]
