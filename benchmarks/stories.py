@@ -1,6 +1,6 @@
 """The long run of the whole controller under random faults: `python -m benchmarks.stories`.
 
-Without arguments it plays 1,000 days of seeds that the tests do not use, in about an hour.
+Without arguments it plays 1,000 days of seeds that the tests do not use, in about 40 minutes.
 With any, it is `python -m tests.stories`.
 """
 
