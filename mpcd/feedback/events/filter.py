@@ -86,10 +86,11 @@ def fade_states(belief: EventBelief, kept: Floats, added: Floats) -> EventBelief
 
 def restart_states(belief: EventBelief, which: Ints, values: Floats | float) -> EventBelief:
     """Give some states these values under every hypothesis, with the doubt of their prior."""
-    kept, states = np.ones(len(belief.covariance)), belief.states.copy()
-    kept[which], states[:, which] = 0, values
-    covariance = belief.covariance * np.outer(kept, kept) + np.diag(1 - kept)
-    return replace(belief, covariance=covariance, states=states, by_size=belief.by_size * kept)
+    kept = np.ones(len(belief.covariance))
+    kept[which] = 0
+    restarted = fade_states(belief, kept, np.diag(1 - kept))
+    restarted.states[:, which] = values
+    return restarted
 
 
 def mix_hypotheses(belief: EventBelief, may: Transitions, now_s: float) -> EventBelief:
