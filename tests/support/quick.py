@@ -40,6 +40,7 @@ SLOW_PLACES = {
         "control/test_guard.py",
         "control/test_saved_state.py",
         "feedback/test_estimator.py",
+        "feedback/test_recovery.py",
         "feedback/test_loop.py",
         "optimize/test_methods.py",
         "planning/test_random_networks.py",
